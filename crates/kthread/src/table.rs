@@ -1,0 +1,152 @@
+//! The live threads and processes. One sleeping lock guards the table and every change to a
+//! thread's requests, so suspend, resume, add and exit happen in a single order.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use spin::Once;
+
+use crate::process::ProcessRecord;
+use crate::sleep_queue::Key;
+use crate::sync::{Arc, try_grow};
+use crate::thread::{Request, ThreadRecord};
+use crate::{Error, Exit, Kernel, Sleep};
+
+/// Both lists are sorted by id, and ids are never reused: what is not here has exited.
+pub(crate) struct Table {
+    pub(crate) threads: Vec<ThreadEntry>,
+    pub(crate) processes: Vec<ProcessEntry>,
+    pub(crate) next_thread_id: u64,
+    pub(crate) next_process_id: u64,
+}
+
+pub(crate) struct ThreadEntry {
+    pub(crate) record: Arc<ThreadRecord>,
+    /// The thread is in a suspend check, which it leaves only under the table's lock.
+    pub(crate) in_check: bool,
+    /// Its function has ended, and it waits for the rest of its process.
+    pub(crate) finished: bool,
+    /// Lets a suspender see that its request was withdrawn, even if another has been made since.
+    pub(crate) resumes: u64,
+}
+
+impl ThreadEntry {
+    /// Whether the thread is sure to run none of its own code until something releases it.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.in_check && !self.record.requested(Request::STOP)
+    }
+}
+
+pub(crate) struct ProcessEntry {
+    pub(crate) record: Arc<ProcessRecord>,
+    pub(crate) threads: usize,
+    pub(crate) suspend_requested: bool,
+    /// As in `ThreadEntry`.
+    pub(crate) resumes: u64,
+    /// It takes no more threads, and those that it has were asked to stop.
+    pub(crate) dying: bool,
+    /// The thread that called for the exit, which leaves last.
+    pub(crate) last_out: Option<u64>,
+    pub(crate) exit: Exit,
+}
+
+impl ProcessEntry {
+    pub(crate) fn new(record: Arc<ProcessRecord>) -> Self {
+        Self {
+            record,
+            threads: 0,
+            suspend_requested: false,
+            resumes: 0,
+            dying: false,
+            last_out: None,
+            exit: Exit::NeverRan,
+        }
+    }
+}
+
+impl Table {
+    pub(crate) fn new(process0: &Arc<ProcessRecord>) -> Result<Self, Error> {
+        let mut processes = Vec::new();
+        try_grow(&mut processes)?;
+        processes.push(ProcessEntry::new(process0.clone()));
+        Ok(Self {
+            threads: Vec::new(),
+            processes,
+            next_thread_id: 1,
+            next_process_id: 1,
+        })
+    }
+
+    pub(crate) fn thread_index(&self, id: u64) -> Result<usize, Error> {
+        let found = self
+            .threads
+            .binary_search_by_key(&id, |entry| entry.record.id);
+        found.map_err(|_| Error::Exited)
+    }
+
+    pub(crate) fn process_index(&self, id: u64) -> Result<usize, Error> {
+        let found = self
+            .processes
+            .binary_search_by_key(&id, |entry| entry.record.id);
+        found.map_err(|_| Error::Exited)
+    }
+
+    /// A thread whose function has not ended.
+    pub(crate) fn thread(&mut self, id: u64) -> Result<&mut ThreadEntry, Error> {
+        let index = self.thread_index(id)?;
+        Some(&mut self.threads[index])
+            .filter(|entry| !entry.finished)
+            .ok_or(Error::Exited)
+    }
+
+    pub(crate) fn process(&mut self, id: u64) -> Result<&mut ProcessEntry, Error> {
+        let index = self.process_index(id)?;
+        Ok(&mut self.processes[index])
+    }
+
+    /// A process that is not dying.
+    pub(crate) fn live_process(&mut self, id: u64) -> Result<&mut ProcessEntry, Error> {
+        Some(self.process(id)?)
+            .filter(|entry| !entry.dying)
+            .ok_or(Error::Exited)
+    }
+
+    pub(crate) fn threads_of(&self, process: u64) -> impl Iterator<Item = &ThreadEntry> {
+        self.threads
+            .iter()
+            .filter(move |entry| entry.record.process.id == process)
+    }
+}
+
+impl Kernel {
+    /// Waits on `watchers` until `stopped` finds in the table that a suspend has succeeded or failed.
+    pub(crate) fn await_answer(
+        &self,
+        watchers: Key,
+        timeout: Option<Duration>,
+        stopped: impl Fn(&mut Table) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
+        let mut answer = Ok(false);
+        Sleep::new(self, watchers, Some("suspend"))
+            .timeout(timeout)
+            .until(|| {
+                answer = stopped(&mut self.table());
+                answer != Ok(false)
+            })?;
+        answer.map(drop)
+    }
+
+    /// Waits on `watchers` until `exit` is set.
+    pub(crate) fn await_exit(
+        &self,
+        watchers: Key,
+        timeout: Option<Duration>,
+        exit: &Once<Exit>,
+    ) -> Result<Exit, Error> {
+        let sleep = Sleep::new(self, watchers, Some("join")).timeout(timeout);
+        sleep.until(|| exit.is_completed())?;
+        // The exit is published under the table's lock. Once that is free, all of it shows.
+        drop(self.table());
+        Ok(exit.wait().clone())
+    }
+}

@@ -123,15 +123,32 @@ impl Current {
 
     #[cold]
     fn answer_requests(&self) -> bool {
+        self.wait_for_release();
+        self.thread.set_state(State::Running);
+        !self.stop_requested()
+    }
+
+    /// Stays here while the thread is held or suspended, unless it is asked to stop.
+    pub(crate) fn wait_for_release(&self) {
         let (kernel, record) = (self.kernel(), &self.thread.record);
+        let pending = || {
+            (
+                record.requested(Request::HOLD),
+                record.requested(Request::ANY_SUSPEND),
+            )
+        };
         while !self.stop_requested() {
             // The state changes first, so that it shows by the time a suspender returns.
-            if record.requested(Request::ANY_SUSPEND) {
+            let (held, suspended) = pending();
+            if suspended && !held {
                 self.thread.set_state(State::Suspended);
             }
             let mut table = kernel.table();
+            if pending() != (held, suspended) {
+                continue;
+            }
             record.withdraw(Request::NUDGE | Request::NUDGE_PROCESS);
-            let stay = record.requested(Request::ANY_SUSPEND | Request::HOLD);
+            let stay = held || suspended;
             if let Ok(entry) = table.thread(record.id) {
                 entry.in_check = stay;
             }
@@ -146,8 +163,6 @@ impl Current {
                 kernel.host().park(None);
             }
         }
-        self.thread.set_state(State::Running);
-        !self.stop_requested()
     }
 
     #[cold]

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use core::fmt;
+use core::panic::{RefUnwindSafe, UnwindSafe};
 use core::time::Duration;
 
 use crate::host::OwnTask;
@@ -37,6 +38,10 @@ pub(crate) struct Shared {
     pub(crate) steps: Lock<Steps>,
     pub(crate) handlers: Lock<Handlers>,
 }
+
+// No caller's code runs while any of this is half changed.
+impl UnwindSafe for Shared {}
+impl RefUnwindSafe for Shared {}
 
 impl Kernel {
     /// Starts configuring a kernel on `host`.

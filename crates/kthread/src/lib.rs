@@ -9,10 +9,14 @@ extern crate alloc;
 #[cfg(any(feature = "std", test))]
 extern crate std;
 
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod current;
 mod error;
 mod host;
 mod kernel;
+#[cfg(all(test, loom))]
+mod model;
 mod mutex;
 mod process;
 mod shutdown;

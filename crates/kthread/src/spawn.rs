@@ -152,16 +152,9 @@ impl<'a> ThreadBuilder<'a> {
         let Home::Slot(slot, name) = self.home else {
             return self.launch(body);
         };
-        // The body stays out here, so that a failure does not run its destructors under the lock.
-        let parcel = try_arc(crate::mutex::Lock::new(Some(body)))?;
-        let theirs = parcel.clone();
-        let body = try_box(move |me: &Current| {
-            let body = theirs.lock(me.kernel()).take();
-            drop(theirs);
-            body.into_iter().for_each(|body| body(me));
-        })?;
-        let _filling = self.kernel.0.slots.lock(self.kernel);
+        let filling = self.kernel.0.slots.lock(self.kernel);
         if let Some(process) = slot.get() {
+            drop(filling);
             return self.in_process(process).launch(body);
         }
         let stopped = self.stopped;
@@ -285,8 +278,12 @@ impl Start {
         task.run_as(&me, || {
             let mut ran = false;
             let outcome = host.catch_unwind(&mut || {
+                if self.held {
+                    me.wait_for_release();
+                }
+                // A thread that was started runs, even if it has since been asked to stop.
                 if let Some(body) = self.body.take()
-                    && (!self.held || me.keep_running())
+                    && !me.thread().requested(Request::HOLD)
                 {
                     ran = true;
                     me.thread().set_state(State::Running);

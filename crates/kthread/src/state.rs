@@ -87,7 +87,7 @@ pub enum Exit {
     Code(i32),
     /// It panicked, with this message.
     Panicked(String),
-    /// It was stopped while held before its start, or the host could not create it.
+    /// It was created stopped and never started, or the host could not create it.
     NeverRan,
 }
 

@@ -5,27 +5,23 @@ use alloc::{boxed::Box, string::String, vec::Vec};
 use core::ptr::NonNull;
 
 #[cfg(all(test, loom))]
+pub(crate) use {crate::model::SpinLock, loom::sync::atomic};
+#[cfg(all(test, loom))]
 pub(crate) use {crate::model::SpinLock, loom::sync::atomic::AtomicU32};
 #[cfg(not(all(test, loom)))]
-pub(crate) use {
-    core::sync::atomic::{AtomicBool, AtomicU32},
-    masking::SpinLock,
-};
+pub(crate) use {core::sync::atomic, masking::SpinLock};
 
+pub(crate) use atomic::AtomicU32;
 pub(crate) use triomphe::Arc;
 
 use crate::Error;
 
-#[cfg_attr(all(test, loom), allow(dead_code))]
 pub(crate) mod masking {
     use core::cell::UnsafeCell;
+    use core::panic::RefUnwindSafe;
     use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-    #[cfg(all(test, loom))]
-    use loom::sync::atomic::AtomicBool;
-
-    #[cfg(not(all(test, loom)))]
-    use super::AtomicBool;
+    use super::atomic::AtomicBool;
     use crate::Host;
 
     /// A lock that interrupt handlers may take. Its holders run no caller's code, do not
@@ -37,6 +33,8 @@ pub(crate) mod masking {
 
     // SAFETY: `with` hands the value to one thread at a time.
     unsafe impl<T: Send> Sync for SpinLock<T> {}
+
+    impl<T> RefUnwindSafe for SpinLock<T> {}
 
     impl<T> SpinLock<T> {
         pub(crate) fn new(value: T) -> Self {

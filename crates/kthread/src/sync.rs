@@ -6,8 +6,6 @@ use core::ptr::NonNull;
 
 #[cfg(all(test, loom))]
 pub(crate) use {crate::model::SpinLock, loom::sync::atomic};
-#[cfg(all(test, loom))]
-pub(crate) use {crate::model::SpinLock, loom::sync::atomic::AtomicU32};
 #[cfg(not(all(test, loom)))]
 pub(crate) use {core::sync::atomic, masking::SpinLock};
 
@@ -47,7 +45,11 @@ pub(crate) mod masking {
         pub(crate) fn with<R>(&self, host: &dyn Host, f: impl FnOnce(&mut T) -> R) -> R {
             let saved = host.mask_interrupts();
             let mut attempts = 0_u32;
-            while self.locked.swap(true, Acquire) {
+            while self
+                .locked
+                .compare_exchange(false, true, Acquire, Relaxed)
+                .is_err()
+            {
                 while self.locked.load(Relaxed) {
                     attempts = attempts.saturating_add(1);
                     host.relax(attempts);

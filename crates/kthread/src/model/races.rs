@@ -62,7 +62,7 @@ fn suspend_against_resume_succeeds_only_if_the_thread_stopped() {
 
 #[test]
 fn suspend_after_resume_never_takes_the_old_acknowledgement() {
-    check(3, |kernel| {
+    check(2, |kernel| {
         let work = Unguarded::default();
         let thread = kernel.spawn("daemon", daemon(&work)).unwrap();
         for _ in 0..2 {

@@ -95,9 +95,9 @@ pub enum Exit {
 /// [`KernelBuilder::observer`](crate::KernelBuilder::observer).
 ///
 /// A thread's changes arrive in order, from [`State::Created`] to [`State::Exited`], and the last
-/// comes before any join returns. No lock of this crate is held that the observer could need to
-/// read a handle or the clock, but it must not sleep on a channel or a [`Mutex`](crate::Mutex).
-/// A panic in it aborts the program.
+/// comes before any join returns. The observer may read handles and the clock. It must not sleep
+/// on a channel or a [`Mutex`](crate::Mutex), or create or control threads. A panic in it aborts
+/// the program.
 pub trait Observer: Send + Sync + 'static {
     /// `thread` is entering `state`.
     fn state_changed(&self, thread: &Thread, state: State);

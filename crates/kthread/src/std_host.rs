@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::time::Duration;
 use std::boxed::Box;
 use std::io::{self, Write};
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{LazyLock, Mutex, MutexGuard, OnceLock, PoisonError, mpsc};
 use std::time::Instant;
 use std::{panic, thread};
 
@@ -19,6 +19,9 @@ use crate::{Current, Error, Host, Kernel, Start, Task};
 
 /// Below this, the standard library's own frames and a panic's report do not fit.
 const MIN_STACK: usize = 64 << 10;
+
+/// Found out by the first `spawn`, because that reads files and allocates, and `park` may not.
+static SEVERAL_CPUS: OnceLock<bool> = OnceLock::new();
 
 /// What other threads reach through a task's address.
 #[repr(C)]
@@ -29,6 +32,22 @@ struct Parker {
 }
 
 impl Parker {
+    /// A thread on another CPU often answers in less time than going to sleep would take.
+    fn token_comes_soon(&self) -> bool {
+        let spins = if SEVERAL_CPUS.get() == Some(&true) {
+            100
+        } else {
+            0
+        };
+        for _ in 0..spins {
+            if self.token.load(Relaxed) {
+                break;
+            }
+            core::hint::spin_loop();
+        }
+        self.token.load(Relaxed)
+    }
+
     fn parked(&self) -> MutexGuard<'_, Option<thread::Thread>> {
         self.parked.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -61,6 +80,8 @@ pub struct StdHost;
 // long as the thread. Threads end only by returning, and every `StdHost` uses the same token.
 unsafe impl Host for StdHost {
     fn spawn(&self, start: Start) -> Result<(), Error> {
+        SEVERAL_CPUS
+            .get_or_init(|| thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1));
         let mut builder = thread::Builder::new().name(start.name().replace('\0', " "));
         if let Some(size) = start.stack_size() {
             // Rounding a size near the top of the address space up to pages would overflow.
@@ -93,14 +114,16 @@ unsafe impl Host for StdHost {
 
     fn park(&self, deadline: Option<Duration>) {
         PARKER.with(|parker| {
-            *parker.parked() = Some(thread::current());
-            if !parker.token.load(Relaxed) {
-                match deadline {
-                    Some(deadline) => thread::park_timeout(deadline.saturating_sub(self.now())),
-                    None => thread::park(),
+            if !parker.token_comes_soon() {
+                *parker.parked() = Some(thread::current());
+                if !parker.token.load(Relaxed) {
+                    match deadline {
+                        Some(deadline) => thread::park_timeout(deadline.saturating_sub(self.now())),
+                        None => thread::park(),
+                    }
                 }
+                *parker.parked() = None;
             }
-            *parker.parked() = None;
             parker.token.swap(false, Acquire);
         });
     }

@@ -1,0 +1,89 @@
+//! A device, as its driver sees it.
+
+use alloc::{boxed::Box, string::String, sync::Arc};
+
+use busdma::Tag;
+
+use crate::Registers;
+
+/// Runs when a device interrupts: on any thread or in interrupt context, so it must not sleep.
+pub type InterruptHandler = Box<dyn Fn() + Send + Sync>;
+
+/// How a device interrupts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum InterruptKind {
+    /// By holding a line, such as PCI's INTx. The handler must quiet the device, or it may run again
+    /// at once. The line may be shared.
+    Line,
+    /// By a message for each event: vector 0 of MSI-X.
+    Message,
+}
+
+/// Why a device cannot do what was asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeviceError {
+    /// There is no such block of registers.
+    #[error("the device has no registers at BAR {0}")]
+    NoRegisters(u8),
+    /// The device has no interrupt or no configuration space, or its bus cannot offer it.
+    #[error("the device has no {0}")]
+    Unsupported(&'static str),
+    /// The device, or the way to it, has failed.
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// A device that is ready for its driver: it answers at its registers, and may do DMA.
+///
+/// # Safety
+///
+/// Drivers give the device addresses from [`dma_tag`](Self::dma_tag), through these registers. So the
+/// tag must describe this device's own way to memory, and the registers must be this device's.
+#[doc(alias = "device_t")]
+pub unsafe trait Device: Send + Sync {
+    /// The parent of all the driver's tags.
+    #[doc(alias = "bus_get_dma_tag")]
+    fn dma_tag(&self) -> &Tag;
+
+    /// A block of registers, by its PCI BAR number. A device that has only one calls it 0.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::NoRegisters`].
+    fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError>;
+
+    /// PCI configuration space.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Unsupported`] if there is none.
+    fn configuration(&self) -> Result<Arc<dyn Registers>, DeviceError> {
+        Err(DeviceError::Unsupported("configuration space"))
+    }
+
+    /// Calls `handler` for each interrupt from now on, in place of any earlier one.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Unsupported`] if the device can only be polled.
+    #[doc(alias = "bus_setup_intr")]
+    fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
+        drop(handler);
+        Err(DeviceError::Unsupported("interrupt"))
+    }
+
+    /// Drops the handler, and returns once it is no longer running. Not for use by the handler itself.
+    #[doc(alias = "bus_teardown_intr")]
+    fn detach_interrupt(&self) {}
+
+    /// Why the registers read as all ones, if the device has gone.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Failed`], with the cause.
+    fn health(&self) -> Result<(), DeviceError> {
+        Ok(())
+    }
+}

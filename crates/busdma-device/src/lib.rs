@@ -1,0 +1,12 @@
+#![doc = include_str!("../README.md")]
+#![no_std]
+
+extern crate alloc;
+
+mod device;
+mod mmio;
+mod registers;
+
+pub use device::{Device, DeviceError, InterruptHandler, InterruptKind};
+pub use mmio::Mmio;
+pub use registers::{Registers, Width};

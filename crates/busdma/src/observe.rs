@@ -1,0 +1,133 @@
+//! Watching a bus from outside, as a checker or a tracer does.
+//!
+//! An observed bus sends every load down the general path. A bus with no observer pays nothing.
+
+use core::{ops::Range, panic::Location};
+
+use crate::{
+    Error, TagId,
+    raw::{RawMap, SyncOps},
+};
+
+/// Hears of every call on a bus. It is never called with the platform's lock held.
+pub trait Observer: Send + Sync + 'static {
+    /// A call is about to do its work. [`after`](Self::after) follows on the same thread.
+    ///
+    /// # Errors
+    ///
+    /// An error fails a creation, an allocation or a load, which injects a fault. The other
+    /// operations ignore it.
+    fn before(&self, call: &Call<'_>) -> Result<(), Error> {
+        let _ = call;
+        Ok(())
+    }
+
+    /// A call has done its work. No callback has run yet. A load that has to wait succeeds here,
+    /// with its map [`Deferred`](crate::raw::MapState::Deferred).
+    fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
+        let _ = (call, outcome);
+    }
+
+    /// The engine has decided something about the load in progress on this thread.
+    fn decided(&self, decision: &Decision) {
+        let _ = decision;
+    }
+}
+
+/// One call into busdma.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Call<'a> {
+    /// What is being done.
+    pub operation: Operation,
+    /// The tag. Until a new tag exists, its parent.
+    pub tag: TagId,
+    /// The map, once it exists.
+    pub map: Option<&'a RawMap>,
+    /// The caller's line. A drop has none, nor has the second half of a deferred load.
+    pub location: Option<&'static Location<'static>>,
+}
+
+/// What a [`Call`] does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Operation {
+    /// Creates a tag.
+    CreateTag,
+    /// The tag's last handle, child and map have gone.
+    DestroyTag,
+    /// Creates a map.
+    CreateMap,
+    /// Destroys a map. A map that is dropped while loaded is leaked instead.
+    DestroyMap,
+    /// Allocates DMA memory, with its map.
+    #[non_exhaustive]
+    Allocate {
+        /// Whether it may sleep.
+        may_sleep: bool,
+    },
+    /// Frees DMA memory, with its map.
+    Free,
+    /// Loads a map, or defers that.
+    Load,
+    /// Completes a deferred load.
+    Resume,
+    /// Syncs a mapping. Bounced bytes are copied, and caches maintained, between `before` and `after`.
+    #[non_exhaustive]
+    Sync {
+        /// The operations.
+        ops: SyncOps,
+        /// The bytes, counted from the start of the load.
+        range: Range<usize>,
+    },
+    /// Unloads a map, or cancels its deferred load.
+    Unload,
+}
+
+/// A step in planning a load. Offsets count from the start of the load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Decision {
+    /// The plan so far does not work, and planning starts over.
+    Retry,
+    /// A segment other than the first starts here.
+    #[non_exhaustive]
+    Cut {
+        /// Where.
+        offset: usize,
+        /// Why the previous one ends.
+        cause: Cause,
+    },
+    /// These bytes go to bounce space.
+    #[non_exhaustive]
+    Bounce {
+        /// Where they start.
+        offset: usize,
+        /// How many there are.
+        len: usize,
+        /// Why.
+        cause: Cause,
+    },
+}
+
+/// The reason for a [`Decision`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The next bytes lie elsewhere on the bus.
+    Gap,
+    /// One side is bounced and the other is not.
+    BounceEdge,
+    /// The tag's alignment.
+    Alignment,
+    /// The tag's boundary.
+    Boundary,
+    /// The tag's `max_segment_size`.
+    SegmentSize,
+    /// The tag's `max_segments`, on a tag that coalesces.
+    SegmentCount,
+    /// The exclusion window of this tag in the chain.
+    Window(TagId),
+    /// The bytes share a cache line with other data, and the device may write them.
+    CacheLine,
+}

@@ -1,0 +1,176 @@
+//! Asking a platform for memory that a device can use.
+
+use core::{fmt, ops::RangeInclusive, ptr::NonNull};
+
+use crate::{Error, PhysAddr, Tag, support::shape::Shape};
+
+/// How the CPU should cache DMA memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Caching {
+    /// Like any other memory.
+    #[default]
+    Normal,
+    /// So that each side sees the other's writes without cache maintenance, if that can be had.
+    #[doc(alias = "BUS_DMA_COHERENT")]
+    Coherent,
+    /// Not at all, if that can be had.
+    #[doc(alias = "BUS_DMA_NOCACHE")]
+    Uncached,
+}
+
+/// What [`Platform::allocate`](super::Platform::allocate) is asked for.
+///
+/// An allocator that keeps free ranges passes each to [`place`](Self::place). One that cannot uses
+/// [`size`](Self::size), [`alignment`](Self::alignment) and [`highest`](Self::highest). busdma checks
+/// the result either way.
+#[derive(Clone, Copy)]
+pub struct MemoryRequest<'a> {
+    pub(crate) tag: &'a Tag,
+    /// In bus addresses, or behind an IOMMU in physical ones.
+    pub(crate) shape: Shape,
+    pub(crate) caching: Caching,
+    pub(crate) may_sleep: bool,
+}
+
+impl MemoryRequest<'_> {
+    /// The size in bytes: whole cache lines, and never 0.
+    pub fn size(&self) -> usize {
+        self.shape.size as usize
+    }
+
+    /// An alignment that is enough to satisfy the tag's alignment and its boundary.
+    pub fn alignment(&self) -> u64 {
+        let natural = self.shape.size.checked_next_power_of_two();
+        let within_boundary = natural.unwrap_or(u64::MAX).min(self.shape.boundary);
+        self.shape.alignment.max(within_boundary)
+    }
+
+    /// An address up to which the device reaches all memory.
+    pub fn highest(&self) -> PhysAddr {
+        let (limit, offset) = (
+            self.tag.limits().reaches_up_to,
+            self.tag.limits().bus_offset,
+        );
+        if limit == u64::MAX || self.tag.bus().iommu().is_some() {
+            PhysAddr::MAX
+        } else if (offset as i64) < 0 {
+            PhysAddr(limit.saturating_add(offset.wrapping_neg()))
+        } else {
+            PhysAddr(limit.saturating_sub(offset))
+        }
+    }
+
+    /// How the memory should be cached.
+    pub fn caching(&self) -> Caching {
+        self.caching
+    }
+
+    /// Whether the device snoops the CPU's caches, which makes ordinary memory coherent.
+    pub fn device_snoops(&self) -> bool {
+        self.tag.is_coherent()
+    }
+
+    /// Whether the platform may sleep until memory is free.
+    #[doc(alias = "BUS_DMA_WAITOK")]
+    pub fn may_sleep(&self) -> bool {
+        self.may_sleep
+    }
+
+    /// The lowest address in `free` at which the memory would meet every limit. It runs the tags'
+    /// filters.
+    pub fn place(&self, free: RangeInclusive<PhysAddr>) -> Option<PhysAddr> {
+        let (first, last) = (free.start().0, free.end().0);
+        if self.tag.bus().iommu().is_some() {
+            return self.shape.place(first, last).map(PhysAddr);
+        }
+        // Memory whose bus address would wrap is not on the bus.
+        let offset = self.tag.limits().bus_offset;
+        let (first, last) = if (offset as i64) < 0 {
+            let lowest = offset.wrapping_neg();
+            (first.saturating_sub(lowest), last.checked_sub(lowest)?)
+        } else {
+            (first.checked_add(offset)?, last.saturating_add(offset))
+        };
+        let start = self.tag.place(self.shape, first, last)?;
+        Some(PhysAddr(start.wrapping_sub(offset)))
+    }
+
+    /// Asks the platform, and checks what it gives.
+    pub(crate) fn submit(&self) -> Result<Region, Error> {
+        let platform = self.tag.platform();
+        let region = platform.allocate(self)?;
+        let last = PhysAddr(region.start.0.saturating_add(self.shape.size - 1));
+        if region.len >= self.size() && self.place(region.start..=last).is_some() {
+            return Ok(region);
+        }
+        // SAFETY: it has just come from this platform.
+        unsafe { platform.free(region) };
+        Err(Error::OutOfMemory { bytes: self.size() })
+    }
+}
+
+impl fmt::Debug for MemoryRequest<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryRequest")
+            .field("size", &self.size())
+            .field("alignment", &self.alignment())
+            .field("highest", &self.highest())
+            .field("caching", &self.caching)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Physically contiguous memory that a platform has allocated.
+#[derive(Debug)]
+pub struct Region {
+    pointer: NonNull<u8>,
+    start: PhysAddr,
+    len: usize,
+    coherent: bool,
+}
+
+// SAFETY: a region only describes memory, and gives no access to it.
+unsafe impl Send for Region {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Region {}
+
+impl Region {
+    /// `size` bytes that the CPU finds at `pointer`, and that lie at `start`. The two must have the
+    /// same offset within a page.
+    pub fn new(pointer: NonNull<u8>, start: PhysAddr, size: usize) -> Self {
+        Self {
+            pointer,
+            start,
+            len: size,
+            coherent: false,
+        }
+    }
+
+    /// Marks the memory as needing no cache maintenance, even on a bus that is not coherent.
+    #[must_use]
+    pub fn coherent(mut self) -> Self {
+        self.coherent = true;
+        self
+    }
+
+    /// Where the CPU finds the memory.
+    pub fn pointer(&self) -> NonNull<u8> {
+        self.pointer
+    }
+
+    /// Its physical address.
+    pub fn start(&self) -> PhysAddr {
+        self.start
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it was marked as [`coherent`](Self::coherent).
+    pub fn is_coherent(&self) -> bool {
+        self.coherent
+    }
+}

@@ -1,0 +1,25 @@
+//! The explicit API: each operation of the manual page, for drivers that manage buffers themselves.
+//!
+//! # One user at a time
+//!
+//! The unsafe methods of a [`RawMap`] take `&self`, because a deferred callback shares the map with
+//! the driver. They all ask for *exclusive use*:
+//!
+//! - No other thread uses the map during the call. From the moment a callback is deferred until it
+//!   has returned or been cancelled, that means holding the tag's lock for every use of the map,
+//!   dropping it included.
+//! - Nothing borrowed from [`RawMap::segments`] or [`RawMap::bounces`] is used after a later load or
+//!   unload.
+
+mod load;
+mod map;
+mod memory;
+mod segments;
+mod sync;
+
+pub use load::LoadStatus;
+pub use map::{Bounce, MapId, MapState, RawMap};
+pub(crate) use map::{MapInner, State};
+pub use memory::{MemoryOptions, RawMemory};
+pub(crate) use segments::SegmentList;
+pub use sync::SyncOps;

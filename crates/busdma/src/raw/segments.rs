@@ -1,0 +1,100 @@
+//! A map's storage for segments.
+
+use alloc::vec::Vec;
+use core::{cell::Cell, mem::ManuallyDrop, ptr};
+
+use crate::{Error, Segment, support::heap::try_vec};
+
+/// Room for one segment in the map itself, or for more on the heap.
+///
+/// Invariant: `start` points to `capacity` initialised segments, and `len <= capacity`. A heap
+/// array is a leaked `Vec` of that capacity, which is then more than 1.
+pub(crate) struct SegmentList {
+    start: Cell<*mut Segment>,
+    capacity: Cell<u32>,
+    len: Cell<u32>,
+    single: Cell<Segment>,
+}
+
+impl SegmentList {
+    /// A list with no room, until [`Self::settle`].
+    pub(super) fn new() -> Self {
+        Self {
+            start: Cell::new(ptr::dangling_mut()),
+            capacity: Cell::new(0),
+            len: Cell::new(0),
+            single: Cell::default(),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The list is new, and never moves again.
+    pub(super) unsafe fn settle(&self) {
+        self.start.set(self.single.as_ptr());
+        self.capacity.set(1);
+    }
+
+    #[inline]
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity.get() as usize
+    }
+
+    /// Growing discards the segments.
+    pub(crate) fn ensure_capacity(&self, capacity: usize) -> Result<(), Error> {
+        if capacity <= self.capacity() {
+            return Ok(());
+        }
+        let bytes = capacity.saturating_mul(size_of::<Segment>());
+        let count = u32::try_from(capacity).map_err(|_| Error::OutOfMemory { bytes })?;
+        let mut array = try_vec(capacity)?;
+        array.resize(capacity, Segment::default());
+        self.free_array();
+        self.start.set(ManuallyDrop::new(array).as_mut_ptr());
+        self.capacity.set(count);
+        Ok(())
+    }
+
+    /// Returns whether there was room.
+    #[inline]
+    pub(crate) fn store(&self, index: usize, segment: Segment) -> bool {
+        let fits = index < self.capacity();
+        if fits {
+            // SAFETY: in bounds, and a load has exclusive use of the map, so no slice is in use.
+            unsafe { self.start.get().add(index).write(segment) };
+        }
+        fits
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, index: usize) -> Option<Segment> {
+        // SAFETY: in bounds.
+        (index < self.capacity()).then(|| unsafe { self.start.get().add(index).read() })
+    }
+
+    /// `len` segments must have been stored.
+    #[inline]
+    pub(crate) fn set_len(&self, len: usize) {
+        debug_assert!(len <= self.capacity());
+        self.len.set(len as u32);
+    }
+
+    #[inline]
+    pub(crate) fn as_slice(&self) -> &[Segment] {
+        // SAFETY: the invariant. Only loads write, and their callers have finished with the slice.
+        unsafe { core::slice::from_raw_parts(self.start.get(), self.len.get() as usize) }
+    }
+
+    fn free_array(&self) {
+        if self.capacity() > 1 {
+            // SAFETY: the invariant. `try_reserve_exact` records the capacity that it was asked for.
+            drop(unsafe { Vec::from_raw_parts(self.start.get(), 0, self.capacity()) });
+        }
+    }
+}
+
+impl Drop for SegmentList {
+    fn drop(&mut self) {
+        self.free_array();
+    }
+}

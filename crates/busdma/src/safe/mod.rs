@@ -1,0 +1,15 @@
+//! The safe API: whoever owns a buffer may touch it, and a transfer owns its buffer.
+
+mod buffer;
+mod loading;
+mod map;
+mod memory;
+mod objects;
+mod transfer;
+
+pub use buffer::{Buffer, BufferMut, DmaBuffer};
+pub use loading::Loading;
+pub use map::Map;
+pub use memory::Memory;
+pub use objects::{Object, ObjectPool};
+pub use transfer::{Mapped, Transfer};

@@ -1,0 +1,226 @@
+//! A loaded buffer, in the device's hands or in the CPU's.
+
+use core::{
+    fmt,
+    mem::{ManuallyDrop, MaybeUninit},
+    ops::{Deref, DerefMut},
+    panic::Location,
+};
+
+use super::{Buffer, Map};
+use crate::{
+    Direction, DirectionFor, Error, Rejected, Segment,
+    raw::{RawMap, SyncOps},
+    source::Source,
+};
+
+/// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
+pub(super) struct Parts<B, D> {
+    map: ManuallyDrop<RawMap>,
+    /// Always initialised. The wrapper keeps a move from claiming sole access to a `Box`'s bytes.
+    buffer: MaybeUninit<B>,
+    _direction: D,
+}
+
+impl<B, D> Parts<B, D> {
+    #[inline]
+    pub(super) fn new(map: Map, buffer: B, direction: D) -> Self {
+        Self {
+            map: ManuallyDrop::new(map.0),
+            buffer: MaybeUninit::new(buffer),
+            _direction: direction,
+        }
+    }
+
+    #[inline]
+    pub(super) fn map(&self) -> &RawMap {
+        &self.map
+    }
+
+    /// Only while the device does not have the buffer.
+    #[inline]
+    pub(super) fn borrow(&mut self) -> (&RawMap, &mut B) {
+        // SAFETY: always initialised.
+        (&self.map, unsafe { self.buffer.assume_init_mut() })
+    }
+
+    /// The map must be unloaded.
+    #[inline]
+    pub(super) fn into_unloaded(self) -> (Map, B) {
+        // SAFETY: always initialised.
+        let buffer = unsafe { self.buffer.assume_init() };
+        (Map(ManuallyDrop::into_inner(self.map)), buffer)
+    }
+
+    /// Only while the device does not have the buffer.
+    #[inline]
+    pub(super) fn unload(self, location: Option<&'static Location<'static>>) -> (Map, B) {
+        self.map.unload_from(location);
+        self.into_unloaded()
+    }
+}
+
+impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
+    /// Turns the outcome of a load into a transfer.
+    #[inline]
+    pub(super) fn start(
+        self,
+        outcome: Result<(), Error>,
+        location: &'static Location<'static>,
+    ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
+        if let Err(error) = outcome {
+            let value = self.into_unloaded();
+            return Err(Rejected { error, value });
+        }
+        self.map.sync_whole(D::DIRECTION.pre_ops(), location);
+        Ok(Transfer(self))
+    }
+}
+
+impl Direction {
+    #[inline]
+    pub(super) const fn pre_ops(self) -> SyncOps {
+        match self {
+            Self::ToDevice => SyncOps::PREWRITE,
+            Self::FromDevice => SyncOps::PREREAD,
+            Self::Bidirectional => SyncOps::PREREAD.union(SyncOps::PREWRITE),
+        }
+    }
+
+    #[inline]
+    const fn post_ops(self) -> SyncOps {
+        match self {
+            Self::ToDevice => SyncOps::POSTWRITE,
+            Self::FromDevice => SyncOps::POSTREAD,
+            Self::Bidirectional => SyncOps::POSTREAD.union(SyncOps::POSTWRITE),
+        }
+    }
+}
+
+impl RawMap {
+    /// For an unloaded map.
+    #[inline(always)]
+    pub(super) fn load_and_sync_shortly(
+        &self,
+        source: &mut impl Source,
+        direction: Direction,
+    ) -> bool {
+        (self.load_in_place(source) || self.load_bounced(source))
+            && self.sync_shortly(direction.pre_ops())
+    }
+
+    /// For a loaded map, with operations that suit its direction.
+    #[inline]
+    fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
+        if !self.sync_shortly(ops) {
+            let synced = self.sync_slowly(ops, 0..self.size(), true, location);
+            debug_assert!(synced.is_ok());
+        }
+    }
+}
+
+/// A buffer that the device has. The CPU cannot reach it until [`finish`](Self::finish).
+///
+/// Programming the device with the [`segments`](Self::segments) is the driver's one unsafe step. By
+/// it the driver promises that the device keeps to the direction, and has stopped before `finish` or
+/// [`pause`](Self::pause).
+///
+/// Dropping a transfer leaks its buffer and its map, because the device may still be running.
+#[must_use = "dropping a transfer leaks its buffer; call `finish`"]
+pub struct Transfer<B, D>(Parts<B, D>);
+
+impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
+    #[inline]
+    pub(super) fn synced(parts: Parts<B, D>) -> Self {
+        Self(parts)
+    }
+
+    /// Where the device finds the buffer.
+    #[inline]
+    pub fn segments(&self) -> &[Segment] {
+        self.0.map.inner().segments.as_slice()
+    }
+
+    /// Takes the buffer back: does the POST syncs, and unloads the map.
+    #[doc(alias = "bus_dmamap_unload")]
+    #[inline]
+    #[track_caller]
+    pub fn finish(self) -> (Map, B) {
+        let location = Location::caller();
+        self.0.map.sync_whole(D::DIRECTION.post_ops(), location);
+        self.0.unload(Some(location))
+    }
+
+    /// Takes the buffer back but leaves it loaded, so that its segments serve for many transfers.
+    #[track_caller]
+    pub fn pause(self) -> Mapped<B, D> {
+        (self.0.map).sync_whole(D::DIRECTION.post_ops(), Location::caller());
+        Mapped(ManuallyDrop::new(self.0))
+    }
+}
+
+impl<B, D> fmt::Debug for Transfer<B, D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Transfer")
+            .field(&self.0.map.segments())
+            .finish()
+    }
+}
+
+/// A buffer that is loaded, and that the CPU has between two transfers.
+///
+/// It dereferences to the buffer's contents. Dropping it unloads the map.
+pub struct Mapped<B, D>(ManuallyDrop<Parts<B, D>>);
+
+impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
+    /// Hands the buffer to the device again, at the same segments.
+    #[track_caller]
+    pub fn resume(self) -> Transfer<B, D> {
+        let parts = self.into_parts();
+        parts
+            .map
+            .sync_whole(D::DIRECTION.pre_ops(), Location::caller());
+        Transfer(parts)
+    }
+
+    /// Unloads the map.
+    #[track_caller]
+    pub fn unload(self) -> (Map, B) {
+        self.into_parts().unload(Some(Location::caller()))
+    }
+
+    fn into_parts(self) -> Parts<B, D> {
+        // SAFETY: `self` is forgotten, so the parts are taken once.
+        unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).0) }
+    }
+}
+
+impl<B: Deref, D> Deref for Mapped<B, D> {
+    type Target = B::Target;
+
+    fn deref(&self) -> &B::Target {
+        // SAFETY: always initialised.
+        unsafe { self.0.buffer.assume_init_ref() }
+    }
+}
+
+impl<B: DerefMut, D> DerefMut for Mapped<B, D> {
+    fn deref_mut(&mut self) -> &mut B::Target {
+        self.0.borrow().1
+    }
+}
+
+impl<B, D> Drop for Mapped<B, D> {
+    fn drop(&mut self) {
+        // SAFETY: the parts are not used again.
+        unsafe { ManuallyDrop::take(&mut self.0) }.unload(None);
+    }
+}
+
+impl<B, D> fmt::Debug for Mapped<B, D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Mapped")
+            .field(&self.0.map.segments())
+            .finish()
+    }
+}

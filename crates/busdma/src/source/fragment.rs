@@ -1,0 +1,91 @@
+//! The unit that every source is made of.
+
+use super::Source;
+use crate::{PhysAddr, port::AddressSpace};
+
+/// Bytes that are contiguous in one address space. It describes them, and gives no access.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fragment {
+    pub(crate) place: Place,
+    len: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Virtual(*mut u8),
+    Physical(PhysAddr),
+    Foreign(AddressSpace, usize),
+}
+
+// SAFETY: nothing is reached through the pointer, except by an unsafe load.
+unsafe impl Send for Fragment {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Fragment {}
+
+impl Fragment {
+    /// `len` bytes of the kernel's address space. If the device is to write them, `pointer` must
+    /// allow writing.
+    #[inline]
+    pub const fn new(pointer: *const u8, len: usize) -> Self {
+        let place = Place::Virtual(pointer.cast_mut());
+        Self { place, len }
+    }
+
+    /// `len` bytes of physical memory.
+    pub const fn physical(start: PhysAddr, len: usize) -> Self {
+        let place = Place::Physical(start);
+        Self { place, len }
+    }
+
+    /// `len` bytes of another address space, which must be wired.
+    pub const fn in_space(space: AddressSpace, address: usize, len: usize) -> Self {
+        let place = Place::Foreign(space, address);
+        Self { place, len }
+    }
+
+    /// The length in bytes.
+    #[inline]
+    pub const fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it has no bytes.
+    #[inline]
+    pub const fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The address of the first byte, in the fragment's own address space.
+    pub(crate) fn address(&self) -> u64 {
+        match self.place {
+            Place::Virtual(pointer) => pointer.addr() as u64,
+            Place::Physical(start) => start.0,
+            Place::Foreign(_, address) => address as u64,
+        }
+    }
+
+    /// Removes the first `bytes`, or all if there are fewer, and returns them.
+    #[inline]
+    pub(crate) fn split_off_front(&mut self, bytes: usize) -> Self {
+        let front = Self {
+            place: self.place,
+            len: bytes.min(self.len),
+        };
+        self.len -= front.len;
+        self.place = match self.place {
+            Place::Virtual(pointer) => Place::Virtual(pointer.wrapping_add(front.len)),
+            Place::Physical(start) => Place::Physical(start.offset(front.len)),
+            Place::Foreign(space, address) => {
+                Place::Foreign(space, address.wrapping_add(front.len))
+            }
+        };
+        front
+    }
+}
+
+impl Source for Fragment {
+    #[inline]
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        core::iter::once(*self)
+    }
+}

@@ -1,0 +1,38 @@
+//! Everything that can be loaded, as lists of [`Fragment`]s.
+//!
+//! | Manual page | Source |
+//! |---|---|
+//! | A buffer | A reference, `Box`, `Vec` or `Arc` of plain data, or one [`Fragment`] |
+//! | An mbuf chain | [`Chain`], or a pair of sources |
+//! | A uio | [`IoVector`] |
+//! | A bio | [`BlockRequest`] |
+//! | A CCB | [`CcbData`] |
+//!
+//! For a type of your own, implement [`Source`]; and [`Buffer`](crate::Buffer), for the safe API.
+
+mod compose;
+mod fragment;
+mod plain;
+mod requests;
+
+pub use compose::{Chain, Part};
+pub use fragment::Fragment;
+pub(crate) use fragment::Place;
+#[cfg(feature = "embedded-dma")]
+pub use plain::{EmbeddedRead, EmbeddedWrite};
+pub use requests::{BlockRequest, CcbData, IoVector, Pages};
+
+/// Something that can say where its bytes are.
+pub trait Source {
+    /// The bytes, in order. Empty fragments are skipped.
+    ///
+    /// A load may ask several times, and should get the same answer. It may ask in an interrupt
+    /// handler.
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment>;
+}
+
+/// The total length, or `usize::MAX` if that overflows.
+pub(crate) fn total_len(source: &mut impl Source) -> usize {
+    let lengths = source.fragments().map(|fragment| fragment.len());
+    lengths.fold(0, usize::saturating_add)
+}

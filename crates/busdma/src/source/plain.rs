@@ -1,0 +1,115 @@
+//! Ordinary pointers to plain data, as sources of one fragment.
+
+use alloc::{boxed::Box, string::String, sync::Arc, vec::Vec};
+use core::{iter::once, ptr};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Fragment, Source};
+use crate::{Buffer, BufferMut};
+
+/// Implements `Source` for a pointer type, given an expression for its start and its length.
+macro_rules! one_fragment {
+    ([$($generics:tt)*] $type:ty, |$this:ident| $parts:expr) => {
+        impl<$($generics)*> Source for $type {
+            #[inline]
+            fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+                let $this = self;
+                let (start, len) = $parts;
+                once(Fragment::new(start as *const u8, len))
+            }
+        }
+    };
+}
+
+/// The size is taken first: a later shared borrow would end the pointer's right to write.
+fn writable<T: ?Sized>(value: &mut T) -> (*mut T, usize) {
+    let len = size_of_val(value);
+    (ptr::from_mut(value), len)
+}
+
+fn readable<T: ?Sized>(value: &T) -> (*const T, usize) {
+    (ptr::from_ref(value), size_of_val(value))
+}
+
+one_fragment!([T: IntoBytes + Immutable + ?Sized] &T, |it| readable::<T>(it));
+one_fragment!([T: IntoBytes + Immutable + ?Sized] Arc<T>, |it| readable::<T>(it));
+one_fragment!([] String, |it| readable::<str>(it));
+one_fragment!([T: IntoBytes + Immutable + ?Sized] &mut T, |it| writable::<T>(it));
+one_fragment!([T: IntoBytes + Immutable + ?Sized] Box<T>, |it| writable::<T>(it));
+one_fragment!([T: IntoBytes + Immutable] Vec<T>, |it| (it.as_mut_ptr(), it.len() * size_of::<T>()));
+
+// SAFETY: the bytes live for ever, and `Immutable` rules out changes through other references.
+unsafe impl<T: IntoBytes + Immutable + ?Sized> Buffer for &'static T {}
+// SAFETY: the bytes are on the heap, and cannot change while this handle shares them.
+unsafe impl<T: IntoBytes + Immutable + ?Sized + 'static> Buffer for Arc<T> {}
+// SAFETY: the bytes are on the heap, and ours alone.
+unsafe impl Buffer for String {}
+// SAFETY: the bytes live for ever, and are ours alone.
+unsafe impl<T: IntoBytes + Immutable + ?Sized> Buffer for &'static mut T {}
+// SAFETY: the bytes are on the heap, and ours alone.
+unsafe impl<T: IntoBytes + Immutable + ?Sized + 'static> Buffer for Box<T> {}
+// SAFETY: as for `Box`. A slice gives no way to reallocate.
+unsafe impl<T: IntoBytes + Immutable + 'static> Buffer for Vec<T> {}
+
+// SAFETY: the pointer allows writing, and any bytes are a valid `T`.
+unsafe impl<T: FromBytes + IntoBytes + Immutable + ?Sized> BufferMut for &'static mut T {}
+// SAFETY: as above.
+unsafe impl<T: FromBytes + IntoBytes + Immutable + ?Sized + 'static> BufferMut for Box<T> {}
+// SAFETY: as above.
+unsafe impl<T: FromBytes + IntoBytes + Immutable + 'static> BufferMut for Vec<T> {}
+
+#[cfg(feature = "bytes")]
+mod shared_bytes {
+    use bytes::{Bytes, BytesMut};
+
+    use super::{Buffer, BufferMut, Fragment, Source, once, readable, writable};
+
+    one_fragment!([] Bytes, |it| readable::<[u8]>(it));
+    one_fragment!([] BytesMut, |it| writable::<[u8]>(it));
+
+    // SAFETY: a `Bytes` points at memory that stays put and unchanged while the handle lives.
+    unsafe impl Buffer for Bytes {}
+    // SAFETY: a `BytesMut` has its part of a heap buffer to itself.
+    unsafe impl Buffer for BytesMut {}
+    // SAFETY: as above, and the part is plain bytes.
+    unsafe impl BufferMut for BytesMut {}
+}
+
+#[cfg(feature = "embedded-dma")]
+pub use embedded::{EmbeddedRead, EmbeddedWrite};
+
+#[cfg(feature = "embedded-dma")]
+mod embedded {
+    use embedded_dma::{ReadBuffer, Word, WriteBuffer};
+    use zerocopy::{FromBytes, IntoBytes};
+
+    use super::{Buffer, BufferMut, Fragment, Source, once};
+
+    /// An `embedded-dma` buffer that the device reads.
+    #[derive(Debug)]
+    pub struct EmbeddedRead<B>(pub B);
+
+    /// An `embedded-dma` buffer that the device writes.
+    #[derive(Debug)]
+    pub struct EmbeddedWrite<B>(pub B);
+
+    one_fragment!([B: ReadBuffer] EmbeddedRead<B>, |it| {
+        // SAFETY: a loaded buffer is out of reach, so none of its `&mut` methods can be called.
+        let (start, words) = unsafe { it.0.read_buffer() };
+        (start, words * size_of::<B::Word>())
+    });
+    one_fragment!([B: WriteBuffer] EmbeddedWrite<B>, |it| {
+        // SAFETY: as above, except for this method, which the trait allows.
+        let (start, words) = unsafe { it.0.write_buffer() };
+        (start, words * size_of::<B::Word>())
+    });
+
+    // SAFETY: `ReadBuffer` promises bytes that stay valid, and in one place, until it is dropped.
+    unsafe impl<B: ReadBuffer<Word: IntoBytes> + 'static> Buffer for EmbeddedRead<B> {}
+    // SAFETY: `WriteBuffer` promises the same. Its bytes may be uninitialised, but are only ever
+    // copied through raw pointers.
+    unsafe impl<B: WriteBuffer<Word: Word> + 'static> Buffer for EmbeddedWrite<B> {}
+    // SAFETY: `WriteBuffer` lets its words be written, and any bytes are a valid word.
+    unsafe impl<B: WriteBuffer<Word: Word + FromBytes> + 'static> BufferMut for EmbeddedWrite<B> {}
+}

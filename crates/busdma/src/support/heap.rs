@@ -1,0 +1,44 @@
+//! Heap allocation that fails with an error, where `alloc`'s own would abort.
+
+use alloc::{boxed::Box, vec::Vec};
+use core::alloc::Layout;
+
+use triomphe::Arc;
+
+use crate::Error;
+
+pub(crate) fn try_box<T>(value: T) -> Result<Box<T>, Error> {
+    let layout = Layout::new::<T>();
+    if layout.size() == 0 {
+        return Ok(Box::new(value));
+    }
+    // SAFETY: the layout is not empty.
+    let place = unsafe { alloc::alloc::alloc(layout) }.cast::<T>();
+    if place.is_null() {
+        return Err(out_of_memory::<T>(1));
+    }
+    // SAFETY: the global allocator has just given us `place` for the layout of `T`.
+    unsafe {
+        place.write(value);
+        Ok(Box::from_raw(place))
+    }
+}
+
+pub(crate) fn try_arc<T>(value: T) -> Result<Arc<T>, Error> {
+    Arc::try_new(value).map_err(|_| out_of_memory::<T>(1))
+}
+
+/// An empty vector with room for `capacity` items.
+pub(crate) fn try_vec<T>(capacity: usize) -> Result<Vec<T>, Error> {
+    let mut vec = Vec::new();
+    match vec.try_reserve_exact(capacity) {
+        Ok(()) => Ok(vec),
+        Err(_) => Err(out_of_memory::<T>(capacity)),
+    }
+}
+
+fn out_of_memory<T>(count: usize) -> Error {
+    Error::OutOfMemory {
+        bytes: size_of::<T>().saturating_mul(count),
+    }
+}

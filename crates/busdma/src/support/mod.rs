@@ -1,0 +1,53 @@
+//! Small general parts that know nothing of DMA.
+
+pub(crate) mod free_ranges;
+pub(crate) mod heap;
+pub(crate) mod shape;
+
+use core::ops::{Bound, Range, RangeBounds};
+
+use crate::Error;
+
+/// `range` as indices into something of length `len`.
+#[inline]
+pub(crate) fn within(range: impl RangeBounds<usize>, len: usize) -> Result<Range<usize>, Error> {
+    let start = match range.start_bound() {
+        Bound::Included(&start) => Some(start),
+        Bound::Excluded(start) => start.checked_add(1),
+        Bound::Unbounded => Some(0),
+    };
+    let end = match range.end_bound() {
+        Bound::Included(end) => end.checked_add(1),
+        Bound::Excluded(&end) => Some(end),
+        Bound::Unbounded => Some(len),
+    };
+    match (start, end) {
+        (Some(start), Some(end)) if start <= end && end <= len => Ok(start..end),
+        _ => Err(Error::OutOfRange {
+            start: start.unwrap_or(usize::MAX),
+            end: end.unwrap_or(usize::MAX),
+            len,
+        }),
+    }
+}
+
+/// The smaller of a length in memory and a distance on the bus.
+#[inline]
+pub(crate) fn at_most(len: usize, limit: u64) -> usize {
+    (len as u64).min(limit) as usize
+}
+
+/// Runs a closure when dropped, so that an error and a panic clean up alike.
+pub(crate) struct OnDrop<F: FnMut()>(pub(crate) F);
+
+impl<F: FnMut()> OnDrop<F> {
+    pub(crate) fn disarm(self) {
+        core::mem::forget(self);
+    }
+}
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}

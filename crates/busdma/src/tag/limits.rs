@@ -1,0 +1,102 @@
+//! The limits of a chain of tags, folded into one when a tag is made.
+
+use crate::support::{at_most, shape::Shape};
+
+/// Above this many bytes a load, or segments a load, a map gets its resources on demand.
+const LARGEST_PREPARED_LOAD: usize = 16 << 20;
+const MOST_PREPARED_SEGMENTS: usize = 4097;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// The bits that are clear in an aligned address.
+    pub(crate) alignment_mask: u64,
+    /// The bits that may differ within one segment: all of them if there is no boundary.
+    pub(crate) boundary_mask: u64,
+    pub(crate) max_size: usize,
+    pub(crate) max_segments: usize,
+    pub(crate) max_segment_size: usize,
+    /// No window covers this address or a lower one.
+    pub(crate) reaches_up_to: u64,
+    /// A window without a filter covers every address above this one.
+    pub(crate) excludes_above: u64,
+    /// Added to a physical address, wrapping, to give the bus address.
+    pub(crate) bus_offset: u64,
+    pub(crate) coherent: bool,
+    pub(crate) keep_page_offset: bool,
+    pub(crate) coalesce: bool,
+    pub(crate) strict_order: bool,
+    pub(crate) may_bounce: bool,
+    /// `max_size` if loads may take the short paths, else 0.
+    pub(crate) short_size: usize,
+}
+
+impl Limits {
+    pub(crate) fn unrestricted(bus_offset: u64, coherent: bool) -> Self {
+        Self {
+            alignment_mask: 0,
+            boundary_mask: u64::MAX,
+            max_size: usize::MAX,
+            max_segments: usize::MAX,
+            max_segment_size: usize::MAX,
+            reaches_up_to: u64::MAX,
+            excludes_above: u64::MAX,
+            bus_offset,
+            coherent,
+            keep_page_offset: false,
+            coalesce: false,
+            strict_order: false,
+            may_bounce: false,
+            short_size: 0,
+        }
+    }
+
+    /// Fills in the fields that follow from the others.
+    pub(crate) fn derive(mut self, translated: bool, observed: bool) -> Self {
+        let out_of_reach = !translated && self.reaches_up_to != u64::MAX;
+        self.may_bounce =
+            out_of_reach || self.alignment_mask != 0 || !self.coherent || self.coalesce;
+        let plain = self.coherent && !self.strict_order && !translated && !observed;
+        self.short_size = if plain { self.max_size } else { 0 };
+        self
+    }
+
+    pub(crate) fn alignment(&self) -> u64 {
+        self.alignment_mask + 1
+    }
+
+    pub(crate) fn boundary(&self) -> u64 {
+        self.boundary_mask.wrapping_add(1)
+    }
+
+    /// The most bytes in a segment that starts at `address`.
+    #[inline]
+    pub(crate) fn room_at(&self, address: u64) -> usize {
+        at_most(self.max_segment_size - 1, !address & self.boundary_mask) + 1
+    }
+
+    /// The longest load that can succeed.
+    fn longest_load(&self) -> usize {
+        let in_segments = self.max_segments.saturating_mul(self.room_at(0));
+        self.max_size.min(in_segments)
+    }
+
+    /// The longest load that maps are prepared for in advance.
+    pub(crate) fn prepared_size(&self) -> Option<usize> {
+        Some(self.longest_load()).filter(|&len| len <= LARGEST_PREPARED_LOAD)
+    }
+
+    /// The number of segments that maps are prepared for in advance.
+    pub(crate) fn prepared_segments(&self) -> Option<usize> {
+        Some(self.max_segments.min(self.max_size)).filter(|&count| count <= MOST_PREPARED_SEGMENTS)
+    }
+
+    /// The shape of a block of `size` bytes, aligned to at least `granule`.
+    #[inline]
+    pub(crate) fn shape(&self, size: u64, granule: usize) -> Shape {
+        Shape {
+            size,
+            alignment: self.alignment().max(granule as u64),
+            boundary: self.boundary(),
+        }
+    }
+}

@@ -22,6 +22,8 @@ use crate::{
     tag::Limits,
 };
 
+type OnReady = dyn Fn(&Bus) + Send + Sync;
+
 /// One way from devices to memory: a platform, its offset and coherence, a bounce pool, and perhaps
 /// an IOMMU domain.
 ///
@@ -35,7 +37,7 @@ struct BusInner {
     cache_line: usize,
     iommu: Option<Box<dyn Iommu>>,
     observer: Option<Box<dyn Observer>>,
-    on_ready: Option<Box<dyn Fn() + Send + Sync>>,
+    on_ready: Option<Box<OnReady>>,
     shared: UnsafeCell<Shared>,
 }
 
@@ -101,7 +103,7 @@ impl Bus {
 
     pub(crate) fn announce_ready(&self) {
         if let Some(on_ready) = &self.0.on_ready {
-            on_ready();
+            on_ready(self);
         }
     }
 
@@ -172,7 +174,7 @@ struct Settings {
     usable: Vec<(u64, u64)>,
     reserved: Vec<(u64, u64)>,
     observer: Option<Box<dyn Observer>>,
-    on_ready: Option<Box<dyn Fn() + Send + Sync>>,
+    on_ready: Option<Box<OnReady>>,
 }
 
 impl BusBuilder {
@@ -220,7 +222,7 @@ impl BusBuilder {
 
     /// Calls `schedule` whenever a deferred callback has become ready, perhaps from an interrupt
     /// handler and with a driver's lock held. It should have a thread call [`Bus::run_deferred`].
-    pub fn on_ready(self, schedule: impl Fn() + Send + Sync + 'static) -> Self {
+    pub fn on_ready(self, schedule: impl Fn(&Bus) + Send + Sync + 'static) -> Self {
         self.try_set(|settings| try_box(schedule).map(|it| settings.on_ready = Some(it)))
     }
 
@@ -270,6 +272,11 @@ impl BusBuilder {
             change(settings);
         }
         self
+    }
+
+    #[cfg(feature = "kthread")]
+    pub(crate) fn fail(self, error: Error) -> Self {
+        self.try_set(|_| Err(error))
     }
 
     fn try_set(self, change: impl FnOnce(&mut Settings) -> Result<(), Error>) -> Self {

@@ -5,6 +5,8 @@ extern crate alloc;
 
 mod address;
 mod bus;
+#[cfg(feature = "kthread")]
+mod callback_thread;
 mod counters;
 mod direction;
 mod engine;

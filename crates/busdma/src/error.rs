@@ -57,6 +57,9 @@ pub enum Error {
     /// A read sync of a mapping that the device may not write.
     #[error("PREREAD and POSTREAD do not apply to a mapping whose direction is ToDevice")]
     WrongDirection,
+    /// A source or a filter gave different answers during one load.
+    #[error("the source or a filter changed its answer during the load")]
+    Inconsistent,
     /// A callback would have been deferred, and the tag has no lock to run it under.
     #[error("the load must wait for bounce space, but the tag has no lock function")]
     NoLockFunction,
@@ -117,6 +120,7 @@ impl Error {
             | Self::AlreadyLoaded
             | Self::NotLoaded
             | Self::WrongDirection
+            | Self::Inconsistent
             | Self::NoLockFunction => Errno::EINVAL,
             Self::TooManySegments { .. } => Errno::EFBIG,
             Self::Busy { .. } => Errno::EBUSY,

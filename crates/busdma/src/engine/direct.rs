@@ -271,7 +271,7 @@ impl<'a> Pass<'a> {
 
     fn out_of_room(&self) -> Error {
         match self.block {
-            Some(_) => super::load::SOURCE_CHANGED,
+            Some(_) => Error::Inconsistent,
             None => Error::OutOfMemory { bytes: usize::MAX },
         }
     }

@@ -15,12 +15,6 @@ use crate::{
     support::OnDrop,
 };
 
-pub(super) const SOURCE_CHANGED: Error = Error::InvalidArgument {
-    name: "the number of different answers from the source or a filter",
-    value: 2,
-    expected: "1",
-};
-
 /// The terms of one load.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
@@ -49,6 +43,8 @@ pub(crate) struct Plan {
     pub(crate) pages: u32,
     /// `None` to map through the IOMMU in place.
     extent: Option<Extent>,
+    /// The IOMMU has it all mapped already.
+    resident: bool,
     guard_lines: bool,
     pub(crate) coherent: bool,
 }
@@ -88,7 +84,6 @@ impl RawMap {
             return Err(Error::TooLong { len, max });
         }
         inner.direction.set(request.direction);
-        inner.len.set(len);
 
         let guard_lines =
             request.direction.device_writes() && !tag.is_coherent() && !request.owns_lines;
@@ -99,6 +94,7 @@ impl RawMap {
         let plan = Plan {
             pages: u32::try_from(pages).unwrap_or(u32::MAX),
             extent: layout.extent,
+            resident: layout.iova_span == 0,
             guard_lines,
             coherent: request.coherent || tag.is_coherent(),
         };
@@ -145,10 +141,7 @@ impl RawMap {
                     translated::Pass::new(self, iommu, Mode::Resident, guard_lines, attempt());
                 let fits = pass.run(source).is_ok() && pass.obstacle.is_none();
                 let mut result = Ok(());
-                if !fits
-                    || tag.must_keep_order()
-                    || pass.packer.count() > self.inner().segments.capacity()
-                {
+                if !fits {
                     pass =
                         translated::Pass::new(self, iommu, Mode::Measure, guard_lines, attempt());
                     result = pass.run(source);
@@ -222,7 +215,12 @@ impl RawMap {
         let plan = inner.plan.get();
         let undo = OnDrop(|| self.release_resources());
         if let (None, Some(iommu)) = (plan.extent, iommu) {
-            let mut pass = translated::Pass::new(self, iommu, Mode::Map, plan.guard_lines, None);
+            let mode = if plan.resident {
+                Mode::Resident
+            } else {
+                Mode::Map
+            };
+            let mut pass = translated::Pass::new(self, iommu, mode, plan.guard_lines, None);
             pass.run(source)?;
             self.check_as_planned(&pass.packer, pass.obstacle.is_none())?;
             self.commit(pass.packer.count(), 0, 0);
@@ -245,15 +243,15 @@ impl RawMap {
     fn check_as_planned(&self, packer: &Packer<'_>, placed: bool) -> Result<(), Error> {
         let inner = self.inner();
         let stored = packer.count() <= inner.segments.capacity();
-        (placed && stored && packer.offset() == inner.len.get())
+        (placed && stored && packer.offset() <= self.tag().max_size())
             .then_some(())
-            .ok_or(SOURCE_CHANGED)
+            .ok_or(Error::Inconsistent)
     }
 
     /// Returns the block's bus address.
     fn map_block(&self, iommu: &dyn Iommu, block: Block) -> Result<u64, Error> {
         let iova = &self.inner().iova;
-        let run = Run::new(block.start(), block.size()).ok_or(SOURCE_CHANGED)?;
+        let run = Run::new(block.start(), block.size()).ok_or(Error::Inconsistent)?;
         // SAFETY: the block and the range are this load's own until the unload, and the range was
         // made large enough. The IOMMU shows the device whole pages, so other loads' bytes go first.
         unsafe {

@@ -1,6 +1,6 @@
 //! Planning a load through an IOMMU.
 
-use super::{load::SOURCE_CHANGED, packer::Packer, walk::Walk};
+use super::{packer::Packer, walk::Walk};
 use crate::{
     BusAddr, Direction, Error, PhysAddr,
     observe::{Cause, Observer},
@@ -139,7 +139,7 @@ impl<'a> Pass<'a> {
             // the memory until the unload.
             unsafe {
                 self.iommu
-                    .map(at, pages.ok_or(SOURCE_CHANGED)?, self.direction)?
+                    .map(at, pages.ok_or(Error::Inconsistent)?, self.direction)?
             };
             iova.note_mapped(end as usize);
         }

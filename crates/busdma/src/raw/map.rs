@@ -34,8 +34,6 @@ pub(crate) struct MapInner {
     /// The number of records in the block.
     pub(crate) copies: Cell<u32>,
     pub(crate) plan: Cell<Plan>,
-    /// The length of a load on the general path.
-    pub(crate) len: Cell<usize>,
     pub(crate) iova: Iova,
     pub(crate) waiter: Cell<Waiter>,
     /// Whether the map came with DMA memory.
@@ -123,7 +121,6 @@ impl RawMap {
             lease: Lease::default(),
             copies: Cell::new(0),
             plan: Cell::default(),
-            len: Cell::new(0),
             iova: Iova::default(),
             waiter: Cell::default(),
             for_memory: memory_size.is_some(),

@@ -1,0 +1,15 @@
+//! The manual page's statements, on a machine that the tests lay out page by page.
+
+mod deferral;
+mod iommu;
+mod loads;
+mod memory;
+mod panics;
+mod properties;
+#[path = "../rig/mod.rs"]
+mod rig;
+mod safe;
+mod soak;
+mod sources;
+mod sync;
+mod tags;

@@ -1,0 +1,95 @@
+//! A panic in the driver's own code leaves the bus in working order.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use busdma::{
+    Direction, Tag,
+    raw::{LoadStatus, MapState, RawMap},
+};
+
+use crate::rig::*;
+
+fn panics(work: impl FnOnce()) -> bool {
+    catch_unwind(AssertUnwindSafe(work)).is_err()
+}
+
+fn defer(rig: &Rig, tag: &Tag, callback: fn(&RawMap)) -> RawMap {
+    let map = RawMap::new(tag).unwrap();
+    // SAFETY: one thread, and the map keeps the buffer.
+    let status = unsafe {
+        map.load_or_defer(
+            rig.buffer_at(HIGH, 1),
+            Direction::ToDevice,
+            move |map, _| callback(map),
+        )
+    };
+    assert_eq!(status, Ok(LoadStatus::Deferred));
+    map
+}
+
+#[test]
+fn in_a_filter_at_any_call() {
+    let rig = Rig::with_pool(4);
+    let calls_left = Arc::new(AtomicUsize::new(usize::MAX));
+    let fuse = calls_left.clone();
+    let tag = rig
+        .tag()
+        .address_bits(32)
+        .filter(move |_| fuse.fetch_sub(1, Relaxed) == 0 && panic!());
+    let map = RawMap::new(&tag.build().unwrap()).unwrap();
+    let survived = (0..).find(|&calls| {
+        calls_left.store(calls, Relaxed);
+        let panicked = panics(|| drop(map.try_load(rig.buffer_at(HIGH, 2 * PAGE))));
+        assert_eq!(
+            rig.counters().pool_pages_in_use,
+            if panicked { 0 } else { 2 }
+        );
+        !panicked
+    });
+    assert!(survived >= Some(2));
+    map.do_unload();
+}
+
+#[test]
+fn in_a_callback() {
+    let rig = Rig::with_pool(2);
+    let tag = rig.tag32();
+    let held = RawMap::new(&tag).unwrap();
+    held.try_load(rig.buffer_at(HIGH, 2 * PAGE)).unwrap();
+    let (first, second) = (
+        defer(&rig, &tag, |_| panic!()),
+        defer(&rig, &tag, RawMap::do_unload),
+    );
+    held.do_unload();
+    assert!(panics(|| _ = rig.run_deferred()));
+    assert_eq!((first.state(), rig.run_deferred()), (MapState::Loaded, 1));
+    first.do_unload();
+    assert_eq!(
+        (second.state(), rig.counters().pool_pages_in_use),
+        (MapState::Unloaded, 0)
+    );
+}
+
+#[test]
+fn in_a_lock_function_or_one_that_does_not_run_its_argument() {
+    let rig = Rig::with_pool(1);
+    let calls = AtomicUsize::new(0);
+    let tag = Tag::builder(&rig.tag32()).lock(move |run| match calls.fetch_add(1, Relaxed) {
+        0 => panic!(),
+        1 => {}
+        _ => run(),
+    });
+    let tag = tag.build().unwrap();
+    let held = RawMap::new(&tag).unwrap();
+    held.try_load(rig.buffer_at(HIGH, 1)).unwrap();
+    let _waiting = defer(&rig, &tag, RawMap::do_unload);
+    held.do_unload();
+    assert!(panics(|| _ = rig.run_deferred()));
+    assert_eq!([rig.run_deferred(), rig.run_deferred()], [0, 1]);
+}

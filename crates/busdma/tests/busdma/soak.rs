@@ -1,0 +1,159 @@
+//! Threads that fight over a tiny pool. `BUSDMA_SOAK_OPERATIONS` sets how long.
+
+use std::{
+    pin::Pin,
+    sync::{Arc, mpsc},
+    task::{Context, Poll, Wake, Waker},
+    thread::{self, Thread},
+};
+
+use busdma::{
+    Bidirectional, Direction, Error, Map, Segment, Tag,
+    raw::{RawMap, SyncOps},
+    source::Part,
+};
+
+use crate::rig::*;
+
+const THREADS: u64 = 4;
+const POOL_PAGES: usize = 5;
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn block_on<F: Future + Unpin>(mut future: F) -> F::Output {
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    loop {
+        match Pin::new(&mut future).poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => thread::park(),
+        }
+    }
+}
+
+/// Each operation is a load by one of five methods. Returns how many moved data.
+fn work(rig: &Rig, tag: &Tag, id: u64, operations: u64) -> u64 {
+    let base = id * 0x10_0000;
+    let mut buffer = rig.buffer(
+        &[
+            HIGH + base,
+            HIGH + base + 0x2000,
+            LOW + base,
+            HIGH + base + 0x4000,
+        ],
+        0,
+        4 * PAGE,
+    );
+    let (mut map, raw) = (Map::new(tag).unwrap(), RawMap::new(tag).unwrap());
+    let (sender, receiver) = mpsc::channel();
+    let (mut expected, mut random, mut moved) = (buffer.to_vec(), id + 1, 0);
+    for _ in 0..operations {
+        random = random
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1);
+        let start = (random >> 20) as usize % (4 * PAGE);
+        let range = start..(start + (1 << ((random >> 40) % 15))).min(4 * PAGE);
+        let mut run_device = |segments: &[Segment]| {
+            assert!(rig.device_read(segments) == expected[range.clone()]);
+            expected[range.clone()].fill((random >> 48) as u8);
+            rig.device_write(segments, &expected[range.clone()]);
+            moved += 1;
+        };
+        let part = Part::new(buffer, range.clone()).unwrap();
+        let method = (random >> 56) % 5;
+        let (returned_map, part) = match method {
+            0 => match map.load(part, Bidirectional) {
+                Ok(transfer) => (run_device(transfer.segments()), transfer.finish()).1,
+                Err(rejected) => {
+                    (
+                        assert!(matches!(rejected.error, Error::WouldWait { .. })),
+                        rejected.value,
+                    )
+                        .1
+                }
+            },
+            1 => {
+                let transfer = block_on(map.load_or_wait(part, Bidirectional)).unwrap();
+                run_device(transfer.segments());
+                transfer.finish()
+            }
+            2 => map.load_or_wait(part, Bidirectional).cancel().unwrap(),
+            _ => {
+                let whole = part.into_inner();
+                let (source, sender) = (
+                    busdma::source::Fragment::new(
+                        whole.raw().cast::<u8>().wrapping_add(range.start),
+                        range.len(),
+                    ),
+                    &sender,
+                );
+                let mut guard = rig.driver_lock.lock().unwrap();
+                // SAFETY: the tag's lock is held for every use of the map, and the callback has run
+                // or been cancelled by the end of this block.
+                let _ = unsafe {
+                    raw.load_or_defer(source, Direction::Bidirectional, move |_, it| {
+                        sender.send(it).unwrap()
+                    })
+                };
+                drop(guard);
+                if method == 3 {
+                    receiver.recv().unwrap().unwrap();
+                }
+                guard = rig.driver_lock.lock().unwrap();
+                if method == 3 || receiver.try_recv().is_ok() {
+                    raw.do_sync(SyncOps::PREREAD | SyncOps::PREWRITE).unwrap();
+                    run_device(raw.segments());
+                    raw.do_sync(SyncOps::POSTREAD | SyncOps::POSTWRITE).unwrap();
+                }
+                raw.do_unload();
+                drop(guard);
+                (map, Part::new(whole, ..).unwrap())
+            }
+        };
+        (map, buffer) = (returned_map, part.into_inner());
+        assert!(buffer[..] == expected[..]);
+    }
+    moved
+}
+
+#[test]
+fn no_byte_and_no_page_is_lost() {
+    let operations =
+        std::env::var("BUSDMA_SOAK_OPERATIONS").map_or(40_000, |it| it.parse().unwrap());
+    let setup = Setup {
+        bounce_pages: Some(POOL_PAGES),
+        ..Setup::default()
+    };
+    let rig = &Rig::customised(setup, |bus| bus.callback_thread(kthread::Kernel::global()));
+    let tag = &rig.tag32();
+    // The pool starts full, so that loads are deferred however the threads are scheduled.
+    let hog = RawMap::new(tag).unwrap();
+    hog.try_load(rig.buffer_at(2 * HIGH, POOL_PAGES * PAGE))
+        .unwrap();
+    let moved: u64 = thread::scope(|scope| {
+        let workers: Vec<_> = (0..THREADS)
+            .map(|id| scope.spawn(move || work(rig, tag, id, operations / THREADS)))
+            .collect();
+        while rig.counters().deferred_loads == 0 {
+            thread::yield_now();
+        }
+        hog.do_unload();
+        workers
+            .into_iter()
+            .map(|worker| worker.join().unwrap())
+            .sum()
+    });
+    let counters = rig.counters();
+    println!("{moved} transfers: {counters:?}");
+    assert!(moved >= operations / 3);
+    assert_eq!((counters.pool_pages_in_use, counters.waiting_loads), (0, 0));
+    assert!(
+        segments_of(tag, rig.buffer_at(2 * HIGH, POOL_PAGES * PAGE)).is_ok(),
+        "the pool is whole again"
+    );
+}

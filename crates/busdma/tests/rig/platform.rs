@@ -1,0 +1,240 @@
+//! Pages at chosen physical addresses, behind a cache that is written back only when told.
+
+use std::{
+    alloc::{self, Layout},
+    collections::BTreeMap,
+    ptr::NonNull,
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering::*},
+    },
+};
+
+use busdma::{
+    Error, PhysAddr,
+    port::{AddressSpace, CacheOp, Caching, MemoryRequest, Platform, Region, Run},
+};
+
+pub(crate) const PAGE: usize = 4096;
+pub(crate) const LINE: usize = 64;
+/// The one other address space, in which everything lies `USER_BIAS` higher.
+pub(crate) const USER_SPACE: AddressSpace = AddressSpace(7);
+pub(crate) const USER_BIAS: usize = 1 << 20;
+
+/// Where `allocate` looks. Tests put their buffers elsewhere.
+const ALLOCATABLE: [(u64, u64); 2] = [(1 << 20, 256 << 20), (1 << 44, 1 << 45)];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Cache(CacheOp, u64, usize),
+    Barrier,
+}
+
+pub(crate) struct FakePlatform {
+    noncoherent: bool,
+    locked: AtomicBool,
+    state: Mutex<State>,
+    /// Allocations that succeed before all fail.
+    pub(crate) allocations_left: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    physical: BTreeMap<usize, u64>,
+    pages: BTreeMap<u64, Page>,
+    blocks: Vec<(usize, Layout)>,
+    /// Start and end.
+    regions: BTreeMap<u64, u64>,
+    requests: Vec<(Caching, bool)>,
+    events: Option<Vec<Event>>,
+}
+
+struct Page {
+    cpu: usize,
+    /// What the device sees, where that can differ from what the CPU does.
+    memory: Option<Box<[u8; PAGE]>>,
+}
+
+impl FakePlatform {
+    pub(crate) fn new(noncoherent: bool) -> Self {
+        Self {
+            noncoherent,
+            locked: AtomicBool::new(false),
+            state: Mutex::default(),
+            allocations_left: AtomicUsize::new(usize::MAX),
+        }
+    }
+
+    /// Makes virtually contiguous memory out of these physical pages.
+    pub(crate) fn place_pages(&self, pages: &[u64]) -> *mut u8 {
+        self.state().place(pages, self.noncoherent)
+    }
+
+    /// The regions that are allocated and not freed.
+    pub(crate) fn regions(&self) -> usize {
+        self.state().regions.len()
+    }
+
+    /// The caching of each request so far, and whether it could sleep.
+    pub(crate) fn requests(&self) -> Vec<(Caching, bool)> {
+        self.state().requests.clone()
+    }
+
+    pub(crate) fn record(&self, work: impl FnOnce()) -> Vec<Event> {
+        self.state().events = Some(Vec::new());
+        work();
+        self.state().events.take().unwrap()
+    }
+
+    /// The device's view of bytes within one page.
+    pub(crate) fn with_memory(&self, address: u64, len: usize, visit: impl FnOnce(&mut [u8])) {
+        let (mut state, offset) = (self.state(), address as usize % PAGE);
+        let page = state
+            .pages
+            .get_mut(&(address - offset as u64))
+            .expect("a stray address");
+        visit(match &mut page.memory {
+            Some(memory) => &mut memory[offset..][..len],
+            // SAFETY: the page is allocated, and the test's device has these bytes.
+            None => unsafe { std::slice::from_raw_parts_mut((page.cpu + offset) as *mut u8, len) },
+        });
+    }
+
+    fn state(&self) -> std::sync::MutexGuard<'_, State> {
+        self.state
+            .lock()
+            .unwrap_or_else(|poison| poison.into_inner())
+    }
+}
+
+impl State {
+    fn place(&mut self, pages: &[u64], cached: bool) -> *mut u8 {
+        let layout = Layout::from_size_align(pages.len() * PAGE, PAGE).unwrap();
+        // SAFETY: the layout is not empty, and the fill stays within it.
+        let start = unsafe {
+            let start = NonNull::new(alloc::alloc(layout)).unwrap().as_ptr();
+            start.write_bytes(0xaa, layout.size());
+            start
+        };
+        self.blocks.push((start as usize, layout));
+        for (index, &address) in pages.iter().enumerate() {
+            let cpu = start as usize + index * PAGE;
+            let memory = cached.then(|| Box::new([0xee; PAGE]));
+            self.physical.insert(cpu, address);
+            self.pages.insert(address, Page { cpu, memory });
+        }
+        start
+    }
+
+    fn log(&mut self, event: Event) {
+        self.events.iter_mut().for_each(|events| events.push(event));
+    }
+
+    fn find_room(&self, request: &MemoryRequest<'_>) -> Option<u64> {
+        ALLOCATABLE.iter().find_map(|&(mut start, end)| {
+            let taken = self.regions.range(start..end).map(|(a, b)| (*a, *b));
+            taken
+                .chain([(end, end)])
+                .find_map(|(taken_start, taken_end)| {
+                    let gap = PhysAddr(std::mem::replace(&mut start, taken_end))
+                        ..=PhysAddr(taken_start - 1);
+                    request.place(gap).map(|address| address.0)
+                })
+        })
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        for &(start, layout) in &self.blocks {
+            // SAFETY: `place` allocated it, and everything that uses it holds the platform.
+            unsafe { alloc::dealloc(start as *mut u8, layout) };
+        }
+    }
+}
+
+// SAFETY: the rig's device goes through the same tables, and the lock is a real one.
+unsafe impl Platform for FakePlatform {
+    fn page_size(&self) -> usize {
+        PAGE
+    }
+
+    fn translate(&self, address: *const u8, _len: usize) -> Option<Run> {
+        let offset = address.addr() % PAGE;
+        let page = *self.state().physical.get(&(address.addr() - offset))?;
+        Run::new(PhysAddr(page).offset(offset), PAGE - offset)
+    }
+
+    fn translate_in(&self, space: AddressSpace, address: usize, len: usize) -> Option<Run> {
+        let run = self.translate((address - USER_BIAS) as *const u8, len);
+        run.filter(|_| space == USER_SPACE)
+    }
+
+    fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
+        let offset = address.0 as usize % PAGE;
+        let page = self.state().pages.get(&(address.0 - offset as u64))?.cpu;
+        NonNull::new((page + offset) as *mut u8)
+    }
+
+    fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
+        let (mut state, bytes) = (self.state(), request.size());
+        state
+            .requests
+            .push((request.caching(), request.may_sleep()));
+        let allowed = self
+            .allocations_left
+            .fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
+        let start = allowed.ok().and_then(|_| state.find_room(request));
+        let start = start.ok_or(Error::OutOfMemory { bytes })?;
+        let end = (start + bytes as u64).next_multiple_of(PAGE as u64);
+        let pages: Vec<u64> = (start..end).step_by(PAGE).collect();
+        let uncached = request.caching() != Caching::Normal;
+        let pointer = state.place(&pages, self.noncoherent && !uncached);
+        state.regions.insert(start, end);
+        let region = Region::new(NonNull::new(pointer).unwrap(), PhysAddr(start), bytes);
+        Ok(if uncached { region.coherent() } else { region })
+    }
+
+    unsafe fn free(&self, region: Region) {
+        self.state().regions.remove(&region.start().0).unwrap();
+    }
+
+    unsafe fn maintain(&self, op: CacheOp, run: Run) {
+        let mut state = self.state();
+        state.log(Event::Cache(op, run.start.0, run.len.get()));
+        let last = run.start.0 + (run.len.get() as u64 - 1);
+        for line in (run.start.0 & !(LINE as u64 - 1)..=last).step_by(LINE) {
+            let offset = line as usize % PAGE;
+            let page = state.pages.get_mut(&(line - offset as u64)).unwrap();
+            let Some(memory) = &mut page.memory else {
+                continue;
+            };
+            let (cpu, memory) = (
+                (page.cpu + offset) as *mut u8,
+                memory[offset..].as_mut_ptr(),
+            );
+            // SAFETY: both are a line of an allocated page.
+            unsafe {
+                match op {
+                    CacheOp::Invalidate => cpu.copy_from(memory, LINE),
+                    CacheOp::Clean | CacheOp::CleanAndInvalidate => cpu.copy_to(memory, LINE),
+                }
+            }
+        }
+    }
+
+    fn barrier(&self) {
+        self.state().log(Event::Barrier);
+    }
+
+    fn lock(&self) -> usize {
+        while self.locked.swap(true, Acquire) {
+            std::thread::yield_now();
+        }
+        0
+    }
+
+    unsafe fn unlock(&self, _saved: usize) {
+        assert!(self.locked.swap(false, Release));
+    }
+}

@@ -1,0 +1,192 @@
+//! The machine's view of both sides: the driver's calls, and the device's accesses.
+//!
+//! It keeps the device's copy of each mapping, so it runs even when it is not looking for mistakes.
+
+mod accesses;
+mod calls;
+mod log;
+mod mapping;
+mod ranges;
+mod syncs;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    panic::Location,
+    sync::Arc,
+    thread::ThreadId,
+};
+
+pub(crate) use accesses::Access;
+use busdma::{
+    Segment, TagId,
+    raw::{MapId, SyncOps},
+};
+use foldhash::HashMap;
+use parking_lot::{Condvar, Mutex};
+
+use self::{
+    log::Log,
+    mapping::{Copies, Mapping},
+};
+use crate::{
+    Finding, Kind, Spec, Trace,
+    iommu::SimIommu,
+    platform::Memory,
+    report::{self, Record},
+    trace::Track,
+};
+
+/// A line of the driver.
+pub(crate) type Site = &'static Location<'static>;
+
+fn line(site: Site) -> String {
+    format!("{}:{}", site.file(), site.line())
+}
+
+#[derive(Clone)]
+pub(crate) struct Checker(Arc<Shared>);
+
+struct Shared {
+    spec: Spec,
+    memory: Arc<Mutex<Memory>>,
+    iommu: Option<SimIommu>,
+    trace: Option<Trace>,
+    state: Mutex<State>,
+    /// Told when a thread leaves a map.
+    map_left: Condvar,
+}
+
+struct State {
+    /// Whether the machine is running: what is made before that is its own.
+    armed: bool,
+    log: Log,
+    /// Allocations and loads.
+    operations: u64,
+    tags: HashMap<TagId, Site>,
+    maps: HashMap<MapId, MapRecord>,
+    /// Each loaded segment, by its start and its map: its length, and its offset in the load.
+    segments: BTreeMap<(u64, MapId), (usize, usize)>,
+    longest_segment: usize,
+    /// The latest unloads, newest first.
+    unloaded: VecDeque<Unloaded>,
+    /// The syncs that rely on cache maintenance, and are in progress.
+    maintaining: HashMap<ThreadId, (MapId, SyncOps)>,
+}
+
+struct MapRecord {
+    created_at: Site,
+    is_memory: bool,
+    /// The latest load that was accepted, which may still be deferred.
+    load: Option<Site>,
+    mapping: Option<Mapping>,
+    spare: Copies,
+    /// The thread that is inside a call on the map, and whether that is a sync.
+    user: Option<(ThreadId, bool)>,
+    track: Option<Track>,
+}
+
+struct Unloaded {
+    segments: Vec<Segment>,
+    loaded_at: Site,
+    unloaded_at: Site,
+}
+
+impl MapRecord {
+    fn notes(&self) -> Vec<String> {
+        let created = || vec![format!("the map was created at {}", line(self.created_at))];
+        self.mapping.as_ref().map_or_else(created, Mapping::notes)
+    }
+
+    fn show(&mut self, state: Option<&str>) {
+        self.track.iter_mut().for_each(|track| track.enter(state));
+    }
+}
+
+impl Checker {
+    pub(crate) fn new(
+        spec: Spec,
+        checks: bool,
+        memory: Arc<Mutex<Memory>>,
+        iommu: Option<SimIommu>,
+        trace: Option<Trace>,
+    ) -> Self {
+        let state = Mutex::new(State {
+            armed: false,
+            log: Log::new(spec, checks),
+            operations: 0,
+            tags: HashMap::default(),
+            maps: HashMap::default(),
+            segments: BTreeMap::new(),
+            longest_segment: 0,
+            unloaded: VecDeque::new(),
+            maintaining: HashMap::default(),
+        });
+        Self(Arc::new(Shared {
+            spec,
+            memory,
+            iommu,
+            trace,
+            state,
+            map_left: Condvar::new(),
+        }))
+    }
+
+    pub(crate) fn arm(&self) {
+        self.0.state.lock().armed = true;
+        report::send(|| Record::Started);
+    }
+
+    pub(crate) fn take_findings(&self) -> Vec<Finding> {
+        self.0.state.lock().log.take()
+    }
+
+    pub(crate) fn wrong_tag(&self, map: MapId, site: Site) {
+        let State { log, maps, .. } = &mut *self.0.state.lock();
+        let notes = || maps.get(&map).map(MapRecord::notes).unwrap_or_default();
+        log.report(Kind::WrongTag, site, || {
+            (
+                "a map was used with a tag other than its own".into(),
+                notes(),
+            )
+        });
+    }
+
+    pub(crate) fn forgive_leaks(&self) {
+        self.0.state.lock().log.forgives_leaks = true;
+    }
+
+    /// Reports what is still alive, once.
+    pub(crate) fn conclude(&self) {
+        let State {
+            armed,
+            log,
+            maps,
+            tags,
+            operations,
+            ..
+        } = &mut *self.0.state.lock();
+        if !std::mem::take(armed) {
+            return;
+        }
+        let mut leaks: Vec<_> = (maps.values())
+            .map(|map| match (map.load, map.is_memory) {
+                (_, true) => (map.created_at, "DMA memory was never freed", map.notes()),
+                (Some(load), _) => (load, "a mapping was never unloaded", map.notes()),
+                (None, _) => (map.created_at, "a map was never destroyed", Vec::new()),
+            })
+            .collect();
+        // A leaked map keeps its tags alive, so they are only news by themselves.
+        if leaks.is_empty() {
+            leaks.extend(
+                tags.values()
+                    .map(|&site| (site, "a tag was never destroyed", Vec::new())),
+            );
+        }
+        leaks.sort();
+        for (site, message, notes) in leaks {
+            log.report(Kind::Leak, site, || (message.into(), notes));
+        }
+        report::send(|| Record::Operations(*operations));
+        self.0.trace.iter().for_each(Trace::flush);
+    }
+}

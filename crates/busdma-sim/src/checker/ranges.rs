@@ -1,0 +1,62 @@
+//! A set of byte offsets.
+
+use std::ops::Range;
+
+/// Sorted ranges that do not touch.
+#[derive(Default)]
+pub(super) struct Ranges(Vec<Range<usize>>);
+
+impl Ranges {
+    pub(super) fn first(&self) -> Option<Range<usize>> {
+        self.0.first().cloned()
+    }
+
+    pub(super) fn insert(&mut self, range: Range<usize>) {
+        if range.is_empty() {
+            return;
+        }
+        let from = self.0.partition_point(|it| it.end < range.start);
+        let to = self.0.partition_point(|it| it.start <= range.end);
+        let merged = self.0[from..to]
+            .iter()
+            .fold(range, |a, b| a.start.min(b.start)..a.end.max(b.end));
+        self.0.splice(from..to, [merged]);
+    }
+
+    pub(super) fn remove(&mut self, range: &Range<usize>) {
+        let touched = self.touching(range);
+        if let (Some(first), Some(last)) = (
+            self.0[touched.clone()].first(),
+            self.0[touched.clone()].last(),
+        ) {
+            let rest = [first.start..range.start, range.end..last.end];
+            self.0
+                .splice(touched, rest.into_iter().filter(|it| !it.is_empty()));
+        }
+    }
+
+    /// The parts of `range` that are in the set.
+    pub(super) fn inside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        let touched = self.0[self.touching(range)].iter();
+        touched
+            .map(|it| it.start.max(range.start)..it.end.min(range.end))
+            .collect()
+    }
+
+    /// The parts of `range` that are not.
+    pub(super) fn outside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        let mut next = range.start;
+        let ends = self.0[self.touching(range)]
+            .iter()
+            .cloned()
+            .chain(std::iter::once(range.end..range.end));
+        let gaps = ends.map(|it| std::mem::replace(&mut next, it.end)..it.start);
+        gaps.filter(|gap| !gap.is_empty()).collect()
+    }
+
+    fn touching(&self, range: &Range<usize>) -> Range<usize> {
+        let from = self.0.partition_point(|it| it.end <= range.start);
+        let count = self.0[from..].partition_point(|it| it.start < range.end && !range.is_empty());
+        from..from + count
+    }
+}

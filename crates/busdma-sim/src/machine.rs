@@ -1,0 +1,262 @@
+//! Putting a machine together, and its verdict at the end.
+
+use std::{
+    fmt,
+    panic::{self, AssertUnwindSafe, Location},
+    sync::Arc,
+    time::Duration,
+};
+
+use busdma::{Bus, BusAddr, Counters, Error, PhysAddr, Tag, raw::RawMap};
+use busdma_device::Device;
+use kthread::{Kernel, StdHost};
+use parking_lot::Mutex;
+
+use crate::{
+    DeviceModel, Dma, Finding, Spec, Trace,
+    checker::Checker,
+    device::Plugged,
+    iommu::SimIommu,
+    platform::{Memory, SHARED_UP_TO, SimPlatform},
+    spec::Model,
+};
+
+/// Where a Raspberry Pi's devices find memory.
+pub(crate) const BUS_OFFSET: u64 = 0xc000_0000;
+
+/// A simulated machine. Any number can live in one process.
+///
+/// Dropping it looks for leaks, and panics if there are findings that nobody has taken. So make it
+/// before the driver, which is then dropped first.
+pub struct Machine {
+    spec: Spec,
+    tag: Tag,
+    kernel: Kernel,
+    memory: Arc<Mutex<Memory>>,
+    checker: Checker,
+}
+
+/// The settings of a new [`Machine`].
+#[derive(Debug)]
+#[must_use]
+pub struct MachineBuilder {
+    spec: Spec,
+    checks: bool,
+    trace: Option<Trace>,
+}
+
+impl MachineBuilder {
+    /// Whether to look for mistakes, which is the default. Data goes stale just the same without.
+    pub fn checker(self, checks: bool) -> Self {
+        Self { checks, ..self }
+    }
+
+    /// Records a timeline.
+    pub fn trace(mut self, trace: Trace) -> Self {
+        self.trace = Some(trace);
+        self
+    }
+
+    /// Starts the machine.
+    ///
+    /// # Panics
+    ///
+    /// If the process cannot get memory or a thread.
+    pub fn build(self) -> Machine {
+        self.try_build()
+            .unwrap_or_else(|error| panic!("cannot start a machine: {error}"))
+    }
+
+    fn try_build(self) -> Result<Machine, Box<dyn std::error::Error>> {
+        let spec = self.spec;
+        let trace = self.trace.or_else(crate::report::trace);
+        let mut kernel = Kernel::builder(StdHost);
+        if let Some(trace) = &trace {
+            kernel = kernel.observer(trace.thread_observer());
+        }
+        let kernel = kernel.build()?;
+        let memory = Arc::new(Mutex::new(Memory::new(&spec)));
+        let iommu = (spec.model == Model::Iommu).then(|| SimIommu::new(spec.page_size));
+        let checker = Checker::new(spec, self.checks, memory.clone(), iommu.clone(), trace);
+
+        let platform = SimPlatform::new(spec, memory.clone(), checker.clone());
+        let mut bus = Bus::builder(platform)
+            .observer(checker.clone())
+            .callback_thread(&kernel);
+        if let Some(pages) = spec.bounce_pages {
+            bus = bus.bounce_pages(usize::try_from(pages).unwrap_or(usize::MAX));
+        }
+        let root = match (spec.model, iommu) {
+            (Model::Offset, _) => bus.offset(BUS_OFFSET as i64),
+            (Model::Noncoherent, _) => bus.noncoherent(),
+            // The holes are x86's interrupt window and AMD's HyperTransport range.
+            (_, Some(iommu)) => bus
+                .iommu(iommu, [BusAddr(0)..=BusAddr((1 << 48) - 1)])
+                .reserve(BusAddr(0xfee0_0000)..=BusAddr(0xfeef_ffff))
+                .reserve(BusAddr(0xfd_0000_0000)..=BusAddr(0xff_ffff_ffff)),
+            _ => bus,
+        };
+        let tag = bridge(spec.model, &root.build()?)?;
+        checker.arm();
+        Ok(Machine {
+            spec,
+            tag,
+            kernel,
+            memory,
+            checker,
+        })
+    }
+}
+
+/// The limits of the bus that devices sit on.
+fn bridge(model: Model, root: &Tag) -> Result<Tag, Error> {
+    let tag = Tag::builder(root);
+    match model {
+        Model::Dma32 => tag.address_bits(32),
+        Model::Isa => tag.address_bits(24).boundary(64 << 10),
+        Model::Encrypted => tag.window(BusAddr(SHARED_UP_TO), BusAddr::MAX),
+        Model::Direct | Model::Offset | Model::Noncoherent | Model::Iommu => tag,
+    }
+    .build()
+}
+
+impl Machine {
+    /// Starts a machine, with the checker on.
+    ///
+    /// # Panics
+    ///
+    /// As for [`MachineBuilder::build`].
+    pub fn new(spec: Spec) -> Self {
+        Self::builder(spec).build()
+    }
+
+    /// Starts the machine that `BUSDMA_MACHINE` names, as `busdma check` sets it, or `direct`.
+    ///
+    /// # Panics
+    ///
+    /// If the variable names no machine.
+    pub fn from_env() -> Self {
+        Self::new(spec_from_env().unwrap_or_default())
+    }
+
+    /// For a machine with a trace, or without the checker.
+    pub fn builder(spec: Spec) -> MachineBuilder {
+        MachineBuilder {
+            spec,
+            checks: true,
+            trace: None,
+        }
+    }
+
+    /// What machine this is.
+    pub fn spec(&self) -> Spec {
+        self.spec
+    }
+
+    /// The parent tag of the machine's devices.
+    #[doc(alias = "bus_get_dma_tag")]
+    pub fn tag(&self) -> &Tag {
+        &self.tag
+    }
+
+    /// The machine's threads and shutdown events. Deferred callbacks run on one of its threads.
+    pub fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    /// The bus's totals so far.
+    pub fn counters(&self) -> Counters {
+        self.tag.bus().counters()
+    }
+
+    /// Lets the test itself act as a device.
+    pub fn dma(&self) -> Dma {
+        Dma::new(self.checker.clone())
+    }
+
+    /// Adds a device, for a driver to attach to.
+    pub fn plug(&self, model: impl DeviceModel) -> Arc<dyn Device> {
+        Arc::new(Plugged::new(model, self.tag.clone(), self.dma()))
+    }
+
+    /// The physical address of a byte of the process, for loading bare pages. `None` for page 0.
+    pub fn physical_address(&self, byte: *const u8) -> Option<PhysAddr> {
+        self.memory
+            .lock()
+            .translate(byte.expose_provenance())
+            .map(|run| run.start)
+    }
+
+    /// Reports `wrong-tag` unless `map` was created from `tag`.
+    ///
+    /// The Rust API cannot make this mistake, because a map knows its tag. This is for a layer whose
+    /// calls take both, as the manual page's do.
+    #[track_caller]
+    pub fn check_tag(&self, tag: &Tag, map: &RawMap) {
+        if tag.id() != map.tag().id() {
+            self.checker.wrong_tag(map.id(), Location::caller());
+        }
+    }
+
+    /// The findings since the last call. Those that are taken do not fail the test.
+    pub fn take_findings(&self) -> Vec<Finding> {
+        self.checker.take_findings()
+    }
+
+    /// Ends the machine, and returns its findings, leaks included, instead of panicking.
+    #[must_use]
+    pub fn finish(self) -> Vec<Finding> {
+        self.conclude()
+    }
+
+    fn conclude(&self) -> Vec<Finding> {
+        // The thread that runs callbacks holds their tag for a moment after the last one returns.
+        for thread in self.kernel.process0().threads() {
+            if thread.name() == "busdma" && thread.request_stop().is_ok() {
+                let _ = thread.join_timeout(Duration::from_secs(5));
+            }
+        }
+        self.checker.conclude();
+        self.take_findings()
+    }
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        let panicking = std::thread::panicking();
+        if panicking {
+            // A failing test leaks what it had in flight, which is not the news.
+            self.checker.forgive_leaks();
+        }
+        let findings: Vec<String> = self.conclude().iter().map(Finding::to_string).collect();
+        match (findings.join("\n\n"), panicking) {
+            (text, _) if text.is_empty() => {}
+            (text, true) => eprintln!("{text}"),
+            (text, false) => panic!("{} DMA finding(s):\n\n{text}\n", findings.len()),
+        }
+    }
+}
+
+impl fmt::Debug for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Machine({})", self.spec)
+    }
+}
+
+/// Runs `test` on each of the seven machines, or only on the one that `BUSDMA_MACHINE` names.
+///
+/// # Panics
+///
+/// If `test` does, or leaves findings. It says which machine that was.
+pub fn on_every_machine(mut test: impl FnMut(&Machine)) {
+    for spec in spec_from_env().map_or_else(|| Spec::all().collect(), |spec| vec![spec]) {
+        if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(|| test(&Machine::new(spec)))) {
+            eprintln!("failed with BUSDMA_MACHINE={spec}");
+            panic::resume_unwind(payload);
+        }
+    }
+}
+
+fn spec_from_env() -> Option<Spec> {
+    Spec::from_env().unwrap_or_else(|error| panic!("{error}"))
+}

@@ -1,0 +1,219 @@
+//! The controller's side of the rings.
+
+use busdma::BusAddr;
+
+use super::{Command, INVALID_PRP_OFFSET, MAX_QUEUE_ENTRIES, Status};
+use crate::{Dma, Fault};
+
+/// The admin queues are number 0.
+pub(super) const COUNT: usize = 5;
+
+const INVALID_COMPLETION_QUEUE: Status = 0x100;
+const INVALID_QUEUE_ID: Status = 0x101;
+const INVALID_QUEUE_SIZE: Status = 0x102;
+const INVALID_QUEUE_DELETION: Status = 0x10c;
+
+#[derive(Clone, Copy)]
+struct Ring {
+    base: BusAddr,
+    entries: u32,
+    head: u32,
+    tail: u32,
+}
+
+impl Ring {
+    fn new(base: u64, entries: u32, most: u32, page_size: u64) -> Result<Self, Status> {
+        if !(2..=most).contains(&entries) {
+            return Err(INVALID_QUEUE_SIZE);
+        }
+        let ring = Self {
+            base: BusAddr(base),
+            entries,
+            head: 0,
+            tail: 0,
+        };
+        base.is_multiple_of(page_size)
+            .then_some(ring)
+            .ok_or(INVALID_PRP_OFFSET)
+    }
+
+    fn distance(&self, from: u32, to: u32) -> u32 {
+        (to + self.entries - from) % self.entries
+    }
+
+    fn used(&self) -> u32 {
+        self.distance(self.head, self.tail)
+    }
+
+    fn room(&self) -> u32 {
+        self.entries - 1 - self.used()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Completions {
+    ring: Ring,
+    phase: bool,
+    interrupts: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Queues {
+    /// Each with the number of its completion queue.
+    submissions: [Option<(Ring, usize)>; COUNT],
+    completions: [Option<Completions>; COUNT],
+}
+
+fn vacant<T>(queues: &mut [Option<T>], id: usize) -> Result<&mut Option<T>, Status> {
+    queues
+        .get_mut(id)
+        .filter(|slot| slot.is_none())
+        .ok_or(INVALID_QUEUE_ID)
+}
+
+fn most_entries(id: usize) -> u32 {
+    if id == 0 { 4096 } else { MAX_QUEUE_ENTRIES }
+}
+
+impl Queues {
+    pub(super) fn create_completions(
+        &mut self,
+        id: usize,
+        base: u64,
+        entries: u32,
+        interrupts: bool,
+        page_size: u64,
+    ) -> Result<(), Status> {
+        let slot = vacant(&mut self.completions, id)?;
+        let ring = Ring::new(base, entries, most_entries(id), page_size)?;
+        *slot = Some(Completions {
+            ring,
+            phase: true,
+            interrupts,
+        });
+        Ok(())
+    }
+
+    pub(super) fn create_submissions(
+        &mut self,
+        id: usize,
+        base: u64,
+        entries: u32,
+        target: usize,
+        page_size: u64,
+    ) -> Result<(), Status> {
+        let slot = vacant(&mut self.submissions, id)?;
+        if !matches!(self.completions.get(target), Some(Some(_))) || (target == 0) != (id == 0) {
+            return Err(INVALID_COMPLETION_QUEUE);
+        }
+        *slot = Some((
+            Ring::new(base, entries, most_entries(id), page_size)?,
+            target,
+        ));
+        Ok(())
+    }
+
+    pub(super) fn delete_submissions(&mut self, id: usize) -> Result<(), Status> {
+        self.submissions
+            .get_mut(id)
+            .filter(|_| id != 0)
+            .and_then(Option::take)
+            .map(drop)
+            .ok_or(INVALID_QUEUE_ID)
+    }
+
+    pub(super) fn delete_completions(&mut self, id: usize) -> Result<(), Status> {
+        if id != 0 && self.submissions.iter().flatten().any(|queue| queue.1 == id) {
+            return Err(INVALID_QUEUE_DELETION);
+        }
+        self.completions
+            .get_mut(id)
+            .filter(|_| id != 0)
+            .and_then(Option::take)
+            .map(drop)
+            .ok_or(INVALID_QUEUE_ID)
+    }
+
+    pub(super) fn has_io_queues(&self) -> bool {
+        self.completions[1..].iter().any(Option::is_some)
+    }
+
+    /// Returns whether the doorbell exists, and the value is possible.
+    pub(super) fn ring(&mut self, doorbell: usize, value: u32) -> bool {
+        let id = doorbell / 2;
+        match (
+            doorbell % 2,
+            self.submissions.get_mut(id),
+            self.completions.get_mut(id),
+        ) {
+            (0, Some(Some((ring, _))), _)
+                if value < ring.entries && ring.distance(ring.tail, value) <= ring.room() =>
+            {
+                ring.tail = value
+            }
+            (1, _, Some(Some(Completions { ring, .. })))
+                if value < ring.entries && ring.distance(ring.head, value) <= ring.used() =>
+            {
+                ring.head = value;
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Takes as many commands as there is room to complete.
+    pub(super) fn fetch(&mut self, id: usize, dma: &Dma) -> Result<Vec<Command>, Fault> {
+        let Some((ring, target)) = &mut self.submissions[id] else {
+            return Ok(Vec::new());
+        };
+        let room = self.completions[*target].map_or(0, |queue| queue.ring.room());
+        let commands = (0..ring.used().min(room)).map(|_| {
+            let mut bytes = [0; 64];
+            dma.read(ring.base.offset(64 * ring.head as usize), &mut bytes)?;
+            ring.head = (ring.head + 1) % ring.entries;
+            Ok(Command(std::array::from_fn(|word| {
+                u32::from_le_bytes(bytes.as_chunks().0[word])
+            })))
+        });
+        commands.collect()
+    }
+
+    pub(super) fn post(
+        &mut self,
+        id: usize,
+        command: u16,
+        result: Result<u32, Status>,
+        dma: &Dma,
+    ) -> Result<(), Fault> {
+        let Some((source, target)) = self.submissions[id] else {
+            return Ok(());
+        };
+        let Some(Completions { ring, phase, .. }) = &mut self.completions[target] else {
+            return Ok(());
+        };
+        let status = u32::from(result.err().unwrap_or(0));
+        let words = [
+            result.unwrap_or(0),
+            0,
+            (id as u32) << 16 | source.head,
+            status << 17 | u32::from(*phase) << 16 | u32::from(command),
+        ];
+        let (bytes, entry) = (
+            words.map(u32::to_le_bytes),
+            ring.base.offset(16 * ring.tail as usize),
+        );
+        // The phase goes last: it tells the driver that the rest is there.
+        dma.write(entry, bytes[..3].as_flattened())?;
+        dma.write(entry.offset(12), &bytes[3])?;
+        ring.tail = (ring.tail + 1) % ring.entries;
+        *phase ^= ring.tail == 0;
+        Ok(())
+    }
+
+    pub(super) fn want_attention(&self) -> bool {
+        self.completions
+            .iter()
+            .flatten()
+            .any(|queue| queue.interrupts && queue.ring.used() != 0)
+    }
+}

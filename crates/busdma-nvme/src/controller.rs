@@ -1,0 +1,173 @@
+//! The controller's registers: reset, start and shutdown.
+
+use alloc::sync::Arc;
+use core::time::Duration;
+
+use busdma_device::{Device, Registers};
+use kthread::{Channel, Kernel};
+
+use crate::{Error, queue::Queue};
+
+const CAPABILITIES: usize = 0x00;
+const MASK_INTERRUPTS: usize = 0x0c;
+const UNMASK_INTERRUPTS: usize = 0x10;
+const CONFIGURATION: usize = 0x14;
+const STATUS: usize = 0x1c;
+const ADMIN_QUEUE_SIZES: usize = 0x24;
+const ADMIN_SUBMISSION_QUEUE: usize = 0x28;
+const ADMIN_COMPLETION_QUEUE: usize = 0x30;
+const DOORBELLS: usize = 0x1000;
+
+/// Enabled, with 4 KiB pages, 64-byte commands and 16-byte completions.
+const ENABLED: u32 = 1 | 6 << 16 | 4 << 20;
+const SHUT_DOWN: u32 = 1 << 14;
+
+const READY: u32 = 1;
+const FATAL: u32 = 1 << 1;
+const SHUTDOWN_STATE: u32 = 3 << 2;
+const SHUTDOWN_DONE: u32 = 2 << 2;
+
+/// The pause between two looks at something that raises no interrupt.
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_micros(50);
+
+pub(crate) struct Controller {
+    pub(crate) device: Arc<dyn Device>,
+    pub(crate) kernel: Kernel,
+    /// For a command.
+    pub(crate) timeout: Duration,
+    registers: Arc<dyn Registers>,
+    capabilities: u64,
+}
+
+impl Controller {
+    pub(crate) fn new(
+        device: Arc<dyn Device>,
+        kernel: &Kernel,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let registers = device.registers(0)?;
+        let halves = [0, 4].map(|half| u64::from(registers.read32(CAPABILITIES + half)));
+        let capabilities = halves[1] << 32 | halves[0];
+        device.health()?;
+        let (has_nvm_commands, smallest_page) =
+            (capabilities >> 37 & 1 != 0, capabilities >> 48 & 0xf);
+        if !has_nvm_commands || smallest_page != 0 || capabilities & 0xffff == 0 {
+            return Err(Error::Controller(
+                "does not offer NVM commands with 4 KiB pages",
+            ));
+        }
+        Ok(Self {
+            device,
+            kernel: kernel.clone(),
+            timeout,
+            registers,
+            capabilities,
+        })
+    }
+
+    pub(crate) fn max_queue_entries(&self) -> usize {
+        (self.capabilities & 0xffff) as usize + 1
+    }
+
+    /// Once this succeeds, the controller does no more DMA.
+    pub(crate) fn reset(&self) -> Result<(), Error> {
+        // SAFETY: this ends DMA.
+        unsafe { self.registers.write32(CONFIGURATION, 0) };
+        self.await_status(|status| Ok(status & READY == 0))
+    }
+
+    /// # Safety
+    ///
+    /// `admin` lives until a [`reset`](Self::reset) has succeeded.
+    pub(crate) unsafe fn start(&self, admin: &Queue) -> Result<(), Error> {
+        let last = u32::from(admin.entries()) - 1;
+        let (submissions, completions) = admin.addresses();
+        // SAFETY: the caller keeps the rings.
+        unsafe {
+            self.registers.write32(ADMIN_QUEUE_SIZES, last << 16 | last);
+            for (register, ring) in [
+                (ADMIN_SUBMISSION_QUEUE, submissions),
+                (ADMIN_COMPLETION_QUEUE, completions),
+            ] {
+                self.registers.write32(register, ring.0 as u32);
+                self.registers.write32(register + 4, (ring.0 >> 32) as u32);
+            }
+            self.registers.write32(CONFIGURATION, ENABLED);
+        }
+        self.await_status(|status| match status & FATAL {
+            0 => Ok(status & READY != 0),
+            _ => Err(Error::Controller("reported a fatal error")),
+        })
+    }
+
+    /// Has the controller make its data safe for a loss of power.
+    pub(crate) fn shut_down(&self) -> Result<(), Error> {
+        // SAFETY: this starts no DMA.
+        unsafe { self.registers.write32(CONFIGURATION, ENABLED | SHUT_DOWN) };
+        self.await_status(|status| Ok(status & SHUTDOWN_STATE == SHUTDOWN_DONE))
+    }
+
+    /// Only for an interrupt line: the masks must not be touched with MSI-X.
+    pub(crate) fn mask_interrupt(&self, masked: bool) {
+        let register = if masked {
+            MASK_INTERRUPTS
+        } else {
+            UNMASK_INTERRUPTS
+        };
+        // SAFETY: this starts no DMA.
+        unsafe { self.registers.write32(register, 1) };
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Registers::write`].
+    pub(crate) unsafe fn ring(&self, doorbell: usize, value: u16) {
+        let stride = 4 << (self.capabilities >> 32 & 0xf);
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.registers
+                .write32(DOORBELLS + doorbell * stride, value.into())
+        };
+    }
+
+    /// Why the controller has been silent for `waited`.
+    pub(crate) fn explain_silence(&self, waited: Duration) -> Error {
+        match (self.device.health(), self.registers.read32(STATUS)) {
+            (Err(error), _) => error.into(),
+            (_, u32::MAX) => Error::Controller("has gone"),
+            (_, status) if status & FATAL != 0 => Error::Controller("reported a fatal error"),
+            _ => Error::TimedOut(waited),
+        }
+    }
+
+    pub(crate) fn poll_until<T>(
+        &self,
+        timeout: Duration,
+        mut look: impl FnMut() -> Result<Option<T>, Error>,
+    ) -> Result<T, Error> {
+        let deadline = self.kernel.now().saturating_add(timeout);
+        loop {
+            // The time is read first, so that a long pause of ours is not held against the controller.
+            let late = self.kernel.now() >= deadline;
+            match look()? {
+                Some(found) => return Ok(found),
+                None if late => return Err(self.explain_silence(timeout)),
+                None => {
+                    _ = self
+                        .kernel
+                        .sleep(Channel::of(self), "nvmepoll")
+                        .timeout(POLL_INTERVAL)
+                        .wait()
+                }
+            }
+        }
+    }
+
+    fn await_status(&self, reached: impl Fn(u32) -> Result<bool, Error>) -> Result<(), Error> {
+        let timeout = Duration::from_millis(500 * (self.capabilities >> 24 & 0xff).max(1));
+        self.poll_until(timeout, || match self.registers.read32(STATUS) {
+            u32::MAX => Err(self.explain_silence(timeout)),
+            status => Ok(reached(status)?.then_some(())),
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! Opening the files of a copy so that none is damaged.
+
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::NamedTempFile;
+
+use crate::BadInput;
+
+/// Where `path` leads, whether or not a file is there yet.
+fn resolve(path: &Path) -> PathBuf {
+    let mut path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    // As many links as Linux follows.
+    for _ in 0..40 {
+        let Ok(target) = fs::read_link(&path) else {
+            break;
+        };
+        path.pop();
+        path.push(target);
+    }
+    let real_folder = path.parent().and_then(|folder| folder.canonicalize().ok());
+    real_folder
+        .zip(path.file_name())
+        .map(|(folder, name)| folder.join(name))
+        .unwrap_or(path)
+}
+
+fn same_file(a: &Path, b: &Path) -> bool {
+    #[cfg(unix)]
+    if let (Ok(a), Ok(b)) = (a.metadata(), b.metadata()) {
+        use std::os::unix::fs::MetadataExt;
+        return (a.dev(), a.ino()) == (b.dev(), b.ino());
+    }
+    resolve(a) == resolve(b)
+}
+
+pub(super) fn is_standard_output(path: &Path) -> bool {
+    same_file(path, Path::new("/dev/stdout")) && path != Path::new("/dev/null")
+}
+
+pub(super) fn require_distinct(files: &[(&str, Option<&Path>)]) -> Result<()> {
+    let named: Vec<_> = files
+        .iter()
+        .filter_map(|&(role, path)| Some((role, path?)))
+        .collect();
+    for (index, (role, path)) in named.iter().enumerate() {
+        for (other_role, other) in &named[..index] {
+            let message = format!(
+                "{role} and {other_role} are the same file, {}",
+                other.display()
+            );
+            ensure!(!same_file(path, other), BadInput(message));
+        }
+    }
+    Ok(())
+}
+
+/// The file, and its size unless it is a pipe or a device.
+pub(super) fn open_input(path: &Path) -> Result<(File, Option<u64>)> {
+    let file =
+        File::open(path).with_context(|| BadInput(format!("cannot read {}", path.display())))?;
+    let metadata = file.metadata()?;
+    ensure!(
+        !metadata.is_dir(),
+        BadInput(format!("{} is a folder", path.display()))
+    );
+    Ok((file, metadata.is_file().then_some(metadata.len())))
+}
+
+/// With no path, a nameless file beside OUT: the system's temporary folder may be held in memory.
+pub(super) fn open_image(path: Option<&Path>, output: &Output) -> Result<File> {
+    let Some(path) = path else {
+        let folder = match output {
+            Output::Replace { target, .. } => target.with_file_name(""),
+            Output::Stream(_) => std::env::temp_dir(),
+        };
+        return tempfile::tempfile_in(folder).context("cannot create a temporary disk image");
+    };
+    let opened = File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(path);
+    opened.with_context(|| BadInput(format!("cannot open the image {}", path.display())))
+}
+
+pub(super) enum Output {
+    /// A file, which is written under another name until it is whole.
+    Replace {
+        partial: NamedTempFile,
+        target: PathBuf,
+    },
+    /// A pipe or a device.
+    Stream(File),
+}
+
+impl Output {
+    pub(super) fn create(path: &Path) -> Result<Self> {
+        Self::open(path).with_context(|| BadInput(format!("cannot write {}", path.display())))
+    }
+
+    fn open(path: &Path) -> std::io::Result<Self> {
+        let existing = path.metadata().ok();
+        let names_a_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        if existing.is_some() || names_a_folder {
+            // This also refuses a file that we may not write.
+            let file = File::options().append(true).open(path)?;
+            if !file.metadata()?.is_file() || is_standard_output(path) {
+                return Ok(Self::Stream(file));
+            }
+        }
+        let target = resolve(path);
+        let create = |path: &Path| File::create_new(path);
+        let partial = tempfile::Builder::new()
+            .prefix(".busdma-")
+            .make_in(target.with_file_name(""), create)?;
+        existing.map_or(Ok(()), |it| {
+            partial.as_file().set_permissions(it.permissions())
+        })?;
+        Ok(Self::Replace { partial, target })
+    }
+
+    pub(super) fn file(&mut self) -> &mut File {
+        match self {
+            Self::Replace { partial, .. } => partial.as_file_mut(),
+            Self::Stream(file) => file,
+        }
+    }
+
+    pub(super) fn keep(self) -> Result<()> {
+        if let Self::Replace { partial, target } = self {
+            partial
+                .persist(&target)
+                .with_context(|| format!("cannot write {}", target.display()))?;
+        }
+        Ok(())
+    }
+}

@@ -1,20 +1,23 @@
 //! The project's own tasks, run as `cargo xtask`.
 
-mod debian;
+mod bench;
+mod copy;
 mod shell;
-mod system;
 
 use clap::Parser;
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about)]
 enum Task {
-    /// Run the tests that need QEMU
-    System(system::Options),
+    /// Measure the cost of a load, a sync and an unload
+    Bench(bench::Options),
+    /// Time `busdma copy` of a 1 GiB file, beside `cp`
+    BenchCopy,
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
-        Task::System(options) => system::run(&options),
+        Task::Bench(options) => bench::run(&options),
+        Task::BenchCopy => copy::run(),
     }
 }

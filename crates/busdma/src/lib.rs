@@ -2,6 +2,8 @@
 #![no_std]
 
 extern crate alloc;
+#[cfg(all(test, loom))]
+extern crate std;
 
 mod address;
 mod bus;
@@ -11,6 +13,8 @@ mod counters;
 mod direction;
 mod engine;
 mod error;
+#[cfg(all(test, loom))]
+mod model;
 pub mod observe;
 mod pool;
 pub mod port;

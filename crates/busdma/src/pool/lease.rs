@@ -1,12 +1,14 @@
 //! A map's hold on its bounce block.
 
+#[cfg(not(all(test, loom)))]
+use core::sync::atomic::AtomicU8;
 use core::{
     cell::Cell,
-    sync::atomic::{
-        AtomicU8,
-        Ordering::{AcqRel, Acquire, Relaxed, Release},
-    },
+    sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release},
 };
+
+#[cfg(all(test, loom))]
+use loom::sync::atomic::AtomicU8;
 
 use super::{Block, Pool};
 use crate::raw::RawMap;

@@ -1,0 +1,210 @@
+#![cfg(unix)]
+
+use std::{
+    fs,
+    io::Write,
+    process::{Command, Stdio},
+};
+
+use tempfile::TempDir;
+
+use crate::*;
+
+fn folder_with_input(len: usize) -> (TempDir, Vec<u8>) {
+    let (folder, data) = (
+        TempDir::new().unwrap(),
+        (0..len)
+            .map(|i| (i % 253 + i / 4093) as u8)
+            .collect::<Vec<_>>(),
+    );
+    fs::write(folder.path().join("in"), &data).unwrap();
+    (folder, data)
+}
+
+fn names(folder: &TempDir) -> Vec<String> {
+    let mut names: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .map(|it| it.unwrap().file_name().into_string().unwrap())
+        .collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn the_bytes_reach_the_image_and_come_back_on_every_machine() {
+    for (machine, bounces) in [
+        ("direct", false),
+        ("dma32", true),
+        ("isa", true),
+        ("offset", false),
+        ("noncoherent", false),
+        ("iommu", false),
+        ("encrypted", true),
+        ("dma32,bounce-pages=4", true),
+    ] {
+        let (folder, data) = folder_with_input(1_500_001);
+        let (status, out, err) = run(&mut busdma(
+            folder.path(),
+            &format!("copy in out --image disk --json --machine {machine}"),
+        ));
+        assert_eq!(status, 0, "{err}");
+        let summary = json(&out);
+        assert_eq!(
+            (&summary["bytes"], &summary["findings"]),
+            (&1_500_001.into(), &0.into())
+        );
+        assert_eq!(
+            summary["bounced_bytes"],
+            if bounces { 2 * 1_500_160 } else { 0 },
+            "{machine}"
+        );
+        assert_eq!(
+            summary["deferred_loads"] != 0,
+            machine.contains("bounce-pages"),
+            "{machine}"
+        );
+        assert!(fs::read(folder.path().join("out")).unwrap() == data);
+        assert!(
+            fs::read(folder.path().join("disk"))
+                .unwrap()
+                .starts_with(&data)
+        );
+    }
+}
+
+#[test]
+fn any_size_is_copied_and_a_larger_image_keeps_its_tail() {
+    for len in [0, 1, 512, 128 << 10] {
+        let (folder, data) = folder_with_input(len);
+        fs::write(folder.path().join("disk"), vec![9; 200_000]).unwrap();
+        assert_eq!(
+            run(&mut busdma(folder.path(), "copy in out --image disk")).0,
+            0
+        );
+        assert_eq!(fs::read(folder.path().join("out")).unwrap(), data);
+        assert!(fs::read(folder.path().join("disk")).unwrap()[128 << 10..] == [9; 68_928]);
+    }
+}
+
+#[test]
+fn no_file_may_play_two_parts() {
+    let (folder, data) = folder_with_input(1000);
+    fs::hard_link(folder.path().join("in"), folder.path().join("hard")).unwrap();
+    std::os::unix::fs::symlink("in", folder.path().join("soft")).unwrap();
+    for arguments in [
+        "in ./in",
+        "in hard",
+        "in out --image soft",
+        "in out --trace in",
+        "in new --image ./new",
+    ] {
+        let (status, _, err) = run(&mut busdma(folder.path(), &format!("copy {arguments}")));
+        assert!(
+            status == 2 && err.contains("the same file"),
+            "{arguments}: {err}"
+        );
+    }
+    assert_eq!(
+        (
+            fs::read(folder.path().join("in")).unwrap(),
+            names(&folder).len()
+        ),
+        (data, 3)
+    );
+}
+
+#[test]
+fn a_failed_run_names_the_cause_and_leaves_out_as_it_was() {
+    let (folder, _) = folder_with_input(300_000);
+    fs::write(folder.path().join("out"), "old").unwrap();
+    for (arguments, expected, cause) in [
+        ("missing out", 2, "cannot read missing"),
+        (". out", 2, "is a folder"),
+        ("in no/out", 2, "cannot write no/out"),
+        ("in out --machine vax", 2, "direct, dma32"),
+        ("in out --machine dma32,bounce-pages=0", 1, "bounce page"),
+        ("in out --machine direct,fail-nth=25", 1, "fail-nth"),
+        #[cfg(target_os = "linux")]
+        ("in out --image /dev/full", 1, "no space left"),
+    ] {
+        let (status, _, err) = run(&mut busdma(folder.path(), &format!("copy {arguments}")));
+        assert!(
+            status == expected && err.contains(cause),
+            "{arguments}: {status} {err}"
+        );
+        assert_eq!(
+            (
+                fs::read(folder.path().join("out")).unwrap(),
+                names(&folder).len()
+            ),
+            (b"old".into(), 2)
+        );
+    }
+}
+
+#[test]
+fn a_signal_shuts_down_in_order_and_leaves_no_output() {
+    for signal in ["-INT", "-TERM"] {
+        let folder = TempDir::new().unwrap();
+        let mut command = busdma(
+            folder.path(),
+            "copy /dev/stdin out --machine dma32,bounce-pages=4",
+        );
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        // More than a pipe holds, so the copy is under way when this returns.
+        child
+            .stdin
+            .as_ref()
+            .unwrap()
+            .write_all(&vec![1; 2 << 20])
+            .unwrap();
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill {signal} {}", child.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+        drop(child.stdin.take());
+        let output = child.wait_with_output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("the controller was shut down"));
+        assert_eq!((output.status.code(), names(&folder)), (Some(1), vec![]));
+    }
+}
+
+#[test]
+fn the_trace_shows_owners_accesses_bounces_deferrals_and_threads() {
+    let (folder, _) = folder_with_input(1_500_000);
+    assert_eq!(
+        run(&mut busdma(
+            folder.path(),
+            "copy in out --trace t --machine dma32,bounce-pages=4"
+        ))
+        .0,
+        0
+    );
+    let trace = json(&fs::read_to_string(folder.path().join("t")).unwrap());
+    for name in [
+        "CPU",
+        "device",
+        "device read",
+        "device write",
+        "bounce",
+        "deferred",
+        "running",
+        "sleeping: nvmeirq",
+    ] {
+        assert!(
+            trace
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|event| event["name"] == name),
+            "{name}"
+        );
+    }
+}

@@ -1,0 +1,92 @@
+use std::fs;
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::*;
+
+const CASE: &str = r#"{"id": "a", "tags": [{"boundary": "0x1000"}], "chunks": [{"offset": 4000, "len": 100, "pages": [8388608, 8392704]}]}"#;
+
+fn explain(bytes: &[u8]) -> (i32, Vec<Value>, String) {
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("cases"), bytes).unwrap();
+    let (status, out, err) = run(&mut busdma(folder.path(), "explain cases --json"));
+    (status, out.lines().map(json).collect(), err)
+}
+
+#[test]
+fn a_case_is_read_however_it_was_saved() {
+    let segments = [(8_392_608, 96), (8_392_704, 4)]
+        .map(|(addr, len)| json!({"addr": addr, "len": len, "bounced": false}));
+    let expected = vec![json!({"id": "a", "error": null, "segments": segments}); 2];
+    let two = format!("\u{feff}{CASE}\r\n\r\n{CASE}\r\n");
+    for bytes in [
+        two.clone().into_bytes(),
+        two.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        two.encode_utf16()
+            .skip(1)
+            .flat_map(u16::to_be_bytes)
+            .collect(),
+        format!("{0:#}\n{0:#}", json(CASE)).into_bytes(),
+        format!("{:#}", json!([json(CASE), json(CASE)])).into_bytes(),
+    ] {
+        assert_eq!(explain(&bytes), (0, expected.clone(), String::new()));
+    }
+}
+
+#[test]
+fn a_bad_case_names_its_line_and_field_and_the_others_are_answered() {
+    for (from, to, message) in [
+        ("\"0x1000\"", "3", "tags[0].boundary is 3"),
+        ("boundary", "boundry", "unknown field \"boundry\""),
+        ("100,", "-5,", "chunks[0].len is -5"),
+        ("100,", "\"1T\",", "limit of 256 MiB"),
+        (", 8392704", "", "chunks[0].pages[1] is missing"),
+        ("]}]}", "", "not JSON"),
+    ] {
+        let (status, answers, err) =
+            explain(format!("{CASE}\n{}\n{CASE}", CASE.replace(from, to)).as_bytes());
+        assert!(
+            status == 2 && err.contains("line 2: ") && err.contains(message),
+            "{err}"
+        );
+        assert_eq!((answers.len(), &answers[0]), (3, &answers[2]));
+    }
+}
+
+#[test]
+fn no_damage_to_a_case_crashes_the_reader() {
+    let damaged = (1..CASE.len()).flat_map(|at| {
+        ["", "9999999999999999999", "0", "\"", "["]
+            .map(|it| format!("{}{it}{}\n", &CASE[..at], &CASE[at + 1..]))
+    });
+    let (status, answers, _) = explain(damaged.collect::<String>().as_bytes());
+    assert!(status == 2 && answers.len() >= 5 * (CASE.len() - 1));
+}
+
+#[test]
+fn each_cut_bounce_and_refusal_names_its_limit() {
+    for (flags, expected) in [
+        ("--len 8K --boundary 0x1000", "cut: boundary 4096 of tag 0"),
+        ("--len 8K --maxsegsz 5000", "cut: maxsegsz 5000 of tag 0"),
+        (
+            "--len 64 --offset 1 --alignment 4",
+            "bounced: alignment 4 of tag 0",
+        ),
+        (
+            "--len 64 --lowaddr BUS_SPACE_MAXADDR_32BIT",
+            "bounced: above lowaddr 0xffffffff of tag 0",
+        ),
+        (
+            "--len 64K --maxsize 1K",
+            "EINVAL: 65536 bytes are over maxsize 1024 of tag 0",
+        ),
+        (
+            "--len 8K --pages 1G,2G --nsegments 1",
+            "EFBIG: at least 2 segments are needed, over nsegments 1 of tag 0",
+        ),
+    ] {
+        let (status, out, _) = run(&mut busdma(Path::new("."), &format!("explain {flags}")));
+        assert!(status == 0 && out.contains(expected), "{out}");
+    }
+}

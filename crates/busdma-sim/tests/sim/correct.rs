@@ -1,0 +1,112 @@
+//! Patterns that look odd, are correct, and must give no finding.
+
+use busdma::{
+    Direction,
+    port::Caching,
+    raw::{MemoryOptions, RawMemory},
+};
+use busdma_sim::on_every_machine;
+
+use crate::rig::*;
+
+#[test]
+fn the_cpu_fills_some_slots_while_the_device_works_on_others() {
+    on_every_machine(|machine| {
+        let (ring, map) = (Page::new(), map(machine));
+        let address = load(&map, ring.part(0, 256));
+        sync(&map, PREREAD | PREWRITE);
+        for slot in 1..16 {
+            ring.set(16 * slot, &[slot as u8; 8]);
+            assert_eq!(
+                device_reads(machine, address.offset(16 * (slot - 1)), 8),
+                [slot as u8 - 1; 8]
+            );
+            machine
+                .dma()
+                .write(address.offset(16 * slot - 8), &[0xd0])
+                .unwrap();
+            sync(&map, PREREAD | PREWRITE);
+        }
+        sync(&map, POSTREAD | POSTWRITE);
+        assert!((1..16).all(|slot| ring.get(16 * slot - 8, 1) == [0xd0]));
+        unload(&map);
+    });
+}
+
+#[test]
+fn a_ring_is_polled_and_unloaded_with_a_completion_unread() {
+    on_every_machine(|machine| {
+        let (ring, map) = (Page::new(), map(machine));
+        let address = load(&map, ring.part(0, 256));
+        sync(&map, PREREAD);
+        for slot in 0..4 {
+            sync(&map, POSTREAD);
+            assert_eq!(ring.get(0, 4).iter().sum::<u8>(), slot);
+            machine
+                .dma()
+                .write(address.offset(slot.into()), &[1])
+                .unwrap();
+        }
+        unload(&map);
+    });
+}
+
+#[test]
+fn one_mapping_serves_many_short_writes_and_is_unloaded_unused() {
+    on_every_machine(|machine| {
+        let (page, map) = (Page::new(), map(machine));
+        let address = load(&map, page.part(0, 64));
+        for round in 1..5 {
+            page.set(0, &[round; 64]);
+            sync(&map, PREREAD);
+            machine.dma().write(address, b"hi").unwrap();
+            sync(&map, POSTREAD);
+            assert_eq!(page.get(0, 3), [b'h', b'i', round]);
+        }
+        sync(&map, PREREAD);
+        unload(&map);
+        unload(&map);
+    });
+}
+
+#[test]
+fn two_maps_give_the_device_the_same_bytes() {
+    on_every_machine(|machine| {
+        let (page, first, second) = (Page::new(), map(machine), map(machine));
+        page.set(64, b"shared");
+        let addresses = [
+            load(&first, page.part(0, 128)).offset(64),
+            load(&second, page.part(64, 64)),
+        ];
+        for (map, address) in [first, second].iter().zip(addresses) {
+            sync(map, PREWRITE);
+            assert_eq!(device_reads(machine, address, 6), b"shared");
+            unload(map);
+        }
+    });
+}
+
+#[test]
+fn coherent_memory_is_never_synced() {
+    on_every_machine(|machine| {
+        let options = MemoryOptions::new()
+            .size(64)
+            .zeroed()
+            .caching(Caching::Coherent);
+        let ring = RawMemory::new(machine.tag(), options).unwrap();
+        // SAFETY: one thread, and the device acts only within these calls.
+        unsafe {
+            let address = ring.load(.., Direction::Bidirectional).unwrap()[0].addr;
+            ring.pointer().write(5);
+            machine.dma().write(address.offset(1), &[6]).unwrap();
+            assert_eq!(
+                (
+                    device_reads(machine, address, 1)[0],
+                    ring.pointer().add(1).read()
+                ),
+                (5, 6)
+            );
+            ring.free();
+        }
+    });
+}

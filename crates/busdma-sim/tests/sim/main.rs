@@ -1,0 +1,8 @@
+//! The machines, the checker and the controller model, from outside.
+
+mod correct;
+mod machines;
+mod mistakes;
+mod mutations;
+mod nvme;
+mod rig;

@@ -111,21 +111,13 @@ fn every_change_that_corrupts_data_is_caught() {
             let everywhere = results.iter().all(|result| result.1);
             let wrong_everywhere = results.iter().all(|result| !result.0);
             assert!(everywhere || wrong_everywhere, "{steps:?}");
-            assert!(
-                everywhere
-                    || reads_before_its_postread(steps)
-                    || steps[..7].contains(&Step::Sync(RING, POSTREAD)),
-                "{steps:?}"
-            );
+            assert!(everywhere || reads_before_its_postread(steps), "{steps:?}");
             corrupting += 1;
             reported += usize::from(everywhere);
         }
     }
-    println!(
-        "{} mutants, {corrupting} corrupt data, {reported} of those give a finding",
-        mutants.len()
-    );
-    assert!(reported > corrupting / 2);
+    // docs/checker.md gives these counts.
+    assert_eq!((mutants.len(), corrupting, reported), (105, 39, 33));
 }
 
 #[test]

@@ -8,6 +8,7 @@ use crate::{
     port::Platform,
     raw::{MapInner, RawMap, State},
     source::{Place, Source},
+    tag::Limits,
 };
 
 /// The loops that translate, compiled for each platform so that a page costs no call.
@@ -20,58 +21,19 @@ pub(crate) trait Engine: Platform {
 }
 
 impl<P: Platform> Engine for P {
-    fn append(
-        &self,
-        map: &MapInner,
-        mut pointer: *const u8,
-        mut left: usize,
-        mut count: usize,
-    ) -> usize {
+    fn append(&self, map: &MapInner, pointer: *const u8, len: usize, count: usize) -> usize {
         let limits = map.tag.limits();
-        let mut previous = count
-            .checked_sub(1)
-            .and_then(|last| map.segments.get(last))
-            .unwrap_or_default();
-        loop {
-            let Some(run) = self.translate(pointer, left) else {
-                return 0;
-            };
-            let len = run.len.get().min(left);
-            let mut segment = Segment {
-                addr: BusAddr(run.start.0.wrapping_add(limits.bus_offset)),
-                len,
-            };
-            let last = segment.addr.0.wrapping_add(len as u64 - 1);
-            if last < segment.addr.0 || last > limits.reaches_up_to {
-                return 0;
-            }
-            if count != 0
-                && previous.addr.offset(previous.len) == segment.addr
-                && segment.addr.0 != 0
-            {
-                if previous.len + len <= limits.room_at(previous.addr.0) {
-                    segment = Segment {
-                        addr: previous.addr,
-                        len: previous.len + len,
-                    };
-                    count -= 1;
-                } else if previous.len != limits.room_at(previous.addr.0) {
-                    return 0;
-                }
-            }
-            if segment.addr.0 & limits.alignment_mask != 0
-                || segment.len > limits.room_at(segment.addr.0)
-                || !map.segments.store(count, segment)
-            {
-                return 0;
-            }
-            count += 1;
-            left -= len;
-            if left == 0 {
-                return count;
-            }
-            previous = segment;
-            pointer = pointer.wrapping_add(len);
+        let Some(run) = self.translate(pointer, len) else {
+            return 0;
+        };
+        let addr = BusAddr(run.start.0.wrapping_add(limits.bus_offset));
+        if run.len.get() < len || (count != 0 && map.segments.end_of(count - 1) == Some(addr)) {
+            return append_runs(self, map, pointer, len, count);
+        }
+        let segment = Segment { addr, len };
+        match limits.allows(segment) && map.segments.store(count, segment) {
+            true => count + 1,
+            false => 0,
         }
     }
 
@@ -97,9 +59,59 @@ impl<P: Platform> Engine for P {
     }
 }
 
+/// [`Engine::append`] for several runs, or for one that may join the last segment.
+#[inline(never)]
+fn append_runs(
+    platform: &impl Platform,
+    map: &MapInner,
+    mut pointer: *const u8,
+    mut left: usize,
+    mut count: usize,
+) -> usize {
+    let (limits, slots) = (map.tag.limits(), map.segments.slots());
+    let mut end = map
+        .segments
+        .end_of(count.wrapping_sub(1))
+        .unwrap_or_default();
+    while left != 0 {
+        let Some(run) = platform.translate(pointer, left) else {
+            return 0;
+        };
+        let len = run.len.get().min(left);
+        let addr = BusAddr(run.start.0.wrapping_add(limits.bus_offset));
+        let mut segment = Segment { addr, len };
+        if addr == end && count != 0 {
+            let Some(joined) = join(limits, slots[count - 1].get(), segment) else {
+                return 0;
+            };
+            count -= usize::from(joined != segment);
+            segment = joined;
+        }
+        match slots.get(count) {
+            Some(slot) if limits.allows(segment) => slot.set(segment),
+            _ => return 0,
+        }
+        (count, end) = (count + 1, addr.offset(len));
+        (pointer, left) = (pointer.wrapping_add(len), left - len);
+    }
+    count
+}
+
+/// Two adjacent segments as one; or just `next`, if `previous` is full. `None` if it takes a cut.
+#[inline]
+fn join(limits: &Limits, previous: Segment, next: Segment) -> Option<Segment> {
+    let room = limits.room_at(previous.addr.0) - previous.len;
+    // A segment at the very top of the bus only seems to end at 0.
+    if room == 0 || next.addr.0 == 0 {
+        return Some(next);
+    }
+    let len = previous.len + next.len;
+    (next.len <= room).then_some(Segment { len, ..previous })
+}
+
 impl RawMap {
     /// Loads an unloaded map in place, if that is simple.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn load_in_place(&self, source: &mut impl Source) -> bool {
         let (inner, tag) = (self.inner(), self.tag());
         let (mut count, mut room) = (0, tag.limits().short_size);
@@ -137,6 +149,7 @@ impl RawMap {
         }
     }
 
+    #[inline]
     fn bounce_whole(&self, pointer: *mut u8, len: usize) -> bool {
         let (inner, tag) = (self.inner(), self.tag());
         let limits = tag.limits();
@@ -146,7 +159,8 @@ impl RawMap {
         {
             return false;
         }
-        let Some(block) = self.acquire_block(len.div_ceil(tag.bus().page_size())) else {
+        let pages = ((len - 1) >> tag.bus().page_size().trailing_zeros()) + 1;
+        let Some(block) = self.acquire_block(pages) else {
             return false;
         };
         let copy = Copy {

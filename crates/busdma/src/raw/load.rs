@@ -141,16 +141,17 @@ impl RawMap {
     #[inline]
     pub(crate) fn unload_from(&self, location: Option<&'static Location<'static>>) {
         let state = &self.inner().state;
-        match state.get() {
-            State::InPlace => state.set(State::Unloaded),
-            State::Bounced => {
-                state.set(State::Unloaded);
-                self.release_block();
-            }
-            _ => self.unload_slowly(location),
+        if state.get() == State::InPlace {
+            state.set(State::Unloaded);
+        } else if state.get() == State::Bounced {
+            state.set(State::Unloaded);
+            self.release_block();
+        } else {
+            self.unload_slowly(location);
         }
     }
 
+    #[cold]
     pub(super) fn unload_slowly(&self, location: Option<&'static Location<'static>>) {
         let cancelled = self.observe(Operation::Unload, location, |_| {
             match self.inner().state.replace(State::Unloaded) {
@@ -166,7 +167,8 @@ impl RawMap {
 
     #[inline]
     fn load_shortly(&self, source: &mut impl Source, direction: Direction) -> bool {
-        if self.inner().state.get() != State::Unloaded {
+        // An observer must hear of the call before the map is touched.
+        if self.tag().limits().short_size == 0 || self.inner().state.get() != State::Unloaded {
             return false;
         }
         self.inner().direction.set(direction);

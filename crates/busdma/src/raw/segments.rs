@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::{cell::Cell, mem::ManuallyDrop, ptr};
 
-use crate::{Error, Segment, support::heap::try_vec};
+use crate::{BusAddr, Error, Segment, support::heap::try_vec};
 
 /// Room for one segment in the map itself, or for more on the heap.
 ///
@@ -55,21 +55,27 @@ impl SegmentList {
         Ok(())
     }
 
+    /// All the room, for a load to fill. It must not be kept across [`Self::ensure_capacity`].
+    #[inline]
+    pub(crate) fn slots(&self) -> &[Cell<Segment>] {
+        // SAFETY: the invariant. A load has exclusive use of the map, so no other slice is in use.
+        unsafe { core::slice::from_raw_parts(self.start.get().cast(), self.capacity()) }
+    }
+
     /// Returns whether there was room.
     #[inline]
     pub(crate) fn store(&self, index: usize, segment: Segment) -> bool {
-        let fits = index < self.capacity();
-        if fits {
-            // SAFETY: in bounds, and a load has exclusive use of the map, so no slice is in use.
-            unsafe { self.start.get().add(index).write(segment) };
-        }
-        fits
+        self.slots()
+            .get(index)
+            .map(|slot| slot.set(segment))
+            .is_some()
     }
 
+    /// The address after a stored segment.
     #[inline]
-    pub(crate) fn get(&self, index: usize) -> Option<Segment> {
-        // SAFETY: in bounds.
-        (index < self.capacity()).then(|| unsafe { self.start.get().add(index).read() })
+    pub(crate) fn end_of(&self, index: usize) -> Option<BusAddr> {
+        let segment = self.slots().get(index)?.get();
+        Some(segment.addr.offset(segment.len))
     }
 
     /// `len` segments must have been stored.

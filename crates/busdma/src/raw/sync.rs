@@ -85,17 +85,19 @@ impl RawMap {
     }
 
     /// Syncs the whole of a mapping that a short path loaded.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn sync_shortly(&self, ops: SyncOps) -> bool {
-        match self.inner().state.get() {
-            State::InPlace if ops.intersects(PRE | SyncOps::POSTREAD) => {
+        let state = self.inner().state.get();
+        if state == State::InPlace {
+            if ops.intersects(PRE | SyncOps::POSTREAD) {
                 self.tag().platform().barrier();
             }
-            State::InPlace => {}
-            State::Bounced => self.apply(ops, &(0..usize::MAX), None),
-            _ => return false,
+            return true;
         }
-        true
+        if state == State::Bounced {
+            self.apply(ops, &(0..usize::MAX), None);
+        }
+        state == State::Bounced
     }
 
     /// With `preserve`, a PREREAD keeps what the CPU has written, in case the device writes less.
@@ -128,7 +130,7 @@ impl RawMap {
     }
 
     /// `maintain` is `None` for coherent memory, and otherwise whether to preserve.
-    #[inline]
+    #[inline(always)]
     fn apply(&self, ops: SyncOps, range: &Range<usize>, maintain: Option<bool>) {
         let platform = self.tag().platform();
         if ops.contains(SyncOps::POSTREAD) {

@@ -44,12 +44,11 @@ impl Map {
         let location = Location::caller();
         let mut parts = Parts::new(self, buffer, direction);
         let (map, buffer) = parts.borrow();
-        let short = map.load_and_sync_shortly(buffer, D::DIRECTION);
-        if short {
+        if map.load_in_place(buffer) {
+            map.tag().platform().barrier();
             return Ok(Transfer::synced(parts));
         }
-        let outcome = map.load_now(buffer, D::DIRECTION.into(), location);
-        parts.start(outcome, location)
+        parts.load_elsewhere(location)
     }
 
     /// Like [`load`](Self::load), but waits for bounce space if there is none now.

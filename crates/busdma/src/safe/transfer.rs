@@ -11,7 +11,6 @@ use super::{Buffer, Map};
 use crate::{
     Direction, DirectionFor, Error, Rejected, Segment,
     raw::{RawMap, SyncOps},
-    source::Source,
 };
 
 /// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
@@ -61,6 +60,20 @@ impl<B, D> Parts<B, D> {
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
+    /// Loads what cannot simply stay in place. Taking `self` keeps the caller's copy in registers.
+    #[inline(never)]
+    pub(super) fn load_elsewhere(
+        mut self,
+        location: &'static Location<'static>,
+    ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
+        let (map, buffer) = self.borrow();
+        let outcome = match map.load_bounced(buffer) {
+            true => Ok(()),
+            false => map.load_now(buffer, D::DIRECTION.into(), location),
+        };
+        self.start(outcome, location)
+    }
+
     /// Turns the outcome of a load into a transfer.
     #[inline]
     pub(super) fn start(
@@ -98,24 +111,18 @@ impl Direction {
 }
 
 impl RawMap {
-    /// For an unloaded map.
-    #[inline(always)]
-    pub(super) fn load_and_sync_shortly(
-        &self,
-        source: &mut impl Source,
-        direction: Direction,
-    ) -> bool {
-        (self.load_in_place(source) || self.load_bounced(source))
-            && self.sync_shortly(direction.pre_ops())
-    }
-
     /// For a loaded map, with operations that suit its direction.
-    #[inline]
+    #[inline(always)]
     fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
         if !self.sync_shortly(ops) {
-            let synced = self.sync_slowly(ops, 0..self.size(), true, location);
-            debug_assert!(synced.is_ok());
+            self.sync_whole_slowly(ops, location);
         }
+    }
+
+    #[cold]
+    fn sync_whole_slowly(&self, ops: SyncOps, location: &'static Location<'static>) {
+        let synced = self.sync_slowly(ops, 0..self.size(), true, location);
+        debug_assert!(synced.is_ok());
     }
 }
 

@@ -1,6 +1,9 @@
 //! The limits of a chain of tags, folded into one when a tag is made.
 
-use crate::support::{at_most, shape::Shape};
+use crate::{
+    Segment,
+    support::{at_most, shape::Shape},
+};
 
 /// Above this many bytes a load, or segments a load, a map gets its resources on demand.
 const LARGEST_PREPARED_LOAD: usize = 16 << 20;
@@ -72,6 +75,17 @@ impl Limits {
     #[inline]
     pub(crate) fn room_at(&self, address: u64) -> usize {
         at_most(self.max_segment_size - 1, !address & self.boundary_mask) + 1
+    }
+
+    /// Whether a segment that is not empty is legal, and below every window.
+    #[inline]
+    pub(crate) fn allows(&self, Segment { addr, len }: Segment) -> bool {
+        addr.0.checked_add(len as u64 - 1).is_some_and(|last| {
+            last <= self.reaches_up_to
+                && addr.0 & self.alignment_mask == 0
+                && addr.0 ^ last <= self.boundary_mask
+                && len <= self.max_segment_size
+        })
     }
 
     /// The longest load that can succeed.

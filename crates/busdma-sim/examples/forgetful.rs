@@ -9,7 +9,7 @@ use busdma_sim::Machine;
 fn main() -> Result<(), Error> {
     let machine = Machine::from_env();
     let map = RawMap::new(&Tag::builder(machine.tag()).max_size(2048).build()?)?;
-    let mut packet = vec![0_u8; 64];
+    let mut packet = [0_u8; 64];
     // SAFETY: one thread uses the map, and the packet outlives the mapping.
     unsafe {
         let segments = map.load(&mut packet[..], Direction::FromDevice)?;

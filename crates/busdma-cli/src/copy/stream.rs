@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    fs::File,
     io::{self, Read, Write},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -77,12 +78,12 @@ impl<'a> Stream<'a> {
     }
 
     /// Writes all of `input` from block 0, padded to a whole block. Returns its length.
-    pub(super) fn write_from(&mut self, input: &mut impl Read) -> Result<u64> {
+    pub(super) fn write_from(&mut self, input: &mut File) -> Result<u64> {
         self.progress.set_message("writing");
         let mut total = 0;
         loop {
             let mut chunk = self.next_chunk(&mut io::sink())?;
-            let len = fill(input, chunk.bytes()).context("cannot read IN")?;
+            let len = self.fill(input, chunk.bytes())?;
             let (block, padded) = self.extent(total, len);
             chunk.bytes()[len..padded].fill(0);
             self.in_flight
@@ -148,6 +149,24 @@ impl<'a> Stream<'a> {
         Ok(())
     }
 
+    /// Reads until `bytes` is full or the input ends.
+    fn fill(&self, input: &mut File, bytes: &mut [u8]) -> Result<usize> {
+        let mut len = 0;
+        while len < bytes.len() {
+            self.stop_if_interrupted()?;
+            if !becomes_readable(input) {
+                continue;
+            }
+            match input.read(&mut bytes[len..]) {
+                Ok(0) => break,
+                Ok(count) => len += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error).context("cannot read IN"),
+            }
+        }
+        Ok(len)
+    }
+
     /// The driver's handlers stop its thread, drain the queue and shut the controller down.
     fn stop_if_interrupted(&self) -> Result<()> {
         if self.interrupted.load(Relaxed) {
@@ -158,15 +177,19 @@ impl<'a> Stream<'a> {
     }
 }
 
-/// Reads until `bytes` is full or the input ends.
-fn fill(input: &mut impl Read, bytes: &mut [u8]) -> io::Result<usize> {
-    let mut len = 0;
-    loop {
-        match input.read(&mut bytes[len..]) {
-            Ok(count) if count == 0 || len + count == bytes.len() => return Ok(len + count),
-            Ok(count) => len += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
+/// Waits only briefly, so that a silent pipe does not hide a signal.
+#[cfg(unix)]
+fn becomes_readable(input: &File) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let moment = Timespec {
+        tv_sec: 0,
+        tv_nsec: 100_000_000,
+    };
+    let ready = poll(&mut [PollFd::new(input, PollFlags::IN)], Some(&moment));
+    !matches!(ready, Ok(0) | Err(rustix::io::Errno::INTR))
+}
+
+#[cfg(not(unix))]
+fn becomes_readable(_input: &File) -> bool {
+    true
 }

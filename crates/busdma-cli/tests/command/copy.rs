@@ -169,7 +169,7 @@ fn a_signal_shuts_down_in_order_and_leaves_no_output() {
                 .unwrap()
                 .success()
         );
-        drop(child.stdin.take());
+        let _silent_but_open = child.stdin.take();
         let output = child.wait_with_output().unwrap();
         assert!(String::from_utf8_lossy(&output.stderr).contains("the controller was shut down"));
         assert_eq!((output.status.code(), names(&folder)), (Some(1), vec![]));

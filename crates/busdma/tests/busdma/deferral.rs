@@ -241,9 +241,7 @@ fn a_callback_may_destroy_its_map_and_the_last_tag() {
 
 #[test]
 fn callbacks_run_on_a_kernel_thread_under_the_tags_lock() {
-    let kernel = kthread::Kernel::builder(kthread::StdHost::default())
-        .build()
-        .unwrap();
+    let kernel = kthread::Kernel::builder(kthread::StdHost).build().unwrap();
     let setup = Setup {
         bounce_pages: Some(1),
         ..Setup::default()

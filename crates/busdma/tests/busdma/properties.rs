@@ -203,13 +203,16 @@ fn neighbours(packet: &Packet) -> Vec<*mut u8> {
     ends.filter(|end| end.addr() % PAGE != 0).collect()
 }
 
+/// A load, the bytes that it started with, and its neighbours.
+type Tracked<T> = (T, Vec<u8>, Vec<*mut u8>);
+
 struct Driver<'a> {
     rig: &'a Rig,
     limits: &'a [Limits],
     tag: Tag,
     idle: Vec<Map>,
-    waiting: VecDeque<(Loading<Packet, Bidirectional>, Vec<u8>, Vec<*mut u8>)>,
-    running: Vec<(Transfer<Packet, Bidirectional>, Vec<u8>, Vec<*mut u8>)>,
+    waiting: VecDeque<Tracked<Loading<Packet, Bidirectional>>>,
+    running: Vec<Tracked<Transfer<Packet, Bidirectional>>>,
 }
 
 impl Driver<'_> {
@@ -265,8 +268,11 @@ impl Driver<'_> {
 }
 
 fn config() -> Config {
-    let mut config = Config::default();
-    config.failure_persistence = None;
+    let mut config = Config {
+        failure_persistence: None,
+        max_global_rejects: u32::MAX,
+        ..Config::default()
+    };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);
     }

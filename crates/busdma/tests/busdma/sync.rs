@@ -96,10 +96,8 @@ fn shared_cache_lines_are_bounced_only_if_the_device_may_write() {
     assert_eq!(map.bounced_bytes(), 56 + 16);
     map.do_unload();
     // SAFETY: one thread, and the rig keeps the memory.
-    assert_eq!(
-        spans(unsafe { map.load(buffer, Direction::ToDevice) }.unwrap()),
-        [(LOW + 8, 200)]
-    );
+    let segments = unsafe { map.load(buffer, Direction::ToDevice) };
+    assert_eq!(spans(segments.unwrap()), [(LOW + 8, 200)]);
     assert_eq!(map.do_sync(SyncOps::POSTREAD), Err(Error::WrongDirection));
     map.do_unload();
 }

@@ -217,10 +217,11 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn load(&mut self, packet: Packet) {
-        let map = self
-            .idle
-            .pop()
-            .unwrap_or_else(|| Map::new(&self.tag).unwrap());
+        let map = match self.idle.pop().map_or_else(|| Map::new(&self.tag), Ok) {
+            // Each map keeps the IOMMU addresses for its worst case, which a 24-bit reach may lack.
+            Err(Error::Exhausted { limit, .. }) if limit < 1 << 24 => return,
+            map => map.unwrap(),
+        };
         let (sent, neighbours) = (bytes(&packet), neighbours(&packet));
         self.waiting
             .push_back((map.load_or_wait(packet, Bidirectional), sent, neighbours));

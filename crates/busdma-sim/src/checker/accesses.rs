@@ -123,7 +123,8 @@ impl Mapping {
 
 impl State {
     /// The map that holds `address`, and the bytes of its load from there to the end of the segment.
-    /// Where several do, the driver is taken to mean one that is synced for this access.
+    /// Where several do, the driver is taken to mean one that is synced for this access, and of
+    /// those the one that it handed over last.
     fn find(&self, address: u64, len: usize, writes: bool) -> Option<(MapId, Range<usize>)> {
         let lowest = address.saturating_sub(self.longest_segment as u64);
         // Any map's id will do to split the search at `address`.
@@ -137,19 +138,23 @@ impl State {
             .range(..(address, pivot))
             .rev()
             .take_while(|(key, _)| key.0 >= lowest);
-        let mut fallback = None;
+        let mut best = None;
         for (&(start, map), &(segment_len, offset)) in above.chain(below) {
             let skip = (address - start) as usize;
             let (true, Some(mapping)) = (skip < segment_len, &self.maps[&map].mapping) else {
                 continue;
             };
             let range = offset + skip..offset + segment_len.min(skip.saturating_add(len));
-            if mapping.coherent || mapping.unsynced(&range, writes).is_none() {
+            if !self.overlaps {
                 return Some((map, range));
             }
-            fallback.get_or_insert((map, range));
+            let synced = mapping.coherent || mapping.unsynced(&range, writes).is_none();
+            let rank = (synced, mapping.history.handover);
+            if best.as_ref().is_none_or(|(best, _)| rank > *best) {
+                best = Some((rank, (map, range)));
+            }
         }
-        fallback
+        best.map(|(_, found)| found)
     }
 
     fn report_stray(&mut self, address: BusAddr, len: usize, writes: bool, cause: Site) {

@@ -196,6 +196,12 @@ impl Checker {
         mapping.allocate_copies(state.log.checks);
         let mut offset = 0;
         for segment in &mapping.segments {
+            let end = segment.addr.offset(segment.len).0;
+            let before_end = state.segments.range(..=(end, map.id())).rev();
+            let mut before_end = before_end.skip_while(|(key, _)| key.0 == end);
+            state.overlaps |= before_end
+                .next()
+                .is_some_and(|(key, &(len, _))| key.0 + len as u64 > segment.addr.0);
             state
                 .segments
                 .insert((segment.addr.0, map.id()), (segment.len, offset));

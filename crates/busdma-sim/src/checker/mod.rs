@@ -67,6 +67,10 @@ struct State {
     /// Each loaded segment, by its start and its map: its length, and its offset in the load.
     segments: BTreeMap<(u64, MapId), (usize, usize)>,
     longest_segment: usize,
+    /// Whether two segments have ever overlapped. Until then an address has one owner.
+    overlaps: bool,
+    /// The PRE syncs so far.
+    handovers: u64,
     /// The latest unloads, newest first.
     unloaded: VecDeque<Unloaded>,
     /// The syncs that rely on cache maintenance, and are in progress.
@@ -118,6 +122,8 @@ impl Checker {
             maps: HashMap::default(),
             segments: BTreeMap::new(),
             longest_segment: 0,
+            overlaps: false,
+            handovers: 0,
             unloaded: VecDeque::new(),
             maintaining: HashMap::default(),
         });

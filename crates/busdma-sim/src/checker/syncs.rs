@@ -131,6 +131,10 @@ impl State {
             mapping.publish(range);
         }
         let history = &mut mapping.history;
+        if ops.intersects(PRE) {
+            self.handovers += 1;
+            history.handover = self.handovers;
+        }
         if ops.contains(SyncOps::POSTREAD) {
             history.postreads += 1;
             history.postreads_since_preread += 1;

@@ -3,7 +3,8 @@
 use busdma::{
     Direction,
     port::Caching,
-    raw::{MemoryOptions, RawMemory},
+    raw::{MemoryOptions, RawMap, RawMemory, SyncOps},
+    source::Fragment,
 };
 use busdma_sim::on_every_machine;
 
@@ -107,6 +108,34 @@ fn coherent_memory_is_never_synced() {
                 (5, 6)
             );
             ring.free();
+        }
+    });
+}
+
+/// Both orders, because which of two maps is found first must not matter.
+#[test]
+fn an_idle_mapping_of_the_same_bytes_does_not_take_anothers_transfers() {
+    on_every_machine(|machine| {
+        let tag = busdma::Tag::builder(machine.tag()).max_size(64);
+        let (tag, dma) = (tag.build().unwrap(), machine.dma());
+        let maps = [(); 2].map(|()| RawMap::new(&tag).unwrap());
+        let mut buffer = [0_u8; 64];
+        let bytes = &raw mut buffer;
+        // SAFETY: one thread uses the maps, and the buffer outlives their loads.
+        unsafe {
+            for map in &maps {
+                let source = Fragment::new(bytes.cast::<u8>(), 64);
+                map.load(source, Direction::Bidirectional).unwrap();
+            }
+            for (map, value) in maps.iter().cycle().zip(1..=4) {
+                bytes.write([value; 64]);
+                map.sync(SyncOps::PREREAD | SyncOps::PREWRITE).unwrap();
+                assert_eq!(dma.gather(map.segments()).unwrap(), [value; 64]);
+                dma.scatter(map.segments(), &[!value; 64]).unwrap();
+                map.sync(SyncOps::POSTREAD | SyncOps::POSTWRITE).unwrap();
+                assert_eq!(bytes.read(), [!value; 64]);
+            }
+            maps.iter().for_each(|map| map.unload());
         }
     });
 }

@@ -2,7 +2,9 @@
 
 mod bench;
 mod copy;
+mod debian;
 mod shell;
+mod system;
 
 use clap::Parser;
 
@@ -13,11 +15,14 @@ enum Task {
     Bench(bench::Options),
     /// Time `busdma copy` of a 1 GiB file, beside `cp`
     BenchCopy,
+    /// Run the tests that need QEMU
+    System(system::Options),
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Bench(options) => bench::run(&options),
         Task::BenchCopy => copy::run(),
+        Task::System(options) => system::run(&options),
     }
 }

@@ -1,0 +1,244 @@
+//! The kernel's type 1 container, as an IOMMU domain.
+
+use std::{collections::BTreeMap, fs::File, io, mem::offset_of, ops::RangeInclusive, sync::Arc};
+
+use busdma::{
+    BusAddr, Direction, PhysAddr,
+    port::{Iommu, Run},
+};
+use parking_lot::RwLock;
+use vfio_bindings::bindings::vfio::{
+    VFIO_DMA_MAP_FLAG_READ, VFIO_DMA_MAP_FLAG_WRITE, VFIO_IOMMU_TYPE1_INFO_CAP_IOVA_RANGE,
+    VFIO_IOMMU_TYPE1_INFO_DMA_AVAIL, vfio_iommu_type1_info,
+};
+
+use crate::{
+    Error,
+    error::cannot,
+    ioctl::{Request, argument},
+};
+
+/// `dma_entry_limit`'s default, for kernels that do not report it.
+const DEFAULT_MAPPING_LIMIT: u32 = 65_535;
+
+/// A clone is another handle.
+#[derive(Clone, Debug)]
+pub(crate) struct Container(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    file: File,
+    limits: Limits,
+    /// Registered memory: each start's length and bus address.
+    resident: RwLock<BTreeMap<u64, (usize, BusAddr)>>,
+}
+
+#[derive(Debug, PartialEq)]
+struct Limits {
+    usable: Vec<RangeInclusive<BusAddr>>,
+    mappings: u32,
+}
+
+impl Container {
+    pub(crate) fn new(file: File) -> Result<Self, Error> {
+        let info = read_info(&file).map_err(cannot("query the IOMMU"))?;
+        let limits = Limits::parse(&info).ok_or(io::ErrorKind::Unsupported.into());
+        let limits = limits.map_err(cannot(
+            "learn the IOMMU's valid addresses (this needs Linux 5.4)",
+        ))?;
+        Ok(Self(Arc::new(Inner {
+            file,
+            limits,
+            resident: RwLock::default(),
+        })))
+    }
+
+    pub(crate) fn usable(&self) -> Vec<RangeInclusive<BusAddr>> {
+        self.0.limits.usable.clone()
+    }
+
+    /// # Safety
+    ///
+    /// The memory stays mapped at `at`, in both directions, until `remove_resident`.
+    pub(crate) unsafe fn add_resident(&self, start: PhysAddr, len: usize, at: BusAddr) {
+        self.0.resident.write().insert(start.0, (len, at));
+    }
+
+    pub(crate) fn remove_resident(&self, start: PhysAddr) {
+        self.0.resident.write().remove(&start.0);
+    }
+
+    fn explain(&self, error: &io::Error, run: Run) -> busdma::Error {
+        match (error.raw_os_error().unwrap_or(0), memlock_limit()) {
+            (libc::ENOMEM, Some(limit)) => busdma::Error::Exhausted {
+                resource: "bytes of locked memory: raise `ulimit -l`, or LimitMEMLOCK for a service",
+                limit,
+            },
+            (libc::ENOMEM, None) => busdma::Error::OutOfMemory {
+                bytes: run.len.get(),
+            },
+            (libc::ENOSPC, _) => busdma::Error::Exhausted {
+                resource: "IOMMU mappings: split one registered buffer, or raise vfio_iommu_type1's dma_entry_limit",
+                limit: self.0.limits.mappings.into(),
+            },
+            (libc::EFAULT, _) => busdma::Error::Unmapped {
+                address: run.start.0,
+            },
+            (code, _) => busdma::Error::Platform {
+                reason: "VFIO cannot map the memory; the device may have been closed",
+                code,
+            },
+        }
+    }
+}
+
+// SAFETY: the kernel pins and maps the pages with these permissions, undoes a map that fails, and
+// flushes the IOMMU's caches before an unmap returns. `add_resident`'s caller answers for `resident`.
+unsafe impl Iommu for Container {
+    unsafe fn map(&self, at: BusAddr, run: Run, direction: Direction) -> Result<(), busdma::Error> {
+        let flags = match direction {
+            Direction::ToDevice => VFIO_DMA_MAP_FLAG_READ,
+            Direction::FromDevice => VFIO_DMA_MAP_FLAG_WRITE,
+            Direction::Bidirectional => VFIO_DMA_MAP_FLAG_READ | VFIO_DMA_MAP_FLAG_WRITE,
+        };
+        if flags == VFIO_DMA_MAP_FLAG_READ {
+            // A read-only pin may get a copy-on-write page, such as the zero page, which the CPU's
+            // next write would leave behind. This fails on read-only memory, which needs no help.
+            // SAFETY: the advice changes no byte.
+            unsafe {
+                libc::madvise(
+                    run.start.0 as *mut _,
+                    run.len.get(),
+                    libc::MADV_POPULATE_WRITE,
+                )
+            };
+        }
+        let mut request = argument!(vfio_iommu_type1_dma_map {
+            flags,
+            vaddr: run.start.0,
+            iova: at.0,
+            size: run.len.get() as u64
+        });
+        // SAFETY: the request reads this structure, and the caller gives the memory to the device.
+        let mapped = unsafe { Request::MapDma.with(&self.0.file, &mut request) };
+        mapped.map(drop).map_err(|error| self.explain(&error, run))
+    }
+
+    unsafe fn unmap(&self, at: BusAddr, len: usize) -> Result<(), busdma::Error> {
+        let mut request = argument!(vfio_iommu_type1_dma_unmap {
+            iova: at.0,
+            size: len as u64
+        });
+        // SAFETY: the request takes this structure, and the range is the caller's.
+        let unmapped = unsafe { Request::UnmapDma.with(&self.0.file, &mut request) };
+        unmapped.map(drop).map_err(|error| busdma::Error::Platform {
+            reason: "VFIO cannot unmap the memory",
+            code: error.raw_os_error().unwrap_or(0),
+        })
+    }
+
+    fn lookup(&self, _: BusAddr) -> Option<PhysAddr> {
+        None
+    }
+
+    fn resident(&self, run: Run, _: Direction) -> Option<BusAddr> {
+        let resident = self.0.resident.read();
+        let (start, &(len, at)) = resident.range(..=run.start.0).next_back()?;
+        let offset = usize::try_from(run.start.0 - start).ok()?;
+        (run.len.get() <= len.checked_sub(offset)?).then(|| at.offset(offset))
+    }
+}
+
+#[allow(
+    clippy::useless_conversion,
+    reason = "`rlim_t` is narrower on some targets"
+)]
+fn memlock_limit() -> Option<u64> {
+    let mut limit = libc::rlimit {
+        rlim_cur: libc::RLIM_INFINITY,
+        rlim_max: 0,
+    };
+    // SAFETY: the call fills in this structure.
+    unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &mut limit) };
+    (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur.into())
+}
+
+/// A `vfio_iommu_type1_info` and its chain of capabilities.
+fn read_info(file: &File) -> io::Result<Vec<u8>> {
+    let mut head = argument!(vfio_iommu_type1_info {});
+    // SAFETY: the request fills in this structure, and sets `argsz` to the size of the whole.
+    unsafe { Request::IommuInfo.with(file, &mut head) }?;
+    let mut info = head.argsz.to_ne_bytes().to_vec();
+    info.resize(head.argsz as usize, 0);
+    // SAFETY: it starts with its own size.
+    unsafe { Request::IommuInfo.with(file, &mut *info) }?;
+    Ok(info)
+}
+
+impl Limits {
+    /// Reads bytes, since the kernel does not always align a capability.
+    fn parse(info: &[u8]) -> Option<Self> {
+        let u16_at = |at| Some(u16::from_ne_bytes(*info.get(at..)?.first_chunk()?));
+        let u32_at = |at| Some(u32::from_ne_bytes(*info.get(at..)?.first_chunk()?));
+        let address_at = |at| Some(BusAddr(u64::from_ne_bytes(*info.get(at..)?.first_chunk()?)));
+        let (mut usable, mut mappings) = (None, DEFAULT_MAPPING_LIMIT);
+        let mut at = u32_at(offset_of!(vfio_iommu_type1_info, cap_offset))? as usize;
+        // A capability is an id, a version and the next one's offset, in 8 bytes, and then a count.
+        while at != 0 {
+            match u16_at(at)?.into() {
+                VFIO_IOMMU_TYPE1_INFO_CAP_IOVA_RANGE => {
+                    let pairs = (at + 16..).step_by(16).take(u32_at(at + 8)? as usize);
+                    usable = pairs
+                        .map(|pair| Some(address_at(pair)?..=address_at(pair + 8)?))
+                        .collect();
+                }
+                VFIO_IOMMU_TYPE1_INFO_DMA_AVAIL => mappings = u32_at(at + 8)?,
+                _ => {}
+            }
+            at = u32_at(at + 4)? as usize;
+        }
+        Some(Self {
+            usable: usable?,
+            mappings,
+        })
+    }
+}
+
+#[cfg(all(test, target_endian = "little"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn limits_come_from_an_unaligned_chain_of_capabilities() {
+        let head = [84, 3, 0x1000, 0, 24, 0];
+        let available = [0x1_0003, 36, 100];
+        let ranges = [
+            0x1_0001,
+            0,
+            2,
+            0,
+            0,
+            0,
+            0xfedf_ffff,
+            0,
+            0xfef0_0000,
+            0,
+            u32::MAX,
+            0x7f,
+        ];
+        let words = [&head[..], &available, &ranges].concat();
+        let info: Vec<u8> = words.into_iter().flat_map(u32::to_ne_bytes).collect();
+        let usable = vec![
+            BusAddr(0)..=BusAddr(0xfedf_ffff),
+            BusAddr(0xfef0_0000)..=BusAddr((1 << 39) - 1),
+        ];
+        assert_eq!(
+            Limits::parse(&info),
+            Some(Limits {
+                usable,
+                mappings: 100
+            })
+        );
+        assert_eq!(Limits::parse(&info[..80]), None);
+    }
+}

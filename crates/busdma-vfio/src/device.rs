@@ -1,0 +1,210 @@
+//! An open PCI function.
+
+use std::{fs::File, path::Path, sync::Arc};
+
+use busdma::{Bus, Tag};
+use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Registers};
+use kthread::Kernel;
+use parking_lot::Mutex;
+use vfio_bindings::bindings::vfio::VFIO_PCI_CONFIG_REGION_INDEX;
+
+use crate::{
+    Error, PciAddress, Registered,
+    container::Container,
+    error::cannot,
+    group::Group,
+    interrupt::{Attached, Interrupt},
+    ioctl::Request,
+    platform::Process,
+    region::Region,
+};
+
+const BARS: u8 = 6;
+const COMMAND: usize = 4;
+const IO_AND_MEMORY: u16 = 0b11;
+const BUS_MASTER: u16 = 0b100;
+
+/// How to open a [`PciDevice`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct OpenOptions {
+    kernel: Option<Kernel>,
+    interrupt: Option<InterruptKind>,
+}
+
+impl OpenOptions {
+    /// Threads on [`Kernel::global`], and the first of MSI-X, MSI and INTx that the device has.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The kernel whose threads run the interrupt handler and deferred callbacks.
+    pub fn kernel(mut self, kernel: &Kernel) -> Self {
+        self.kernel = Some(kernel.clone());
+        self
+    }
+
+    /// Uses only this kind of interrupt. A device without it can only be polled.
+    pub fn interrupt(mut self, kind: InterruptKind) -> Self {
+        self.interrupt = Some(kind);
+        self
+    }
+
+    /// Takes the device, with nothing mapped for it, and lets it do DMA. The kernel resets it if it can.
+    ///
+    /// # Errors
+    ///
+    /// The first step of the machine's set-up that is missing, with its remedy.
+    pub fn open(&self, address: PciAddress) -> Result<PciDevice, Error> {
+        let kernel = self
+            .kernel
+            .as_ref()
+            .unwrap_or_else(|| Kernel::global())
+            .clone();
+        let (group, container) = Group::open(Path::new("/"), address)?;
+        let file = Arc::new(group.open_device(address)?);
+        let configuration = Region::open(&file, VFIO_PCI_CONFIG_REGION_INDEX)
+            .map_err(cannot("find configuration space"))?;
+        let interrupt =
+            Interrupt::enable(&file, self.interrupt).map_err(cannot("turn on the interrupt"))?;
+        let bus = Bus::builder(Process::new()).iommu(container.clone(), container.usable());
+        let tag = bus.callback_thread(&kernel).build()?;
+        let command = configuration.read16(COMMAND) | IO_AND_MEMORY | BUS_MASTER;
+        // SAFETY: nothing is mapped, so the device reaches no memory.
+        unsafe { configuration.write16(COMMAND, command) };
+        Ok(PciDevice {
+            address,
+            kernel,
+            attached: Mutex::new(None),
+            interrupt: interrupt.map(Arc::new),
+            configuration: Arc::new(configuration),
+            file,
+            _group: group,
+            container,
+            tag,
+        })
+    }
+}
+
+/// A PCI function that is bound to `vfio-pci`, in an IOMMU domain of its own.
+///
+/// Dropping it stops the device's DMA and resets it. Once its registers have been dropped too, nothing
+/// is pinned for it any more, and it can be opened again.
+#[derive(Debug)]
+pub struct PciDevice {
+    address: PciAddress,
+    kernel: Kernel,
+    attached: Mutex<Option<Attached>>,
+    interrupt: Option<Arc<Interrupt>>,
+    configuration: Arc<Region>,
+    file: Arc<File>,
+    _group: Group,
+    container: Container,
+    /// Last, so that the bounce pool outlives the device's access to it.
+    tag: Tag,
+}
+
+impl PciDevice {
+    /// Opens the device with the default [`OpenOptions`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`OpenOptions::open`].
+    pub fn open(address: PciAddress) -> Result<Self, Error> {
+        OpenOptions::new().open(address)
+    }
+
+    /// Where the device is.
+    pub fn address(&self) -> PciAddress {
+        self.address
+    }
+
+    /// Allocates `len` zero bytes at a page edge, and keeps them mapped for this device. 2 MiB or more
+    /// are in huge pages where there are any.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Dma`] if `len` is 0, or memory or one of the kernel's limits has run out.
+    pub fn register(&self, len: usize) -> Result<Registered, Error> {
+        self.register_within(len, u64::BITS)
+    }
+
+    /// Like [`register`](Self::register), for a device with only `address_bits` of bus address.
+    ///
+    /// # Errors
+    ///
+    /// As for `register`, or if those addresses have run out.
+    pub fn register_within(&self, len: usize, address_bits: u32) -> Result<Registered, Error> {
+        Ok(Registered::new(
+            &self.container,
+            &self.tag,
+            len,
+            address_bits,
+        )?)
+    }
+}
+
+// SAFETY: the tag maps into the container of the device's group, and the regions are the device's.
+unsafe impl Device for PciDevice {
+    fn dma_tag(&self) -> &Tag {
+        &self.tag
+    }
+
+    fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {
+        let region = (bar < BARS)
+            .then(|| Region::open(&self.file, bar.into()))
+            .transpose();
+        match region
+            .map_err(|error| DeviceError::Failed(format!("cannot find BAR {bar}: {error}")))?
+        {
+            Some(region) if region.size() != 0 => Ok(Arc::new(region)),
+            _ => Err(DeviceError::NoRegisters(bar)),
+        }
+    }
+
+    fn configuration(&self) -> Result<Arc<dyn Registers>, DeviceError> {
+        Ok(self.configuration.clone())
+    }
+
+    fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
+        let interrupt = self
+            .interrupt
+            .as_ref()
+            .ok_or(DeviceError::Unsupported("interrupt"))?;
+        let mut attached = self.attached.lock();
+        // The old thread must end before a new one reads the same events.
+        *attached = None;
+        let started = Attached::new(interrupt.clone(), &self.kernel, handler);
+        *attached = Some(started.map_err(|error| {
+            DeviceError::Failed(format!("cannot start the interrupt thread: {error}"))
+        })?);
+        Ok(interrupt.kind)
+    }
+
+    fn detach_interrupt(&self) {
+        *self.attached.lock() = None;
+    }
+
+    fn health(&self) -> Result<(), DeviceError> {
+        // The kernel answers for the vendor ID itself, but this register is the device's.
+        match self.configuration.read16(COMMAND) {
+            u16::MAX => Err(DeviceError::Failed(format!(
+                "{} no longer answers on the bus",
+                self.address
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for PciDevice {
+    fn drop(&mut self) {
+        self.detach_interrupt();
+        let command = self.configuration.read16(COMMAND) & !BUS_MASTER;
+        // SAFETY: both only stop DMA. Not every device can be reset.
+        unsafe {
+            self.configuration.write16(COMMAND, command);
+            _ = Request::Reset.with_value(&self.file, 0);
+        }
+    }
+}

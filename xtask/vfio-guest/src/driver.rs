@@ -58,10 +58,8 @@ fn unmap_page(at: BusAddr) {
     let container = (0..64).find(is_container).unwrap();
     let mut request = [24, at.0, 4096];
     // SAFETY: on a little-endian machine, that is a `vfio_iommu_type1_dma_unmap`.
-    assert_eq!(
-        unsafe { libc::ioctl(container, VFIO_IOMMU_UNMAP_DMA, &mut request) },
-        0
-    );
+    let result = unsafe { libc::ioctl(container, VFIO_IOMMU_UNMAP_DMA, &mut request) };
+    assert_eq!(result, 0);
 }
 
 pub(crate) fn the_driver_survives_a_dma_that_the_iommu_stops() {

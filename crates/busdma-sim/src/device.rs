@@ -78,6 +78,12 @@ impl Dma {
         )
     }
 
+    /// A device that uses [shared RAM](crate::MachineBuilder::shared_ram) is about to be told something.
+    /// Its reads cannot be seen, so the checker notes here what it would find stale.
+    pub fn before_register_write(&self) {
+        self.checker.note_stale_mappings();
+    }
+
     /// The device reads all of `segments`.
     ///
     /// # Errors

@@ -9,6 +9,7 @@ pub mod nvme;
 mod platform;
 #[doc(hidden)]
 pub mod report;
+mod shared_ram;
 mod spec;
 mod trace;
 

@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    fs::File,
     panic::{self, AssertUnwindSafe, Location},
     sync::Arc,
     time::Duration,
@@ -18,6 +19,7 @@ use crate::{
     device::Plugged,
     iommu::SimIommu,
     platform::{Memory, SHARED_UP_TO, SimPlatform},
+    shared_ram::SharedRam,
     spec::Model,
 };
 
@@ -43,6 +45,7 @@ pub struct MachineBuilder {
     spec: Spec,
     checks: bool,
     trace: Option<Trace>,
+    ram: Option<File>,
 }
 
 impl MachineBuilder {
@@ -54,6 +57,19 @@ impl MachineBuilder {
     /// Records a timeline.
     pub fn trace(mut self, trace: Trace) -> Self {
         self.trace = Some(trace);
+        self
+    }
+
+    /// Keeps the devices' copy of memory in `ram`, an empty file, for devices in another process.
+    ///
+    /// The file is made sparse and several gigabytes long. Its first 2 GiB are at physical address 0, and
+    /// the rest at 4 GiB. Call [`Dma::before_register_write`] whenever such a device is told something.
+    ///
+    /// # Safety
+    ///
+    /// Nothing shortens the file while the machine's memory is in use, and only devices write it.
+    pub unsafe fn shared_ram(mut self, ram: File) -> Self {
+        self.ram = Some(ram);
         self
     }
 
@@ -75,7 +91,8 @@ impl MachineBuilder {
             kernel = kernel.observer(trace.thread_observer());
         }
         let kernel = kernel.build()?;
-        let memory = Arc::new(Mutex::new(Memory::new(&spec)));
+        let shared = self.ram.map(|ram| SharedRam::new(&ram, spec.page_size));
+        let memory = Arc::new(Mutex::new(Memory::new(&spec, shared.transpose()?)));
         let iommu = (spec.model == Model::Iommu).then(|| SimIommu::new(spec.page_size));
         let checker = Checker::new(spec, self.checks, memory.clone(), iommu.clone(), trace);
 
@@ -145,6 +162,7 @@ impl Machine {
             spec,
             checks: true,
             trace: None,
+            ram: None,
         }
     }
 

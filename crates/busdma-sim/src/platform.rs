@@ -14,7 +14,7 @@ use busdma::{
 use foldhash::HashMap;
 use parking_lot::{Mutex, RawMutex, lock_api::RawMutex as _};
 
-use crate::{Spec, checker::Checker};
+use crate::{Spec, checker::Checker, shared_ram::SharedRam};
 
 /// Allocations come from here, lowest first, so that one small pool serves tags of any reach.
 const LOW_MEMORY: (u64, u64) = (1 << 20, 1 << 30);
@@ -23,10 +23,11 @@ const SPARE_MEMORY: (u64, u64) = (1 << 46, (1 << 46) + (1 << 30));
 /// The last address of the memory that an encrypted guest shares with devices.
 pub(crate) const SHARED_UP_TO: u64 = LOW_MEMORY.1 - 1;
 /// The process's own pages lie from here up, in bands of this many.
-const HIGH_MEMORY: u64 = 4 << 30;
-const BAND: u64 = 1 << 20;
+pub(crate) const HIGH_MEMORY: u64 = 4 << 30;
+pub(crate) const BAND: u64 = 1 << 20;
 
 pub(crate) struct Memory {
+    pub(crate) shared: Option<Arc<SharedRam>>,
     page_size: u64,
     seed: u64,
     /// Page addresses: the process's to physical, and back.
@@ -53,9 +54,10 @@ pub(crate) struct Backing {
 }
 
 impl Memory {
-    pub(crate) fn new(spec: &Spec) -> Self {
+    pub(crate) fn new(spec: &Spec, shared: Option<SharedRam>) -> Self {
         let (frames, owners, allocations, allocated_at) = Default::default();
         Self {
+            shared: shared.map(Arc::new),
             page_size: spec.page_size,
             seed: spec.seed,
             frames,
@@ -195,12 +197,14 @@ unsafe impl Platform for SimPlatform {
         let alignment = (request.alignment().min(1 << 20) as usize).max(self.page_size());
         let layout = Layout::from_size_align(bytes.next_multiple_of(self.page_size()), alignment);
         let layout = layout.map_err(|_| out_of_memory)?;
-        // SAFETY: a request is never empty.
-        let pointer = NonNull::new(unsafe { alloc::alloc_zeroed(layout) }).ok_or(out_of_memory)?;
-        let (host, coherent) = (
-            pointer.as_ptr().expose_provenance(),
-            request.caching() != Caching::Normal,
-        );
+        let coherent = request.caching() != Caching::Normal;
+        let pointer = match memory.shared.as_ref().filter(|_| coherent) {
+            Some(shared) => shared.pointer(start, layout.size()),
+            // SAFETY: a request is never empty.
+            None => Some(unsafe { alloc::alloc_zeroed(layout) }),
+        };
+        let pointer = pointer.and_then(NonNull::new).ok_or(out_of_memory)?;
+        let host = pointer.as_ptr().expose_provenance();
         memory.allocations.insert(
             start,
             Allocation {
@@ -218,6 +222,9 @@ unsafe impl Platform for SimPlatform {
         let mut memory = self.memory.lock();
         if let Some(allocation) = memory.allocations.remove(&region.start().0) {
             memory.allocated_at.remove(&allocation.host);
+            if allocation.coherent && memory.shared.is_some() {
+                return;
+            }
             // SAFETY: `allocate` made it with this layout, and the caller is done with it.
             unsafe { alloc::dealloc(region.pointer().as_ptr(), allocation.layout) };
         }

@@ -88,7 +88,7 @@ impl Mapping {
         synced.outside(range).into_iter().next()
     }
 
-    fn check_access(&self, range: &Range<usize>, writes: bool, log: &mut Log) {
+    pub(super) fn check_access(&self, range: &Range<usize>, writes: bool, log: &mut Log) {
         let mut report = |kind, site: Option<Site>, message| {
             log.report(kind, site.unwrap_or(self.loaded_at), || {
                 (message, self.notes())

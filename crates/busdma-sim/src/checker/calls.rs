@@ -194,6 +194,7 @@ impl Checker {
         let mut mapping = self.describe(map, site);
         mapping.copies = mem::take(&mut record.spare);
         mapping.allocate_copies(state.log.checks);
+        mapping.share(self.0.memory.lock().shared.clone(), map.direction());
         let mut offset = 0;
         for segment in &mapping.segments {
             let end = segment.addr.offset(segment.len).0;
@@ -272,6 +273,7 @@ impl Checker {
             targets,
             originals,
             coherent,
+            external: None,
             history,
             copies,
         }
@@ -285,9 +287,10 @@ impl State {
         };
         record.load = None;
         record.show(None);
-        let Some(mapping) = record.mapping.take() else {
+        let Some(mut mapping) = record.mapping.take() else {
             return;
         };
+        mapping.import(&mut self.log);
         let unloaded_at = site.unwrap_or(mapping.loaded_at);
         // A polled ring may be torn down with its last completion unread.
         let history = &mapping.history;

@@ -10,7 +10,7 @@ use std::{
 
 use busdma::{Direction, Segment, raw::SyncOps};
 
-use super::{Site, ranges::Ranges};
+use super::{Site, external::External, ranges::Ranges};
 
 /// What the device finds in memory that no sync has brought up to date.
 const STALE: u8 = 0xa5;
@@ -24,7 +24,10 @@ pub(super) struct Piece {
 }
 
 /// The pieces that `range` overlaps, cut down to it. They are sorted by offset.
-fn clip(pieces: &[Piece], range: &Range<usize>) -> impl Iterator<Item = (Range<usize>, *mut u8)> {
+pub(super) fn clip(
+    pieces: &[Piece],
+    range: &Range<usize>,
+) -> impl Iterator<Item = (Range<usize>, *mut u8)> {
     let first = pieces.partition_point(|piece| piece.offset + piece.len <= range.start);
     let overlapping = pieces[first..]
         .iter()
@@ -34,6 +37,20 @@ fn clip(pieces: &[Piece], range: &Range<usize>) -> impl Iterator<Item = (Range<u
         let address = piece.address as usize + (part.start - piece.offset);
         (part, with_exposed_provenance_mut(address))
     })
+}
+
+/// Where two slices of one length differ.
+pub(super) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
+    let mut found: Vec<Range<usize>> = Vec::new();
+    if a != b {
+        for offset in (0..a.len()).filter(|&offset| a[offset] != b[offset]) {
+            match found.last_mut() {
+                Some(last) if last.end == offset => last.end += 1,
+                _ => found.push(offset..offset + 1),
+            }
+        }
+    }
+    found
 }
 
 /// Appends to a list of pieces, joining what is contiguous.
@@ -64,6 +81,8 @@ pub(super) struct Mapping {
     pub(super) originals: Vec<Piece>,
     /// Coherent memory has no second copy, and needs no syncs.
     pub(super) coherent: bool,
+    /// The copy that devices in another process use.
+    pub(super) external: Option<External>,
     pub(super) history: History,
     pub(super) copies: Copies,
 }
@@ -90,7 +109,7 @@ pub(super) struct History {
 /// A map's buffers, which its next load uses again.
 #[derive(Default)]
 pub(super) struct Copies {
-    device: Vec<u8>,
+    pub(super) device: Vec<u8>,
     /// For `unseen` bytes: what the device's copy held before it wrote them.
     before_write: Vec<u8>,
 }
@@ -123,6 +142,7 @@ impl Mapping {
                     )
                 };
             }
+            self.export(&part);
             self.history.defined.insert(part);
         }
     }
@@ -210,18 +230,12 @@ impl Mapping {
         for (part, original) in clip(&self.originals, range) {
             // SAFETY: the invariant. In a correct driver nothing writes these bytes meanwhile.
             let now = unsafe { slice::from_raw_parts(original, part.len()) };
-            if *now == snapshot[part.clone()] {
-                continue;
-            }
-            for (offset, _) in part
-                .zip(now)
-                .filter(|&(offset, &byte)| byte != snapshot[offset])
-            {
-                match found.last_mut() {
-                    Some(last) if last.end == offset => last.end += 1,
-                    _ => found.push(offset..offset + 1),
-                }
-            }
+            let changed = stretches(now, &snapshot[part.clone()]);
+            found.extend(
+                changed
+                    .iter()
+                    .map(|it| part.start + it.start..part.start + it.end),
+            );
         }
         found
     }

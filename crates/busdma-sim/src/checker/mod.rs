@@ -4,6 +4,7 @@
 
 mod accesses;
 mod calls;
+mod external;
 mod log;
 mod mapping;
 mod ranges;

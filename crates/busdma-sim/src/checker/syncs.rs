@@ -57,6 +57,8 @@ impl Checker {
         if mapping.coherent || refused {
             return;
         }
+        mapping.import(log);
+        mapping.judge_reads(ops, log);
         if log.checks && ops.intersects(PRE | SyncOps::POSTREAD) {
             let conflicts = mapping.conflicts(range);
             if let Some(bytes) = conflicts.first() {

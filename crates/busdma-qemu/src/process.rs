@@ -1,0 +1,182 @@
+//! The QEMU process, and its qtest protocol: a line for each command, and a line for each answer.
+
+use std::{
+    env,
+    ffi::OsString,
+    fs::File,
+    io::{self, BufRead, BufReader, Write},
+    net::Shutdown,
+    os::{
+        fd::OwnedFd,
+        unix::{fs::FileExt, net::UnixStream, process::CommandExt},
+    },
+    process::Command,
+    sync::{Arc, OnceLock, mpsc},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use busdma_device::{DeviceError, InterruptHandler};
+use parking_lot::{Mutex, RwLock};
+use rustix::process::{Signal, set_parent_process_death_signal};
+
+use crate::Error;
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Each with its interrupt line and its slot.
+type Handlers = RwLock<Vec<(u8, u8, InterruptHandler)>>;
+
+pub(crate) struct Process {
+    socket: UnixStream,
+    /// Held from a command until its answer.
+    answers: Mutex<mpsc::Receiver<String>>,
+    failure: OnceLock<String>,
+    log: File,
+    pub(crate) handlers: Arc<Handlers>,
+    keeper: Option<JoinHandle<()>>,
+}
+
+impl Process {
+    pub(crate) fn start(ram: File, devices: &[OsString]) -> Result<Arc<Self>, Error> {
+        // Debian's QEMU cannot run without a CPU, so this firmware turns off interrupts and halts.
+        let (mut firmware, mut code) = (tempfile::NamedTempFile::new()?, vec![0xf4; 64 << 10]);
+        code[0xfff0..0xfff4].copy_from_slice(&[0xfa, 0xf4, 0xeb, 0xfd]);
+        firmware.write_all(&code)?;
+        let (socket, theirs) = UnixStream::pair()?;
+        let (log, size) = (tempfile::tempfile()?, ram.metadata()?.len() >> 20);
+        let program = env::var_os("BUSDMA_QEMU").unwrap_or_else(|| "qemu-system-x86_64".into());
+
+        // The socket and the RAM go as descriptors 0 and 1, so that no other child can inherit them.
+        let options = format!(
+            "-accel tcg -nodefaults -display none -machine q35,memory-backend=ram -m {size}M \
+             -object memory-backend-file,id=ram,size={size}M,mem-path=/proc/self/fd/1,share=on \
+             -chardev socket,id=driver,fd=0 -qtest chardev:driver -qtest-log none -bios"
+        );
+        let mut command = Command::new(&program);
+        command
+            .args(options.split(' '))
+            .arg(firmware.path())
+            .args(devices);
+        command
+            .stdin(OwnedFd::from(theirs))
+            .stdout(ram)
+            .stderr(log.try_clone()?);
+        // In a group of its own, it outlasts a Ctrl-C for as long as the driver needs to shut down.
+        command.process_group(0);
+        // SAFETY: this makes one system call, which is safe after a fork.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+
+        let (handlers, reader) = (Arc::<Handlers>::default(), socket.try_clone()?);
+        let ((answer, answers), (report, started)) = (mpsc::channel(), mpsc::channel());
+        let interrupts = dispatcher(handlers.clone())?;
+        // The death signal comes when the spawning thread ends, so that thread lives as long as QEMU.
+        let keeper = thread::Builder::new().name("qemu".into()).spawn(move || {
+            let child = command.spawn();
+            drop(command);
+            let mut child = match child {
+                Ok(child) => child,
+                Err(error) => return drop(report.send(error)),
+            };
+            drop(report);
+            for line in BufReader::new(reader).lines().map_while(Result::ok) {
+                match line.strip_prefix("IRQ ") {
+                    Some(change) => {
+                        _ = change
+                            .strip_prefix("raise ")
+                            .and_then(|it| it.parse().ok())
+                            .map(|it| interrupts.send(it))
+                    }
+                    None => _ = answer.send(line),
+                }
+            }
+            let _ = (child.kill(), child.wait());
+        })?;
+        match started.recv() {
+            Ok(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Err(Error::NotInstalled(program));
+            }
+            Ok(error) => return Err(error.into()),
+            Err(mpsc::RecvError) => {}
+        }
+        let (answers, failure, keeper) = (Mutex::new(answers), OnceLock::new(), Some(keeper));
+        let process = Self {
+            socket,
+            answers,
+            failure,
+            log,
+            handlers,
+            keeper,
+        };
+        process.ask(&["irq_intercept_in ioapic"]);
+        process.health()?;
+        Ok(Arc::new(process))
+    }
+
+    /// Runs commands with no others between them. Returns the last one's value, or all ones.
+    pub(crate) fn ask(&self, commands: &[&str]) -> u64 {
+        let (answers, mut value) = (self.answers.lock(), u64::MAX);
+        for command in commands.iter().take_while(|_| self.failure.get().is_none()) {
+            // A failed write shows as a missing answer.
+            let _ = (&self.socket).write_all(format!("{command}\n").as_bytes());
+            match answers.recv_timeout(TIMEOUT) {
+                Ok(answer) if answer.starts_with("OK") => {
+                    let digits = answer.strip_prefix("OK 0x");
+                    value = digits
+                        .and_then(|it| u64::from_str_radix(it, 16).ok())
+                        .unwrap_or(u64::MAX);
+                }
+                Ok(answer) => self.fail(&format!("answered `{command}` with `{answer}`")),
+                Err(mpsc::RecvTimeoutError::Timeout) => {
+                    self.fail(&format!("did not answer within {TIMEOUT:?}"))
+                }
+                Err(mpsc::RecvTimeoutError::Disconnected) => self.fail("has exited"),
+            }
+        }
+        if self.failure.get().is_some() {
+            u64::MAX
+        } else {
+            value
+        }
+    }
+
+    pub(crate) fn health(&self) -> Result<(), DeviceError> {
+        self.ask(&["endianness"]);
+        self.failure
+            .get()
+            .map_or(Ok(()), |cause| Err(DeviceError::Failed(cause.clone())))
+    }
+
+    fn fail(&self, what: &str) {
+        let mut printed = [0; 2000];
+        let len = self.log.read_at(&mut printed, 0).unwrap_or(0);
+        let message = format!("QEMU {what}\n{}", String::from_utf8_lossy(&printed[..len]));
+        self.failure.get_or_init(|| message.trim_end().into());
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+}
+
+/// Handlers use registers, so they cannot run on the thread that reads the answers.
+fn dispatcher(handlers: Arc<Handlers>) -> io::Result<mpsc::Sender<u8>> {
+    let (sender, raised) = mpsc::channel();
+    thread::Builder::new()
+        .name("qemu irq".into())
+        .spawn(move || {
+            for line in raised {
+                handlers
+                    .read()
+                    .iter()
+                    .filter(|it| it.0 == line)
+                    .for_each(|it| it.2());
+            }
+        })?;
+    Ok(sender)
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // The keeper sees the end of its input, and ends QEMU.
+        let _ = self.socket.shutdown(Shutdown::Both);
+        let _ = self.keeper.take().map(JoinHandle::join);
+    }
+}

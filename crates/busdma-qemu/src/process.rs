@@ -51,7 +51,7 @@ impl Process {
         let options = format!(
             "-accel tcg -nodefaults -display none -machine q35,memory-backend=ram -m {size}M \
              -object memory-backend-file,id=ram,size={size}M,mem-path=/proc/self/fd/1,share=on \
-             -chardev socket,id=driver,fd=0 -qtest chardev:driver -qtest-log none -bios"
+             -chardev socket,id=driver,fd=0 -object qtest,id=qtest,chardev=driver,log=none -bios"
         );
         let mut command = Command::new(&program);
         command

@@ -1,0 +1,7 @@
+#![doc = include_str!("../README.md")]
+#![no_std]
+
+extern crate alloc;
+
+#[cfg(feature = "virtio-drivers")]
+pub mod virtio;

@@ -1,0 +1,142 @@
+//! The published drivers, unmodified, on QEMU's devices. A finding fails the test.
+#![cfg(target_os = "linux")]
+
+mod transport;
+
+use std::{fs, ptr::NonNull, thread, time::Duration};
+
+use busdma::{BusAddr, Errno};
+use busdma_adapters::virtio::{Adapter, Slot, TagHal};
+use busdma_qemu::Qemu;
+use busdma_sim::{Machine, on_every_machine};
+use transport::QemuTransport;
+use virtio_drivers::{
+    BufferDirection, Hal,
+    device::{
+        blk::VirtIOBlk,
+        net::{TxBuffer, VirtIONet},
+    },
+    transport::DeviceType,
+};
+
+const MACHINES: [&str; 3] = ["direct", "dma32", "noncoherent"];
+
+struct Test<const N: usize>;
+
+impl<const N: usize> Slot for Test<N> {
+    fn adapter() -> &'static Adapter {
+        static ADAPTERS: [Adapter; 3] = [const { Adapter::new() }; 3];
+        &ADAPTERS[N]
+    }
+}
+
+#[test]
+fn a_scattered_buffer_is_shared_at_one_address() {
+    on_every_machine(|machine| {
+        Test::<0>::adapter()
+            .install(machine.tag(), 1, 16 << 10)
+            .unwrap();
+        assert_eq!(
+            Test::<0>::adapter()
+                .install(machine.tag(), 1, 8)
+                .unwrap_err()
+                .errno(),
+            Errno::EBUSY
+        );
+        let mut bytes = vec![1_u8; 10_000];
+        let buffer = NonNull::from(&mut bytes[..]);
+        // SAFETY: the buffer outlives the sharing, and is left alone meanwhile.
+        unsafe {
+            let address = TagHal::<Test<0>>::share(buffer, BufferDirection::Both);
+            let mut seen = vec![0; 10_000];
+            machine.dma().read(BusAddr(address), &mut seen).unwrap();
+            assert_eq!(seen, [1; 10_000]);
+            machine.dma().write(BusAddr(address), &[2; 10_000]).unwrap();
+            TagHal::<Test<0>>::unshare(address, buffer, BufferDirection::Both);
+            Test::<0>::adapter().uninstall();
+        }
+        assert_eq!(bytes, [2; 10_000]);
+    });
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn the_block_driver_writes_and_reads_a_file() {
+    for spec in MACHINES {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        image.as_file().set_len(1 << 20).unwrap();
+        let qemu = Qemu::new()
+            .drive("d", image.path())
+            .device("virtio-blk-pci,drive=d");
+        let (machine, devices) = qemu.start(Machine::builder(spec.parse().unwrap())).unwrap();
+        Test::<1>::adapter()
+            .install(machine.tag(), 16, 64 << 10)
+            .unwrap();
+        let mut disk = VirtIOBlk::<TagHal<Test<1>>, _>::new(QemuTransport::new(
+            &*devices[0],
+            DeviceType::Block,
+        ))
+        .unwrap();
+
+        let (data, mut back): (Vec<u8>, _) = (
+            (0..192 << 10).map(|i| (i % 251) as u8).collect(),
+            vec![0; 192 << 10],
+        );
+        for (index, (sent, received)) in data
+            .chunks(48 << 10)
+            .zip(back.chunks_mut(48 << 10))
+            .enumerate()
+        {
+            disk.write_blocks(96 * index, sent).unwrap();
+            disk.read_blocks(96 * index, received).unwrap();
+        }
+        disk.flush().unwrap();
+        drop(disk);
+        // SAFETY: the driver has gone, and its transport has reset the device.
+        unsafe { Test::<1>::adapter().uninstall() };
+        assert!(
+            back == data && fs::read(image.path()).unwrap().starts_with(&data),
+            "{spec}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn the_network_driver_passes_frames_between_two_cards() {
+    for spec in MACHINES {
+        let qemu = Qemu::new().hub_port("a").hub_port("b");
+        let qemu = qemu
+            .device("virtio-net-pci,netdev=a,romfile=")
+            .device("virtio-net-pci,netdev=b,romfile=");
+        let (machine, devices) = qemu.start(Machine::builder(spec.parse().unwrap())).unwrap();
+        Test::<2>::adapter()
+            .install(machine.tag(), 32, 2048)
+            .unwrap();
+        let transport = |index: usize| QemuTransport::new(&*devices[index], DeviceType::Network);
+        let mut cards = [0, 1]
+            .map(|index| VirtIONet::<TagHal<Test<2>>, _, 4>::new(transport(index), 2048).unwrap());
+
+        for round in 0..20 {
+            let (frame, to) = (
+                [vec![0xff; 6], vec![round as u8; 54 + 70 * round]].concat(),
+                (round + 1) % 2,
+            );
+            cards[round % 2].send(TxBuffer::from(&frame)).unwrap();
+            let arrived = (0..20_000)
+                .find_map(|_| {
+                    (
+                        thread::sleep(Duration::from_millis(1)),
+                        cards[to].receive().ok(),
+                    )
+                        .1
+                })
+                .unwrap();
+            assert_eq!(arrived.packet(), frame, "{spec}");
+            cards[to].recycle_rx_buffer(arrived).unwrap();
+        }
+        drop(cards);
+        // SAFETY: the drivers have gone, and their transports have reset the devices.
+        unsafe { Test::<2>::adapter().uninstall() };
+    }
+}

@@ -17,7 +17,10 @@ const NEEDS: [(&str, &str); 3] = [
     ("cpio", "cpio"),
 ];
 /// Package, program and profile. Each is in the guest's `/bin`, for `vfio-guest/init` to run.
-const PROGRAMS: [(&str, &str, &str); 1] = [("vfio-guest", "vfio-guest", "release")];
+const PROGRAMS: [(&str, &str, &str); 2] = [
+    ("vfio-guest", "vfio-guest", "release"),
+    ("busdma-cli", "busdma", "dev"),
+];
 /// The two functions of slot 6 share an IOMMU group.
 const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodefaults -display none \
     -serial stdio -no-reboot -initrd initrd.cpio -device intel-iommu,intremap=on,caching-mode=on \
@@ -25,7 +28,7 @@ const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodef
     -device edu,addr=5 -device edu,addr=6.0,multifunction=on -device nvme,serial=neighbour,addr=6.1";
 const MIB: usize = 1 << 20;
 /// Who writes the file to the disk, and where.
-const COPIES: [(&str, usize); 2] = [("MSI-X", 4 * MIB), ("INTx", 8 * MIB)];
+const COPIES: [(&str, usize); 3] = [("busdma copy", 0), ("MSI-X", 4 * MIB), ("INTx", 8 * MIB)];
 
 pub(super) fn run(install: bool) -> Result<()> {
     debian::require(&NEEDS, install)?;

@@ -2,21 +2,29 @@
 
 mod files;
 mod stream;
+#[cfg(target_os = "linux")]
+mod vfio;
 
 use std::{
+    fs::File,
     io::Write,
     path::{Path, PathBuf},
     process::ExitCode,
     sync::{Arc, atomic::AtomicBool},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use busdma::Counters;
 use busdma_nvme::Nvme;
 use busdma_sim::{Machine, Spec, Trace, nvme::Controller};
+use kthread::Kernel;
 use serde_json::json;
 use signal_hook::{consts, flag};
 
-use self::{files::Output, stream::Stream};
+use self::{
+    files::Output,
+    stream::{Buffer, Stream},
+};
 use crate::{BadInput, remark};
 
 /// The image grows as it is written, so the namespace can be larger than any input.
@@ -38,9 +46,12 @@ pub(crate) struct Options {
     /// ,bounce-pages=N ,page-size=N ,cache-line=N ,fail-nth=N [default: $BUSDMA_MACHINE, or direct]
     #[arg(long, value_name = "M")]
     machine: Option<Spec>,
-    /// The controller
-    #[arg(long, value_enum, default_value_t = Device::Sim)]
+    /// The controller: sim, or on Linux vfio:ADDRESS for a real one, such as vfio:0000:03:00.0
+    #[arg(long, default_value = "sim", value_parser = parse_device)]
     device: Device,
+    /// Let a real controller's disk be overwritten
+    #[arg(long)]
+    overwrite_device: bool,
     /// The raw disk behind the controller: created if missing, and kept
     #[arg(long, value_name = "FILE")]
     image: Option<PathBuf>,
@@ -55,34 +66,72 @@ pub(crate) struct Options {
     json: bool,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy)]
 enum Device {
-    /// The simulated controller
     Sim,
+    #[cfg(target_os = "linux")]
+    Vfio(busdma_vfio::PciAddress),
+}
+
+fn parse_device(text: &str) -> Result<Device> {
+    #[cfg(target_os = "linux")]
+    if let Some(address) = text.strip_prefix("vfio:") {
+        return Ok(Device::Vfio(address.parse()?));
+    }
+    ensure!(
+        text == "sim",
+        "the devices are sim and, on Linux, vfio:ADDRESS"
+    );
+    Ok(Device::Sim)
+}
+
+/// The two ends of a copy.
+struct Job {
+    input: File,
+    size: Option<u64>,
+    output: Output,
+    interrupted: Arc<AtomicBool>,
+}
+
+impl Job {
+    /// Returns the bytes copied.
+    fn run(&mut self, disk: &Nvme<Buffer>, kernel: &Kernel) -> Result<u64> {
+        let mut stream = Stream::new(disk, kernel, &self.interrupted, self.size);
+        let bytes = stream.write_from(&mut self.input)?;
+        disk.flush().context("cannot flush the disk")?;
+        stream.read_into(bytes, self.output.file())?;
+        disk.shut_down()
+            .context("cannot shut the controller down")?;
+        Ok(bytes)
+    }
+}
+
+struct Outcome {
+    bytes: u64,
+    /// The machine or the real device.
+    place: String,
+    counters: Counters,
+    /// `None` if no checker looked.
+    findings: Option<usize>,
+}
+
+fn attach(device: Arc<dyn busdma_device::Device>, kernel: &Kernel) -> Result<Nvme<Buffer>> {
+    let options = busdma_nvme::Options::new().depth(stream::DEPTH);
+    Nvme::attach(device, kernel, options).context("cannot start the controller")
 }
 
 pub(crate) fn create_trace(path: &Path) -> Result<Trace> {
     Trace::create(path).with_context(|| BadInput(format!("cannot create {}", path.display())))
 }
 
-pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
+fn simulate(options: &Options, job: &mut Job) -> Result<Outcome> {
     let spec = match options.machine {
         Some(spec) => spec,
         None => Spec::from_env()
             .map_err(|error| BadInput(error.to_string()))?
             .unwrap_or_default(),
     };
-    files::require_distinct(&[
-        ("IN", Some(&options.input)),
-        ("OUT", Some(&options.output)),
-        ("the image", options.image.as_deref()),
-        ("the trace", options.trace.as_deref()),
-    ])?;
-    let (mut input, size) = files::open_input(&options.input)?;
-    // From here on a signal must let OUT's temporary file be removed.
-    let interrupted = watch_signals()?;
-    let mut output = Output::create(&options.output)?;
-    let image = files::open_image(options.image.as_deref(), &output)?;
+    let image = files::open_image(options.image.as_deref(), &job.output)?;
     let trace = options.trace.as_deref().map(create_trace).transpose()?;
 
     let machine = Machine::builder(spec).checker(!options.no_check);
@@ -91,32 +140,52 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
         .cloned()
         .fold(machine, |it, trace| it.trace(trace))
         .build();
-    let copied = (|| {
-        let device = match options.device {
-            Device::Sim => machine.plug(Controller::with_image(image, NAMESPACE_SIZE)),
-        };
-        let disk = Nvme::attach(
-            device,
-            machine.kernel(),
-            busdma_nvme::Options::new().depth(stream::DEPTH),
-        )
-        .context("cannot start the controller")?;
-        let mut stream = Stream::new(&disk, machine.kernel(), &interrupted, size);
-        let bytes = stream.write_from(&mut input)?;
-        disk.flush().context("cannot flush the disk")?;
-        stream.read_into(bytes, output.file())?;
-        disk.shut_down()
-            .context("cannot shut the controller down")?;
-        anyhow::Ok(bytes)
-    })();
+    let device = machine.plug(Controller::with_image(image, NAMESPACE_SIZE));
+    let copied = attach(device, machine.kernel()).and_then(|disk| job.run(&disk, machine.kernel()));
     let counters = machine.counters();
     let findings = machine.finish();
     findings.iter().for_each(remark);
     let traced = trace.map_or(Ok(()), |trace| trace.finish());
     let bytes = copied?;
     traced.context("cannot write the trace")?;
-    if findings.is_empty() {
-        output.keep()?;
+    Ok(Outcome {
+        bytes,
+        place: spec.to_string(),
+        counters,
+        findings: (!options.no_check).then_some(findings.len()),
+    })
+}
+
+pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
+    files::require_distinct(&[
+        ("IN", Some(&options.input)),
+        ("OUT", Some(&options.output)),
+        ("the image", options.image.as_deref()),
+        ("the trace", options.trace.as_deref()),
+    ])?;
+    let (input, size) = files::open_input(&options.input)?;
+    // From here on a signal must let OUT's temporary file be removed.
+    let interrupted = watch_signals()?;
+    let output = Output::create(&options.output)?;
+    let mut job = Job {
+        input,
+        size,
+        output,
+        interrupted,
+    };
+    let Outcome {
+        bytes,
+        place,
+        counters,
+        findings,
+    } = match options.device {
+        Device::Sim => simulate(options, &mut job)?,
+        #[cfg(target_os = "linux")]
+        Device::Vfio(address) => vfio::copy(address, options, &mut job)?,
+    };
+    let found = findings.unwrap_or(0);
+    if found == 0 {
+        job.output.keep()?;
     }
 
     let (loads, segments, bounced, deferred) = (
@@ -125,17 +194,16 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
         counters.bounced_bytes,
         counters.deferred_loads,
     );
-    let found = findings.len();
     let summary = if options.json {
         json!({ "bytes": bytes, "loads": loads, "segments": segments, "bounced_bytes": bounced, "deferred_loads": deferred, "findings": found }).to_string()
     } else {
-        let verdict = if options.no_check {
+        let verdict = if findings.is_none() {
             "not checked".into()
         } else {
             format!("{found} findings")
         };
         format!(
-            "copied {bytes} bytes on {spec}: {loads} loads, {segments} segments, {bounced} bytes bounced, {deferred} loads deferred, {verdict}"
+            "copied {bytes} bytes on {place}: {loads} loads, {segments} segments, {bounced} bytes bounced, {deferred} loads deferred, {verdict}"
         )
     };
     // The summary must not land among the copied bytes.

@@ -19,7 +19,7 @@ const CHUNK: usize = 128 << 10;
 /// The largest page of any machine: an aligned chunk takes the fewest bounce pages.
 const ALIGNMENT: usize = 64 << 10;
 
-type Buffer = Part<Vec<u8>>;
+pub(super) type Buffer = Part<Vec<u8>>;
 
 /// Room for a chunk at an aligned address.
 struct Chunk(Vec<u8>);

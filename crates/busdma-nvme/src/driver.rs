@@ -3,7 +3,7 @@
 use alloc::{boxed::Box, sync::Arc, task::Wake, vec::Vec};
 use core::{
     fmt, mem,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -72,6 +72,8 @@ pub struct Nvme<B: BufferMut + Send = Vec<u8>> {
     shared: Arc<Shared<B>>,
     identity: Identity,
     depth: usize,
+    /// Calls of `batch` that are in progress.
+    batches: AtomicUsize,
     shutdown_handlers: Vec<HandlerId>,
 }
 
@@ -135,6 +137,7 @@ impl<B: BufferMut + Send> Nvme<B> {
             shared,
             identity: identity?,
             depth: entries - 1,
+            batches: AtomicUsize::new(0),
             shutdown_handlers: Vec::new(),
         };
         if !options.polled {
@@ -164,6 +167,21 @@ impl<B: BufferMut + Send> Nvme<B> {
     /// Starts to write `buffer` to the disk, from `block` on.
     pub fn write(&self, block: u64, buffer: B) -> Pending<'_, B> {
         self.submit(true, block, buffer)
+    }
+
+    /// Tells the controller of the requests that `submit` makes all at once, at its end. That saves a
+    /// register write for each. Waiting inside `submit` works, but may add a delay.
+    pub fn batch<T>(&self, submit: impl FnOnce() -> T) -> T {
+        struct End<'a, B: BufferMut + Send>(&'a Nvme<B>);
+        impl<B: BufferMut + Send> Drop for End<'_, B> {
+            fn drop(&mut self) {
+                self.0.batches.fetch_sub(1, Relaxed);
+                self.0.poll();
+            }
+        }
+        self.batches.fetch_add(1, Relaxed);
+        let _end = End(self);
+        submit()
     }
 
     /// Makes the writes that have completed safe from a loss of power.
@@ -224,6 +242,9 @@ impl<B: BufferMut + Send> Nvme<B> {
                 state
                     .io
                     .begin(&self.shared.controller, slot, request, buffer);
+                if self.batches.load(Relaxed) == 0 {
+                    state.io.queue.announce(&self.shared.controller);
+                }
                 Ok(slot)
             }
             Err(error) => Err(Failed {
@@ -400,6 +421,14 @@ pub struct Pending<'a, B: BufferMut> {
 }
 
 impl<B: BufferMut> Pending<'_, B> {
+    /// Whether [`wait`](Self::wait) would return at once.
+    pub fn is_done(&self) -> bool {
+        match self.slot {
+            Some(Ok(slot)) => self.shared.state.lock().io.is_done(slot),
+            _ => true,
+        }
+    }
+
     /// Sleeps until the request is done, and returns its buffer.
     ///
     /// # Errors

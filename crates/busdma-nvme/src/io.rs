@@ -120,6 +120,10 @@ impl<B: BufferMut> Io<B> {
             .all(|slot| matches!(slot.stage, Stage::Free | Stage::Done(_)))
     }
 
+    pub(crate) fn is_done(&self, index: usize) -> bool {
+        matches!(self.slots[index].stage, Stage::Done(_))
+    }
+
     pub(crate) fn take_outcome(&mut self, index: usize) -> Option<Outcome<B>> {
         match mem::replace(&mut self.slots[index].stage, Stage::Free) {
             Stage::Done(outcome) => return Some(outcome),
@@ -140,7 +144,6 @@ impl<B: BufferMut> Io<B> {
         slot.step = (self.max_transfer / self.block_size).max(1) * self.block_size;
         self.load_next_part(index, buffer);
         self.start_if_loaded(controller, index);
-        self.queue.announce(controller);
     }
 
     pub(crate) fn begin_flush(&mut self, controller: &Controller, index: usize) {

@@ -43,7 +43,8 @@ fn round_trip(
     };
     let part = |bytes: Vec<u8>| Part::new([vec![0; skew], bytes].concat(), skew..).unwrap();
     let requests = requests.map(|(block, len)| (block * (4096 / block_size) as u64, len));
-    for pending in requests.map(|(block, len)| disk.write(block, part(data(block, len)))) {
+    let writes = || requests.map(|(block, len)| disk.write(block, part(data(block, len))));
+    for pending in disk.batch(writes) {
         pending.wait()?;
     }
     disk.flush()?;
@@ -154,6 +155,8 @@ fn bad_requests_are_refused_with_their_buffer() {
     assert_eq!(refusal(0, &[4, 4, 504]), Error::Gap);
     let first = disk.read(0, pieces(&[512]));
     assert_eq!(refusal(0, &[512]), Error::QueueFull);
+    disk.poll();
+    assert!(first.is_done());
     drop(first);
     assert_eq!(
         (disk.identity().serial.as_str(), disk.flush()),

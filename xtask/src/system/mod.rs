@@ -5,6 +5,8 @@ mod vfio;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
+use crate::{debian, shell};
+
 #[derive(Args)]
 pub(crate) struct Options {
     /// The suites to run [default: all]
@@ -16,6 +18,8 @@ pub(crate) struct Options {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
+    /// QEMU's device models, plugged into the simulated machine
+    Qemu,
     /// A Linux guest with real VFIO, behind an emulated IOMMU
     Vfio,
 }
@@ -26,6 +30,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         named => named,
     };
     suites.iter().try_for_each(|suite| match suite {
+        Suite::Qemu => qemu(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
+}
+
+fn qemu(install: bool) -> Result<()> {
+    debian::require(&[("qemu-system-x86_64", "qemu-system-x86")], install)?;
+    shell::run(shell::cargo().args(["test", "--workspace", "--tests", "--", "--ignored"]))
 }

@@ -41,15 +41,20 @@ fn ours() -> [f64; 4] {
             .collect();
         let mut busy = VecDeque::new();
         let rate = rate(size, |next| {
-            for buffer in idle.drain(..) {
-                let offset = next();
-                busy.push_back((offset, disk.read(offset as u64 / 512, buffer)));
+            // Like Linux's side, this submits and reaps in batches.
+            disk.batch(|| {
+                for buffer in idle.drain(..) {
+                    let offset = next();
+                    busy.push_back((offset, disk.read(offset as u64 / 512, buffer)));
+                }
+            });
+            while idle.is_empty() || busy.front().is_some_and(|(_, pending)| pending.is_done()) {
+                let (offset, pending) = busy.pop_front().unwrap();
+                let buffer = pending.wait().unwrap();
+                assert_eq!(buffer[..8], file[offset - START..][..8]);
+                idle.push(buffer);
             }
-            let (offset, pending) = busy.pop_front().unwrap();
-            let buffer = pending.wait().unwrap();
-            assert_eq!(buffer[..8], file[offset - START..][..8]);
-            idle.push(buffer);
-            1
+            idle.len()
         });
         busy.into_iter()
             .for_each(|(_, pending)| drop(pending.wait().unwrap()));

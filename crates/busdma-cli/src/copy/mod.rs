@@ -1,6 +1,8 @@
 //! `busdma copy`: a file to an NVMe namespace by DMA, and back.
 
 mod files;
+#[cfg(target_os = "linux")]
+mod qemu;
 mod stream;
 #[cfg(target_os = "linux")]
 mod vfio;
@@ -46,7 +48,7 @@ pub(crate) struct Options {
     /// ,bounce-pages=N ,page-size=N ,cache-line=N ,fail-nth=N [default: $BUSDMA_MACHINE, or direct]
     #[arg(long, value_name = "M")]
     machine: Option<Spec>,
-    /// The controller: sim, or on Linux vfio:ADDRESS for a real one, such as vfio:0000:03:00.0
+    /// The controller: sim, or on Linux qemu, or vfio:ADDRESS for a real one, such as vfio:0000:03:00.0
     #[arg(long, default_value = "sim", value_parser = parse_device)]
     device: Device,
     /// Let a real controller's disk be overwritten
@@ -70,6 +72,8 @@ pub(crate) struct Options {
 enum Device {
     Sim,
     #[cfg(target_os = "linux")]
+    Qemu,
+    #[cfg(target_os = "linux")]
     Vfio(busdma_vfio::PciAddress),
 }
 
@@ -77,10 +81,12 @@ fn parse_device(text: &str) -> Result<Device> {
     #[cfg(target_os = "linux")]
     if let Some(address) = text.strip_prefix("vfio:") {
         return Ok(Device::Vfio(address.parse()?));
+    } else if text == "qemu" {
+        return Ok(Device::Qemu);
     }
     ensure!(
         text == "sim",
-        "the devices are sim and, on Linux, vfio:ADDRESS"
+        "the devices are sim and, on Linux, qemu and vfio:ADDRESS"
     );
     Ok(Device::Sim)
 }
@@ -138,9 +144,16 @@ fn simulate(options: &Options, job: &mut Job) -> Result<Outcome> {
     let machine = trace
         .iter()
         .cloned()
-        .fold(machine, |it, trace| it.trace(trace))
-        .build();
-    let device = machine.plug(Controller::with_image(image, NAMESPACE_SIZE));
+        .fold(machine, |it, trace| it.trace(trace));
+    let (machine, device) = match options.device {
+        #[cfg(target_os = "linux")]
+        Device::Qemu => qemu::start(machine, &image, job.size)?,
+        _ => {
+            let machine = machine.build();
+            let device = machine.plug(Controller::with_image(image, NAMESPACE_SIZE));
+            (machine, device)
+        }
+    };
     let copied = attach(device, machine.kernel()).and_then(|disk| job.run(&disk, machine.kernel()));
     let counters = machine.counters();
     let findings = machine.finish();
@@ -179,9 +192,9 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
         counters,
         findings,
     } = match options.device {
-        Device::Sim => simulate(options, &mut job)?,
         #[cfg(target_os = "linux")]
         Device::Vfio(address) => vfio::copy(address, options, &mut job)?,
+        _ => simulate(options, &mut job)?,
     };
     let found = findings.unwrap_or(0);
     if found == 0 {

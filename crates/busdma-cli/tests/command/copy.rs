@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::*;
 
-fn folder_with_input(len: usize) -> (TempDir, Vec<u8>) {
+pub(crate) fn folder_with_input(len: usize) -> (TempDir, Vec<u8>) {
     let (folder, data) = (
         TempDir::new().unwrap(),
         (0..len)

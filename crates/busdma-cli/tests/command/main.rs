@@ -3,6 +3,7 @@
 mod check;
 mod copy;
 mod explain;
+mod qemu;
 
 use std::{
     path::Path,

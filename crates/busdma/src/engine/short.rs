@@ -16,11 +16,19 @@ pub(crate) trait Engine: Platform {
     /// Adds `len` bytes, at least 1, to the first `count` segments. Returns the new count, or 0.
     fn append(&self, map: &MapInner, pointer: *const u8, len: usize, count: usize) -> usize;
 
+    /// [`append`](Self::append) to no segments.
+    fn begin(&self, map: &MapInner, pointer: *const u8, len: usize) -> usize;
+
     /// Whether all `len` bytes lie above the bus address `limit`.
     fn lies_above(&self, pointer: *const u8, len: usize, limit: u64, bus_offset: u64) -> bool;
 }
 
 impl<P: Platform> Engine for P {
+    fn begin(&self, map: &MapInner, pointer: *const u8, len: usize) -> usize {
+        self.append(map, pointer, len, 0)
+    }
+
+    #[inline(always)]
     fn append(&self, map: &MapInner, pointer: *const u8, len: usize, count: usize) -> usize {
         let limits = map.tag.limits();
         let Some(run) = self.translate(pointer, len) else {
@@ -73,7 +81,41 @@ fn append_runs(
         .segments
         .end_of(count.wrapping_sub(1))
         .unwrap_or_default();
+    // A whole aligned page can break no limit but a window, on a tag that is at least that coarse.
+    let page_size = platform.page_size();
+    let takes_pages = limits.alignment() <= page_size as u64 && limits.room_at(0) >= page_size;
+    let highest_page = limits
+        .reaches_up_to
+        .checked_sub(page_size as u64 - 1)
+        .filter(|_| takes_pages);
     while left != 0 {
+        if let (Some(highest), true) = (highest_page, pointer.addr() & (page_size - 1) == 0) {
+            let (free, bus_offset) = (slots.get(count..).unwrap_or_default(), limits.bus_offset);
+            let mut taken = 0;
+            for slot in &free[..free.len().min(left / page_size)] {
+                let page = pointer
+                    .wrapping_add(taken * page_size)
+                    .map_addr(|it| it & !(page_size - 1));
+                let run = platform
+                    .translate(page, page_size)
+                    .filter(|run| run.len.get() == page_size);
+                let Some(run) = run else { break };
+                let addr = BusAddr(run.start.0.wrapping_add(bus_offset));
+                if addr.0 > highest || addr == end {
+                    break;
+                }
+                slot.set(Segment {
+                    addr,
+                    len: page_size,
+                });
+                (taken, end) = (taken + 1, addr.offset(page_size));
+            }
+            (count, left) = (count + taken, left - taken * page_size);
+            pointer = pointer.wrapping_add(taken * page_size);
+            if left == 0 {
+                break;
+            }
+        }
         let Some(run) = platform.translate(pointer, left) else {
             return 0;
         };
@@ -122,7 +164,10 @@ impl RawMap {
                 return false;
             };
             room -= len;
-            count = tag.platform().append(inner, pointer, len, count);
+            count = match count {
+                0 => tag.platform().begin(inner, pointer, len),
+                _ => tag.platform().append(inner, pointer, len, count),
+            };
             if count == 0 {
                 return false;
             }

@@ -85,7 +85,7 @@ impl RawMap {
     pub(crate) fn release_block(&self) {
         let state = &self.inner().lease.state;
         if let Err(DUE) = state.compare_exchange(BUSY, IDLE, Release, Relaxed) {
-            self.surrender_block();
+            self.aside(Self::surrender_block);
         }
     }
 

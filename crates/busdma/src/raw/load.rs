@@ -138,7 +138,7 @@ impl RawMap {
         self.unload_from(Some(Location::caller()));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unload_from(&self, location: Option<&'static Location<'static>>) {
         let state = &self.inner().state;
         if state.get() == State::InPlace {
@@ -147,7 +147,7 @@ impl RawMap {
             state.set(State::Unloaded);
             self.release_block();
         } else {
-            self.unload_slowly(location);
+            self.aside(|map| map.unload_slowly(location));
         }
     }
 

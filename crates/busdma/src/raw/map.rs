@@ -237,6 +237,13 @@ impl RawMap {
         &self.0
     }
 
+    /// Lends a copy of the handle to a call that is not inlined, so that `self` can stay in a register.
+    #[inline(always)]
+    pub(crate) fn aside<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+        // SAFETY: the copy is never dropped, and ends before `self` does.
+        work(&ManuallyDrop::new(unsafe { core::ptr::read(self) }))
+    }
+
     pub(crate) fn pointer(&self) -> NonNull<MapInner> {
         // SAFETY: an `Arc` is never null.
         unsafe { NonNull::new_unchecked(Arc::as_ptr(&self.0).cast_mut()) }

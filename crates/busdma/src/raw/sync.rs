@@ -94,10 +94,27 @@ impl RawMap {
             }
             return true;
         }
-        if state == State::Bounced {
-            self.apply(ops, &(0..usize::MAX), None);
+        // The block is only ours to look at in this state.
+        let Some(block) = (state == State::Bounced)
+            .then(|| self.inner().lease.block())
+            .flatten()
+        else {
+            return false;
+        };
+        // SAFETY: the load wrote one record, for the start of the block. The sync's caller lets us
+        // read the loaded bytes, and write them for a POSTREAD.
+        unsafe {
+            let (copy, platform) = (block.copies().read(), self.tag().platform());
+            if ops.contains(SyncOps::POSTREAD) {
+                platform.barrier();
+                ptr::copy_nonoverlapping(block.memory(), copy.original, copy.len as usize);
+            }
+            if ops.intersects(PRE) {
+                ptr::copy_nonoverlapping(copy.original, block.memory(), copy.len as usize);
+                platform.barrier();
+            }
         }
-        state == State::Bounced
+        true
     }
 
     /// With `preserve`, a PREREAD keeps what the CPU has written, in case the device writes less.
@@ -130,7 +147,6 @@ impl RawMap {
     }
 
     /// `maintain` is `None` for coherent memory, and otherwise whether to preserve.
-    #[inline(always)]
     fn apply(&self, ops: SyncOps, range: &Range<usize>, maintain: Option<bool>) {
         let platform = self.tag().platform();
         if ops.contains(SyncOps::POSTREAD) {

@@ -67,7 +67,8 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
         };
         let (map, buffer) = parts.borrow();
         let outcome = known.unwrap_or_else(|| map.resume(buffer));
-        Poll::Ready(parts.start(outcome, self.location))
+        let synced = outcome.map(|()| map.sync_whole(D::DIRECTION.pre_ops(), self.location));
+        Poll::Ready(parts.start(synced))
     }
 }
 

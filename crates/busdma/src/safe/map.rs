@@ -46,9 +46,12 @@ impl Map {
         let (map, buffer) = parts.borrow();
         if map.load_in_place(buffer) {
             map.tag().platform().barrier();
-            return Ok(Transfer::synced(parts));
+            return parts.start(Ok(()));
         }
-        parts.load_elsewhere(location)
+        // Only this copy has its address taken, so the path above stays in registers.
+        let mut aside = core::convert::identity(parts);
+        let outcome = aside.load_elsewhere(location);
+        aside.start(outcome)
     }
 
     /// Like [`load`](Self::load), but waits for bounce space if there is none now.

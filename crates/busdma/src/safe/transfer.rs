@@ -52,7 +52,7 @@ impl<B, D> Parts<B, D> {
     }
 
     /// Only while the device does not have the buffer.
-    #[inline]
+    #[inline(always)]
     pub(super) fn unload(self, location: Option<&'static Location<'static>>) -> (Map, B) {
         self.map.unload_from(location);
         self.into_unloaded()
@@ -60,33 +60,33 @@ impl<B, D> Parts<B, D> {
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
-    /// Loads what cannot simply stay in place. Taking `self` keeps the caller's copy in registers.
+    /// Loads and syncs what cannot simply stay in place.
     #[inline(never)]
     pub(super) fn load_elsewhere(
-        mut self,
+        &mut self,
         location: &'static Location<'static>,
-    ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
+    ) -> Result<(), Error> {
         let (map, buffer) = self.borrow();
-        let outcome = match map.load_bounced(buffer) {
-            true => Ok(()),
-            false => map.load_now(buffer, D::DIRECTION.into(), location),
-        };
-        self.start(outcome, location)
+        if !map.load_bounced(buffer) {
+            map.load_now(buffer, D::DIRECTION.into(), location)?;
+        }
+        map.sync_whole(D::DIRECTION.pre_ops(), location);
+        Ok(())
     }
 
-    /// Turns the outcome of a load into a transfer.
-    #[inline]
+    /// Turns the outcome of a load and its sync into a transfer.
+    #[inline(always)]
     pub(super) fn start(
         self,
         outcome: Result<(), Error>,
-        location: &'static Location<'static>,
     ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
-        if let Err(error) = outcome {
-            let value = self.into_unloaded();
-            return Err(Rejected { error, value });
+        match outcome {
+            Ok(()) => Ok(Transfer(self)),
+            Err(error) => Err(Rejected {
+                error,
+                value: self.into_unloaded(),
+            }),
         }
-        self.map.sync_whole(D::DIRECTION.pre_ops(), location);
-        Ok(Transfer(self))
     }
 }
 
@@ -113,9 +113,9 @@ impl Direction {
 impl RawMap {
     /// For a loaded map, with operations that suit its direction.
     #[inline(always)]
-    fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
+    pub(super) fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
         if !self.sync_shortly(ops) {
-            self.sync_whole_slowly(ops, location);
+            self.aside(|map| map.sync_whole_slowly(ops, location));
         }
     }
 
@@ -137,11 +137,6 @@ impl RawMap {
 pub struct Transfer<B, D>(Parts<B, D>);
 
 impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
-    #[inline]
-    pub(super) fn synced(parts: Parts<B, D>) -> Self {
-        Self(parts)
-    }
-
     /// Where the device finds the buffer.
     #[inline]
     pub fn segments(&self) -> &[Segment] {

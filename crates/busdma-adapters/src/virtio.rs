@@ -15,9 +15,20 @@ use spin::Mutex;
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 
 /// Names one [`Adapter`]. Devices on different tags, and tests that run in parallel, each need their own.
-pub trait Slot {
+///
+/// # Safety
+///
+/// The drivers use what [`map_registers`](Self::map_registers) returns without checking it.
+pub unsafe trait Slot {
     /// The same adapter at every call.
     fn adapter() -> &'static Adapter;
+
+    /// A lasting pointer to `size` bytes of registers at a physical address, which nothing else
+    /// aliases. Only `PciTransport` asks, and with the default it panics.
+    fn map_registers(address: PhysAddr, size: usize) -> Option<NonNull<u8>> {
+        let _ = (address, size);
+        None
+    }
 }
 
 /// The tags, maps and memory behind a [`TagHal`].
@@ -125,9 +136,6 @@ impl fmt::Debug for Adapter {
 }
 
 /// The `Hal` for the adapter that `S` names.
-///
-/// Its `mmio_phys_to_virt`, which only `PciTransport` calls, takes registers to be mapped at their
-/// physical addresses. Elsewhere, wrap it in a `Hal` of your own.
 #[derive(Debug)]
 pub struct TagHal<S>(PhantomData<S>);
 
@@ -149,7 +157,7 @@ fn terms(direction: BufferDirection) -> (Direction, SyncOps, SyncOps) {
 }
 
 // SAFETY: `dma_alloc` gives zeroed, page-aligned memory that nothing else has, or the failure address.
-// `share` gives an address at which the device finds the whole buffer.
+// `share` gives an address at which the device finds the whole buffer. `Slot` answers for registers.
 unsafe impl<S: Slot> Hal for TagHal<S> {
     fn dma_alloc(pages: usize, _direction: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         S::adapter()
@@ -171,12 +179,8 @@ unsafe impl<S: Slot> Hal for TagHal<S> {
             .map_or(-1, |()| 0)
     }
 
-    unsafe fn mmio_phys_to_virt(address: PhysAddr, _size: usize) -> NonNull<u8> {
-        let pointer = usize::try_from(address).map(core::ptr::with_exposed_provenance_mut);
-        pointer
-            .ok()
-            .and_then(NonNull::new)
-            .expect("the registers are at an address that a pointer can hold")
+    unsafe fn mmio_phys_to_virt(address: PhysAddr, size: usize) -> NonNull<u8> {
+        S::map_registers(address, size).expect("`Slot::map_registers` cannot map these registers")
     }
 
     unsafe fn share(buffer: NonNull<[u8]>, direction: BufferDirection) -> PhysAddr {

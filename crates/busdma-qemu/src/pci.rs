@@ -12,6 +12,7 @@ use crate::process::Process;
 pub(crate) const FIRST_SLOT: u8 = 4;
 const MEMORY_WINDOW: u64 = 0xc000_0000;
 const PORT_WINDOW: u64 = 0xc000;
+const INTERRUPT_PENDING: u16 = 1 << 3;
 
 #[derive(Clone, Copy)]
 enum Space {
@@ -160,11 +161,16 @@ unsafe impl Device for PciDevice {
         self.detach_interrupt();
         // The board rotates each slot's pins over lines 20 to 23.
         let line = 20 + (self.slot + pin - 1) % 4;
-        self.configuration
-            .process
-            .handlers
-            .write()
-            .push((line, self.slot, handler));
+        let handlers = &self.configuration.process.handlers;
+        handlers.write().push((line, self.slot, handler));
+        // QEMU reports only changes, so the status register tells of a line that is already up.
+        if self.configuration.read16(6) & INTERRUPT_PENDING != 0 {
+            handlers
+                .read()
+                .iter()
+                .filter(|it| it.1 == self.slot)
+                .for_each(|it| it.2());
+        }
         Ok(InterruptKind::Line)
     }
 

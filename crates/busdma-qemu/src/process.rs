@@ -18,7 +18,7 @@ use std::{
 
 use busdma_device::{DeviceError, InterruptHandler};
 use parking_lot::{Mutex, RwLock};
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 
 use crate::Error;
 
@@ -64,8 +64,16 @@ impl Process {
             .stderr(log.try_clone()?);
         // In a group of its own, it outlasts a Ctrl-C for as long as the driver needs to shut down.
         command.process_group(0);
-        // SAFETY: this makes one system call, which is safe after a fork.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        let parent = getpid();
+        let die_with_parent = move || {
+            set_parent_process_death_signal(Some(Signal::KILL))?;
+            // No signal comes for a parent that has died already.
+            (getppid() == Some(parent))
+                .then_some(())
+                .ok_or(io::ErrorKind::Other.into())
+        };
+        // SAFETY: it only makes system calls, which is safe after a fork.
+        unsafe { command.pre_exec(die_with_parent) };
 
         let (handlers, reader) = (Arc::<Handlers>::default(), socket.try_clone()?);
         let ((answer, answers), (report, started)) = (mpsc::channel(), mpsc::channel());

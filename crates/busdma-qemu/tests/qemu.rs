@@ -186,6 +186,9 @@ fn each_device_gets_its_own_interrupt() {
         unsafe { devices[index].registers(0).unwrap().write32(0x60, 1) };
         assert_eq!(raised.recv_timeout(Duration::from_secs(20)), Ok(index));
     }
+    let late_handler = Box::new(move || sender.send(2).unwrap());
+    devices[0].attach_interrupt(late_handler).unwrap();
+    assert_eq!(raised.try_recv(), Ok(2), "the line is still up");
 }
 
 #[test]

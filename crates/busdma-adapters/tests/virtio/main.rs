@@ -23,11 +23,19 @@ const MACHINES: [&str; 3] = ["direct", "dma32", "noncoherent"];
 
 struct Test<const N: usize>;
 
-impl<const N: usize> Slot for Test<N> {
+// SAFETY: it maps no registers.
+unsafe impl<const N: usize> Slot for Test<N> {
     fn adapter() -> &'static Adapter {
         static ADAPTERS: [Adapter; 3] = [const { Adapter::new() }; 3];
         &ADAPTERS[N]
     }
+}
+
+#[test]
+#[should_panic(expected = "map_registers")]
+fn registers_that_the_slot_does_not_map_give_no_pointer() {
+    // SAFETY: the pointer is not used.
+    unsafe { TagHal::<Test<0>>::mmio_phys_to_virt(0xe000_0000, 4096) };
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The barrier between the CPU's accesses to memory and a device's.
 
-/// Orders earlier memory accesses and cache maintenance against later ones, as devices see them.
+/// The default for [`Platform::barrier`](super::Platform::barrier).
 #[inline]
 #[allow(
     unreachable_code,

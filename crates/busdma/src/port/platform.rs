@@ -105,7 +105,9 @@ pub unsafe trait Platform: Send + Sync + 'static {
 
     /// Orders earlier memory accesses and cache maintenance against later ones, as devices see them.
     ///
-    /// The default suits x86, AArch64, Cortex-M and RISC-V. Elsewhere it is a full fence.
+    /// The default is `dsb sy` on Arm, `fence iorw, iorw` on RISC-V, and elsewhere a full fence. On x86
+    /// it holds back only the compiler, which is enough for ordinary stores before a doorbell and loads
+    /// after a completion. A port that uses `clflushopt`, `clwb` or write-combining memory overrides it.
     #[inline]
     fn barrier(&self) {
         device_barrier();

@@ -4,6 +4,7 @@ mod confinement;
 mod driver;
 mod limits;
 mod machine;
+mod port;
 mod throughput;
 
 macro_rules! run {
@@ -29,6 +30,7 @@ fn main() {
         limits::the_mapping_limit_is_named,
         limits::registered_memory_uses_reserved_huge_pages,
         limits::closing_the_device_unpins_memory_that_outlives_it,
+        port::the_platform_conforms,
         confinement::a_write_to_an_unloaded_address_is_stopped,
         confinement::a_write_to_a_to_device_mapping_is_stopped,
         confinement::the_device_sees_writes_to_pages_that_were_untouched_when_loaded,

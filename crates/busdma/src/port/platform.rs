@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use core::{num::NonZeroUsize, ptr::NonNull};
 
-use super::{MemoryRequest, Region, barrier::device_barrier};
+use super::{MemoryRequest, Region};
 use crate::{Error, PhysAddr};
 
 /// Physically contiguous bytes.
@@ -105,12 +105,11 @@ pub unsafe trait Platform: Send + Sync + 'static {
 
     /// Orders earlier memory accesses and cache maintenance against later ones, as devices see them.
     ///
-    /// The default is `dsb sy` on Arm, `fence iorw, iorw` on RISC-V, and elsewhere a full fence. On x86
-    /// it holds back only the compiler, which is enough for ordinary stores before a doorbell and loads
-    /// after a completion. A port that uses `clflushopt`, `clwb` or write-combining memory overrides it.
+    /// The default is [`barrier`](super::barrier). An x86 port that uses `clflushopt`, `clwb` or
+    /// write-combining memory overrides it.
     #[inline]
     fn barrier(&self) {
-        device_barrier();
+        super::barrier();
     }
 
     /// Takes the one lock that busdma uses, keeping out other CPUs and this CPU's interrupt handlers.

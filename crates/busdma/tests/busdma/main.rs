@@ -5,6 +5,7 @@ mod iommu;
 mod loads;
 mod memory;
 mod panics;
+mod port;
 mod properties;
 #[path = "../rig/mod.rs"]
 mod rig;

@@ -1,0 +1,49 @@
+//! RISC-V: the Zicbom extension.
+
+use core::arch::asm;
+
+use super::{Cache, CacheOp, Lines};
+
+#[inline]
+pub(super) fn barrier() {
+    // SAFETY: it only orders accesses.
+    unsafe { asm!("fence iorw, iorw", options(nostack, preserves_flags)) }
+}
+
+impl Cache {
+    /// Caches with blocks of `block_size` bytes: the device tree's `riscv,cbom-block-size`.
+    ///
+    /// # Safety
+    ///
+    /// Every hart has Zicbom with that block size, and lets the caller's privilege mode use it.
+    pub const unsafe fn zicbom(block_size: usize) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::custom(block_size, apply) }
+    }
+}
+
+unsafe fn apply(op: CacheOp, blocks: Lines) {
+    // The extension is turned on for one instruction, so that one kernel serves harts with and without it.
+    macro_rules! zicbom {
+        ($instruction:literal, $block:expr) => {
+            asm!(
+                ".option push",
+                ".option arch, +zicbom",
+                concat!($instruction, " ({})"),
+                ".option pop",
+                in(reg) $block,
+                options(nostack, preserves_flags),
+            )
+        };
+    }
+    for block in blocks {
+        // SAFETY: the promises made to `Cache::zicbom` and `Cache::maintain`.
+        unsafe {
+            match op {
+                CacheOp::Clean => zicbom!("cbo.clean", block),
+                CacheOp::Invalidate => zicbom!("cbo.inval", block),
+                CacheOp::CleanAndInvalidate => zicbom!("cbo.flush", block),
+            }
+        }
+    }
+}

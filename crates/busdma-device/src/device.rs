@@ -4,7 +4,7 @@ use alloc::{boxed::Box, string::String, sync::Arc};
 
 use busdma::Tag;
 
-use crate::Registers;
+use crate::{Ownership, Registers};
 
 /// Runs when a device interrupts: on any thread or in interrupt context, so it must not sleep.
 pub type InterruptHandler = Box<dyn Fn() + Send + Sync>;
@@ -16,7 +16,7 @@ pub enum InterruptKind {
     /// By holding a line, such as PCI's INTx. The handler must quiet the device, or it may run again
     /// at once. The line may be shared.
     Line,
-    /// By a message for each event: vector 0 of MSI-X.
+    /// By a message for each event: vector 0 of MSI-X or MSI.
     Message,
 }
 
@@ -30,6 +30,9 @@ pub enum DeviceError {
     /// The device has no interrupt or no configuration space, or its bus cannot offer it.
     #[error("the device has no {0}")]
     Unsupported(&'static str),
+    /// Another driver has [`Claimed`](crate::Claimed) the device.
+    #[error("the device already has a driver")]
+    Busy,
     /// The device, or the way to it, has failed.
     #[error("{0}")]
     Failed(String),
@@ -39,13 +42,20 @@ pub enum DeviceError {
 ///
 /// # Safety
 ///
-/// Drivers give the device addresses from [`dma_tag`](Self::dma_tag), through these registers. So the
-/// tag must describe this device's own way to memory, and the registers must be this device's.
+/// Drivers give the device addresses from [`dma_tag`](Self::dma_tag), through these registers. So:
+///
+/// - The tag describes this device's own way to memory, and the registers are this device's.
+/// - Every value that stands for the device gives the same [`ownership`](Self::ownership).
+/// - Without [`configuration`](Self::configuration) space a driver cannot tell what the device is. If
+///   the wrong driver could make it corrupt memory, only the right one is given it.
 #[doc(alias = "device_t")]
 pub unsafe trait Device: Send + Sync {
     /// The parent of all the driver's tags.
     #[doc(alias = "bus_get_dma_tag")]
     fn dma_tag(&self) -> &Tag;
+
+    /// A field of the device, for [`Claimed`](crate::Claimed) to use.
+    fn ownership(&self) -> &Ownership;
 
     /// A block of registers, by its PCI BAR number. A device that has only one calls it 0.
     ///

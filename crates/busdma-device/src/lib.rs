@@ -3,10 +3,12 @@
 
 extern crate alloc;
 
+mod claim;
 mod device;
 mod mmio;
 mod registers;
 
+pub use claim::{Claimed, Ownership};
 pub use device::{Device, DeviceError, InterruptHandler, InterruptKind};
 pub use mmio::Mmio;
 pub use registers::{Registers, Width};

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use busdma::Tag;
-use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Registers, Width};
+use busdma_device::{
+    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers, Width,
+};
 use busdma_sim::{Dma, Machine};
 
 use crate::process::Process;
@@ -81,6 +83,7 @@ impl Registers for Window {
 
 struct PciDevice {
     tag: Tag,
+    ownership: Ownership,
     slot: u8,
     configuration: Arc<Window>,
     bars: [Option<Arc<Window>>; 6],
@@ -130,6 +133,7 @@ pub(crate) fn set_up(process: &Arc<Process>, count: u8, machine: &Machine) -> Ve
         configuration.access(4, Width::U16, Some(7));
         Arc::new(PciDevice {
             tag: machine.tag().clone(),
+            ownership: Ownership::new(),
             slot,
             configuration,
             bars,
@@ -142,6 +146,10 @@ pub(crate) fn set_up(process: &Arc<Process>, count: u8, machine: &Machine) -> Ve
 unsafe impl Device for PciDevice {
     fn dma_tag(&self) -> &Tag {
         &self.tag
+    }
+
+    fn ownership(&self) -> &Ownership {
+        &self.ownership
     }
 
     fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {

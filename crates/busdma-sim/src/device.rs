@@ -3,7 +3,9 @@
 use std::{fmt, panic::Location, sync::Arc};
 
 use busdma::{BusAddr, Segment, Tag};
-use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Registers, Width};
+use busdma_device::{
+    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers, Width,
+};
 use parking_lot::{Mutex, RwLock};
 
 use crate::checker::{Access, Checker, Site};
@@ -125,6 +127,7 @@ impl fmt::Debug for Dma {
 
 pub(crate) struct Plugged<M> {
     tag: Tag,
+    ownership: Ownership,
     slot: Arc<Slot<M>>,
 }
 
@@ -138,6 +141,7 @@ impl<M: DeviceModel> Plugged<M> {
     pub(crate) fn new(model: M, tag: Tag, dma: Dma) -> Self {
         Self {
             tag,
+            ownership: Ownership::new(),
             slot: Arc::new(Slot {
                 model: Mutex::new(model),
                 dma,
@@ -195,6 +199,10 @@ impl<M: DeviceModel> Registers for Slot<M> {
 unsafe impl<M: DeviceModel> Device for Plugged<M> {
     fn dma_tag(&self) -> &Tag {
         &self.tag
+    }
+
+    fn ownership(&self) -> &Ownership {
+        &self.ownership
     }
 
     fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {

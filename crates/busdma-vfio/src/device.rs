@@ -3,7 +3,7 @@
 use std::{fs::File, path::Path, sync::Arc};
 
 use busdma::{Bus, Tag};
-use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Registers};
+use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
 use kthread::Kernel;
 use parking_lot::Mutex;
 use vfio_bindings::bindings::vfio::VFIO_PCI_CONFIG_REGION_INDEX;
@@ -74,6 +74,7 @@ impl OpenOptions {
         unsafe { configuration.write16(COMMAND, command) };
         Ok(PciDevice {
             address,
+            ownership: Ownership::new(),
             kernel,
             attached: Mutex::new(None),
             interrupt: interrupt.map(Arc::new),
@@ -93,6 +94,7 @@ impl OpenOptions {
 #[derive(Debug)]
 pub struct PciDevice {
     address: PciAddress,
+    ownership: Ownership,
     kernel: Kernel,
     attached: Mutex<Option<Attached>>,
     interrupt: Option<Arc<Interrupt>>,
@@ -148,6 +150,10 @@ impl PciDevice {
 unsafe impl Device for PciDevice {
     fn dma_tag(&self) -> &Tag {
         &self.tag
+    }
+
+    fn ownership(&self) -> &Ownership {
+        &self.ownership
     }
 
     fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {

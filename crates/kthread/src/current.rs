@@ -64,10 +64,11 @@ impl Current {
     }
 
     /// Like [`keep_running`](Self::keep_running), but [exits](Self::exit) where that says `false`.
+    /// In a destructor of a thread that is already unwinding, it returns instead.
     #[inline]
     #[doc(alias = "kthread_suspend_check", alias = "kproc_suspend_check")]
     pub fn suspend_check(&self) {
-        if !self.keep_running() {
+        if !self.keep_running() && !self.kernel().host().is_unwinding() {
             self.leave();
         }
     }

@@ -41,7 +41,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The target's `errno` value, or Linux's where the target has none.
+    /// The `errno` value: the BSDs' on those and on Apple's systems, and elsewhere that of Linux on x86.
     pub const fn errno(self) -> i32 {
         let bsd = cfg!(any(
             target_vendor = "apple",

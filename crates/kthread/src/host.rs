@@ -82,6 +82,11 @@ pub unsafe trait Host: Send + Sync + 'static {
         drop(payload);
     }
 
+    /// Whether the calling thread is unwinding, and so must not begin to again.
+    fn is_unwinding(&self) -> bool {
+        false
+    }
+
     /// Calls `body` once, and stops any unwinding that leaves it.
     ///
     /// # Errors

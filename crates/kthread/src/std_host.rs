@@ -181,6 +181,10 @@ unsafe impl Host for StdHost {
         }
     }
 
+    fn is_unwinding(&self) -> bool {
+        thread::panicking()
+    }
+
     fn catch_unwind(&self, body: &mut dyn FnMut()) -> Result<(), Box<dyn Any + Send>> {
         panic::catch_unwind(AssertUnwindSafe(body))
     }

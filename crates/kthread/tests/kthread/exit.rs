@@ -168,3 +168,24 @@ fn errors_map_to_the_errno_values_of_the_c_library() {
         assert_eq!(error.errno(), errno, "{error}");
     }
 }
+
+#[test]
+fn a_suspend_check_in_a_destructor_lets_the_exit_go_on() {
+    struct Flushes(Count);
+    impl Drop for Flushes {
+        fn drop(&mut self) {
+            kthread::suspend_check();
+            self.0.bump();
+        }
+    }
+    let flushed = Count::default();
+    let flushes = Flushes(flushed.clone());
+    let thread = Kernel::new().spawn("leaving", move |me| {
+        let _flushes = flushes;
+        me.thread().request_stop().unwrap();
+        me.suspend_check();
+        unreachable!();
+    });
+    assert_eq!(thread.unwrap().join(), Ok(Exit::Code(0)));
+    assert_eq!(flushed.get(), 1);
+}

@@ -23,7 +23,9 @@ impl Controller {
         let io_queues = queues::COUNT as u32 - 2;
         match command.opcode() {
             // Queues must be contiguous, with entries of 64 and 16 bytes.
-            0x01 | 0x05 if eleven & 1 == 0 || entry_sizes != 0x46 => Err(INVALID_FIELD),
+            0x01 | 0x05 if eleven & 1 == 0 => Err(INVALID_FIELD),
+            0x01 if entry_sizes & 0xf != 6 => Err(queues::INVALID_QUEUE_SIZE),
+            0x05 if entry_sizes >> 4 != 4 => Err(queues::INVALID_QUEUE_SIZE),
             0x00 => self.queues.delete_submissions(id),
             0x01 => self.queues.create_submissions(
                 id,
@@ -69,10 +71,12 @@ impl Controller {
                 );
                 put(77, &[self.transfer_exponent]);
                 put(80, &VERSION.to_le_bytes());
-                // The entries' sizes, one namespace, and a volatile write cache.
+                // An I/O controller, the entries' sizes, and one namespace.
+                put(111, &[1]);
                 put(512, &[0x66, 0x44]);
                 put(516, &[1]);
-                put(525, &[1]);
+                // A volatile write cache, which can be flushed for all namespaces at once.
+                put(525, &[0b111]);
             }
             (0, _) | (2, 0xffff_fffe..) => return Err(INVALID_NAMESPACE),
             (2, after) => put(0, &[u8::from(after == 0)]),

@@ -1,6 +1,8 @@
 //! An NVMe 1.4 controller with one namespace, an interrupt line, and up to four pairs of I/O queues.
 //!
 //! It runs commands when their doorbell is rung, and posts each batch's completions in reverse order.
+//! It has Read, Write and Flush; and Identify, the queue commands and the Number of Queues feature. Other
+//! commands are invalid, even mandatory ones such as Abort. An impossible doorbell is a fatal error.
 //! It shares no code with the driver, so that each checks the other.
 
 mod admin;

@@ -10,7 +10,7 @@ pub(super) const COUNT: usize = 5;
 
 const INVALID_COMPLETION_QUEUE: Status = 0x100;
 const INVALID_QUEUE_ID: Status = 0x101;
-const INVALID_QUEUE_SIZE: Status = 0x102;
+pub(super) const INVALID_QUEUE_SIZE: Status = 0x102;
 const INVALID_QUEUE_DELETION: Status = 0x10c;
 
 #[derive(Clone, Copy)]
@@ -103,7 +103,10 @@ impl Queues {
         page_size: u64,
     ) -> Result<(), Status> {
         let slot = vacant(&mut self.submissions, id)?;
-        if !matches!(self.completions.get(target), Some(Some(_))) || (target == 0) != (id == 0) {
+        if target >= COUNT || (target == 0) != (id == 0) {
+            return Err(INVALID_QUEUE_ID);
+        }
+        if self.completions[target].is_none() {
             return Err(INVALID_COMPLETION_QUEUE);
         }
         *slot = Some((

@@ -105,6 +105,8 @@ fn it_refuses_what_the_specification_forbids() {
         (0, 0x05, &[(6, data), (10, 7 << 16 | 1), (11, 1)], 0x101),
         (0, 0x05, &[(6, data), (10, 2), (11, 1)], 0x102),
         (0, 0x05, &[(6, data), (10, 7 << 16 | 2)], 0x02),
+        (0, 0x01, &[(6, data), (10, 7 << 16 | 2), (11, 1)], 0x101),
+        (0, 0x01, &[(10, 7 << 16 | 2), (11, 5 << 16 | 1)], 0x101),
         (0, 0x04, &[(10, 1)], 0x10c),
         (0, 0x09, &[(10, 7)], 0x0c),
     ] {
@@ -116,6 +118,9 @@ fn it_refuses_what_the_specification_forbids() {
     }
     assert_eq!(host.run(1, 0x01, &[(6, 0x7000_0000)]), 0x04);
     assert_eq!(machine.take_findings().len(), 1);
+    host.set(0x14, 1);
+    let second_queue = [(6, data), (10, 7 << 16 | 2), (11, 1)];
+    assert_eq!(host.run(0, 0x05, &second_queue), 0x102, "no entry size");
     host.set(0x1008, 64);
     assert_eq!(
         host.registers.read32(0x1c) & 2,

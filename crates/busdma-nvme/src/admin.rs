@@ -1,6 +1,7 @@
-//! The admin commands that bring a controller up.
+//! The admin commands that bring a controller up and down.
 
 use alloc::string::String;
+use core::time::Duration;
 
 use busdma::{BusAddr, Memory, Tag};
 
@@ -8,10 +9,13 @@ use crate::{
     Error,
     command::{Command, IO_QUEUE, NAMESPACE, PAGE},
     controller::Controller,
+    heap::try_vec,
     queue::Queue,
 };
 
+const DELETE_SUBMISSION_QUEUE: u8 = 0x00;
 const CREATE_SUBMISSION_QUEUE: u8 = 0x01;
+const DELETE_COMPLETION_QUEUE: u8 = 0x04;
 const CREATE_COMPLETION_QUEUE: u8 = 0x05;
 const IDENTIFY: u8 = 0x06;
 const SET_FEATURES: u8 = 0x09;
@@ -40,8 +44,9 @@ pub struct Identity {
 /// times out leaves the controller nothing stale to write to.
 pub(crate) struct Admin {
     pub(crate) queue: Queue,
-    page: Memory<[u8; PAGE]>,
+    page: Memory<u8>,
     next_id: u16,
+    shutdown_time: Duration,
 }
 
 impl Admin {
@@ -49,27 +54,35 @@ impl Admin {
         let tag = Tag::builder(parent).alignment(PAGE as u64).build()?;
         Ok(Self {
             queue: Queue::new(parent, 0, 4)?,
-            page: Memory::new(&tag, 1)?,
+            page: Memory::new(&tag, PAGE)?,
             next_id: 0,
+            shutdown_time: Duration::ZERO,
         })
     }
 
     pub(crate) fn identify(&mut self, controller: &Controller) -> Result<Identity, Error> {
-        let about = self.read_page(controller, Command::new(IDENTIFY, 0).word(10, 1))?;
-        let (serial, model) = (text(&about[4..24]), text(&about[24..64]));
-        let max_transfer = match about[77] {
-            exponent @ 1..8 => LARGEST_COMMAND.min(PAGE << exponent),
+        // The fields are read one by one: a page is a lot for a kernel's stack.
+        self.fill_page(controller, Command::new(IDENTIFY, 0).word(10, 1))?;
+        let (serial, model) = (text(self.field::<20>(4)?)?, text(self.field::<40>(24)?)?);
+        let max_transfer = match self.field(77)? {
+            [exponent @ 1..8] => LARGEST_COMMAND.min(PAGE << exponent),
             _ => LARGEST_COMMAND,
         };
+        let latency = Duration::from_micros(u32::from_le_bytes(self.field(88)?).into());
+        self.shutdown_time = latency.clamp(Duration::from_secs(1), Duration::from_secs(60));
 
-        let about = self.read_page(controller, Command::new(IDENTIFY, NAMESPACE))?;
-        let blocks = about[..8]
-            .iter()
-            .rfold(0, |sum, &byte| sum << 8 | u64::from(byte));
-        let format = &about[128 + 4 * usize::from(about[26] & 0xf)..];
-        match *format {
+        self.fill_page(controller, Command::new(IDENTIFY, NAMESPACE))?;
+        let blocks = u64::from_le_bytes(self.field(0)?);
+        // Past 16 formats, two more bits say which is in use.
+        let [last_format, chosen] = self.field(25)?;
+        let high_bits = if last_format < 16 {
+            0
+        } else {
+            chosen >> 1 & 0x30
+        };
+        match self.field(128 + 4 * usize::from(high_bits | chosen & 0xf))? {
             _ if blocks == 0 => Err(Error::Controller("has no namespace 1")),
-            [0, 0, exponent @ 9..=12, ..] => Ok(Identity {
+            [0, 0, exponent @ 9..=12] => Ok(Identity {
                 model,
                 serial,
                 block_size: 1 << exponent,
@@ -119,14 +132,25 @@ impl Admin {
             .try_for_each(|command| unsafe { self.run(controller, command) })
     }
 
-    fn read_page(
-        &mut self,
-        controller: &Controller,
-        command: Command,
-    ) -> Result<[u8; PAGE], Error> {
+    /// Deletes the I/O queue, which must be idle, and has the controller make its data safe.
+    pub(crate) fn shut_down(&mut self, controller: &Controller) -> Result<(), Error> {
+        let deleted = [DELETE_SUBMISSION_QUEUE, DELETE_COMPLETION_QUEUE]
+            .map(|opcode| Command::new(opcode, 0).word(10, IO_QUEUE.into()))
+            .into_iter()
+            // SAFETY: they name no memory.
+            .try_for_each(|command| unsafe { self.run(controller, command) });
+        deleted.and(controller.shut_down(self.shutdown_time))
+    }
+
+    fn fill_page(&mut self, controller: &Controller, command: Command) -> Result<(), Error> {
         // SAFETY: the page lives as long as the admin queue.
-        unsafe { self.run(controller, command.data(self.page.address(), BusAddr(0))) }?;
-        Ok(self.page.read(0)?)
+        unsafe { self.run(controller, command.data(self.page.address(), BusAddr(0))) }
+    }
+
+    fn field<const N: usize>(&self, offset: usize) -> Result<[u8; N], Error> {
+        let mut bytes = [0; N];
+        self.page.read_slice(offset, &mut bytes)?;
+        Ok(bytes)
     }
 
     /// # Safety
@@ -149,18 +173,9 @@ impl Admin {
 }
 
 /// The device chose these bytes, and they may end up on a terminal.
-fn text(field: &[u8]) -> String {
-    let printable = |&byte: &u8| {
-        if byte.is_ascii_graphic() {
-            char::from(byte)
-        } else {
-            ' '
-        }
-    };
-    field
-        .iter()
-        .map(printable)
-        .collect::<String>()
-        .trim()
-        .into()
+fn text<const N: usize>(field: [u8; N]) -> Result<String, Error> {
+    let printable = field.map(|byte| if byte.is_ascii_graphic() { byte } else { b' ' });
+    let mut text = try_vec(N)?;
+    text.extend(printable.trim_ascii());
+    Ok(String::from_utf8(text).unwrap_or_default())
 }

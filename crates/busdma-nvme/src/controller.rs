@@ -3,7 +3,7 @@
 use alloc::sync::Arc;
 use core::time::Duration;
 
-use busdma_device::{Device, Registers};
+use busdma_device::{Claimed, Device, DeviceError, Registers};
 use kthread::{Channel, Kernel};
 
 use crate::{Error, queue::Queue};
@@ -18,9 +18,15 @@ const ADMIN_SUBMISSION_QUEUE: usize = 0x28;
 const ADMIN_COMPLETION_QUEUE: usize = 0x30;
 const DOORBELLS: usize = 0x1000;
 
+/// Where PCI keeps the class, and the one for mass storage, non-volatile memory, NVM Express.
+const CLASS: usize = 0x08;
+const NVME_CLASS: u32 = 0x01_08_02;
+
+const ENABLE: u32 = 1;
 /// Enabled, with 4 KiB pages, 64-byte commands and 16-byte completions.
-const ENABLED: u32 = 1 | 6 << 16 | 4 << 20;
+const ENABLED: u32 = ENABLE | 6 << 16 | 4 << 20;
 const SHUT_DOWN: u32 = 1 << 14;
+const SHUTDOWN_NOTICE: u32 = 3 << 14;
 
 const READY: u32 = 1;
 const FATAL: u32 = 1 << 1;
@@ -31,12 +37,13 @@ const SHUTDOWN_DONE: u32 = 2 << 2;
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_micros(50);
 
 pub(crate) struct Controller {
-    pub(crate) device: Arc<dyn Device>,
     pub(crate) kernel: Kernel,
     /// For a command.
     pub(crate) timeout: Duration,
     registers: Arc<dyn Registers>,
     capabilities: u64,
+    /// Last, so that the next driver finds this one gone.
+    pub(crate) device: Claimed,
 }
 
 impl Controller {
@@ -45,10 +52,19 @@ impl Controller {
         kernel: &Kernel,
         timeout: Duration,
     ) -> Result<Self, Error> {
+        let device = Claimed::new(device)?;
+        let class = match device.configuration() {
+            Err(DeviceError::Unsupported(_)) => NVME_CLASS,
+            configuration => configuration?.read32(CLASS) >> 8,
+        };
+        device.health()?;
+        // To another kind of device, these registers' writes could mean anything.
+        if class != NVME_CLASS {
+            return Err(Error::WrongClass(class));
+        }
         let registers = device.registers(0)?;
         let halves = [0, 4].map(|half| u64::from(registers.read32(CAPABILITIES + half)));
         let capabilities = halves[1] << 32 | halves[0];
-        device.health()?;
         let (has_nvm_commands, smallest_page) =
             (capabilities >> 37 & 1 != 0, capabilities >> 48 & 0xf);
         if !has_nvm_commands || smallest_page != 0 || capabilities & 0xffff == 0 {
@@ -65,15 +81,26 @@ impl Controller {
         })
     }
 
-    pub(crate) fn max_queue_entries(&self) -> usize {
-        (self.capabilities & 0xffff) as usize + 1
+    /// The most commands in a queue, which is one less than its entries, and at least 1.
+    pub(crate) fn max_depth(&self) -> usize {
+        (self.capabilities & 0xffff) as usize
     }
 
     /// Once this succeeds, the controller does no more DMA.
     pub(crate) fn reset(&self) -> Result<(), Error> {
+        let configuration = self.registers.read32(CONFIGURATION);
+        if configuration & ENABLE != 0 {
+            // One that is still starting is "not ready" too, and must not be disabled until it is.
+            let _ = self.await_status(
+                self.ready_time(),
+                |status| Ok(status & (READY | FATAL) != 0),
+            );
+        }
+        // The other fields may change only once it is disabled.
+        let disabled = configuration & !(ENABLE | SHUTDOWN_NOTICE);
         // SAFETY: this ends DMA.
-        unsafe { self.registers.write32(CONFIGURATION, 0) };
-        self.await_status(|status| Ok(status & READY == 0))
+        unsafe { self.registers.write32(CONFIGURATION, disabled) };
+        self.await_status(self.ready_time(), |status| Ok(status & READY == 0))
     }
 
     /// # Safety
@@ -94,17 +121,19 @@ impl Controller {
             }
             self.registers.write32(CONFIGURATION, ENABLED);
         }
-        self.await_status(|status| match status & FATAL {
+        self.await_status(self.ready_time(), |status| match status & FATAL {
             0 => Ok(status & READY != 0),
             _ => Err(Error::Controller("reported a fatal error")),
         })
     }
 
     /// Has the controller make its data safe for a loss of power.
-    pub(crate) fn shut_down(&self) -> Result<(), Error> {
+    pub(crate) fn shut_down(&self, timeout: Duration) -> Result<(), Error> {
         // SAFETY: this starts no DMA.
         unsafe { self.registers.write32(CONFIGURATION, ENABLED | SHUT_DOWN) };
-        self.await_status(|status| Ok(status & SHUTDOWN_STATE == SHUTDOWN_DONE))
+        self.await_status(timeout.max(self.ready_time()), |status| {
+            Ok(status & SHUTDOWN_STATE == SHUTDOWN_DONE)
+        })
     }
 
     /// Only for an interrupt line: the masks must not be touched with MSI-X.
@@ -130,14 +159,19 @@ impl Controller {
         };
     }
 
+    /// Whether it is still there, and has reported no fatal error.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.device.health()?;
+        match self.registers.read32(STATUS) {
+            u32::MAX => Err(Error::Controller("has gone")),
+            status if status & FATAL != 0 => Err(Error::Controller("reported a fatal error")),
+            _ => Ok(()),
+        }
+    }
+
     /// Why the controller has been silent for `waited`.
     pub(crate) fn explain_silence(&self, waited: Duration) -> Error {
-        match (self.device.health(), self.registers.read32(STATUS)) {
-            (Err(error), _) => error.into(),
-            (_, u32::MAX) => Error::Controller("has gone"),
-            (_, status) if status & FATAL != 0 => Error::Controller("reported a fatal error"),
-            _ => Error::TimedOut(waited),
-        }
+        self.check().err().unwrap_or(Error::TimedOut(waited))
     }
 
     pub(crate) fn poll_until<T>(
@@ -163,8 +197,16 @@ impl Controller {
         }
     }
 
-    fn await_status(&self, reached: impl Fn(u32) -> Result<bool, Error>) -> Result<(), Error> {
-        let timeout = Duration::from_millis(500 * (self.capabilities >> 24 & 0xff).max(1));
+    /// How long it says that starting or resetting may take.
+    fn ready_time(&self) -> Duration {
+        Duration::from_millis(500 * (self.capabilities >> 24 & 0xff).max(1))
+    }
+
+    fn await_status(
+        &self,
+        timeout: Duration,
+        reached: impl Fn(u32) -> Result<bool, Error>,
+    ) -> Result<(), Error> {
         self.poll_until(timeout, || match self.registers.read32(STATUS) {
             u32::MAX => Err(self.explain_silence(timeout)),
             status => Ok(reached(status)?.then_some(())),

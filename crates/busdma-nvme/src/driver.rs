@@ -1,71 +1,19 @@
-//! The driver's interface and life: attach, requests, the completion thread and shutdown.
+//! The driver's interface.
 
-use alloc::{boxed::Box, sync::Arc, task::Wake, vec::Vec};
+use alloc::{sync, vec::Vec};
 use core::{
-    fmt, mem,
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
-    time::Duration,
+    fmt,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use busdma::BufferMut;
-use busdma_device::{Device, DeviceError, InterruptKind};
-use kthread::{Channel, HandlerId, Kernel, Mutex, Priority, ShutdownEvent, Thread};
+use busdma_device::Device;
+use kthread::{HandlerId, Kernel, Priority, ShutdownEvent};
+use triomphe::Arc;
 
 use crate::{
-    Error, Failed, Identity,
-    admin::Admin,
-    command::IO_QUEUE,
-    controller::{Controller, POLL_INTERVAL},
-    io::{Io, Outcome, Request},
-    queue::Queue,
-    signal::Signal,
+    Error, Failed, Identity, Options, controller::Controller, io::Request, shared::Shared,
 };
-
-/// How long a waiter leaves the work to the completion thread before it looks for itself, which is
-/// how it notices a time-out or a lost interrupt.
-const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
-
-/// How to attach.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct Options {
-    depth: u8,
-    timeout: Duration,
-    polled: bool,
-}
-
-impl Options {
-    /// 32 requests at once, 30 seconds for a command, and interrupts if the device has them.
-    pub const fn new() -> Self {
-        Self {
-            depth: 32,
-            timeout: Duration::from_secs(30),
-            polled: false,
-        }
-    }
-
-    /// The most requests at once: at least 1, and no more than the controller allows.
-    pub const fn depth(self, depth: u8) -> Self {
-        Self { depth, ..self }
-    }
-
-    /// How long a command may take.
-    pub const fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
-    }
-
-    /// No interrupt and no thread: [`Nvme::poll`] and [`Pending::wait`] do the work.
-    pub const fn polled(mut self) -> Self {
-        self.polled = true;
-        self
-    }
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self::new()
-    }
-}
 
 /// A controller that reads and writes buffers of type `B`. Dropping it shuts it down.
 pub struct Nvme<B: BufferMut + Send = Vec<u8>> {
@@ -74,78 +22,43 @@ pub struct Nvme<B: BufferMut + Send = Vec<u8>> {
     depth: usize,
     /// Calls of `batch` that are in progress.
     batches: AtomicUsize,
-    shutdown_handlers: Vec<HandlerId>,
-}
-
-struct Shared<B: BufferMut> {
-    controller: Arc<Controller>,
-    state: Mutex<State<B>>,
-}
-
-struct State<B> {
-    /// `None` only if the controller could not be stopped, and its memory has been leaked.
-    admin: Option<Admin>,
-    io: mem::ManuallyDrop<Io<B>>,
-    thread: Option<Thread>,
-    /// Why new requests are refused.
-    refusal: Option<Error>,
-    /// Whether the controller has been reset, or given up on.
-    ended: bool,
+    shutdown_handlers: [Option<HandlerId>; 3],
 }
 
 impl<B: BufferMut + Send> Nvme<B> {
-    /// Resets the controller and brings it up. It sleeps.
+    /// Claims the device, resets the controller and brings it up. It sleeps.
     ///
     /// # Errors
     ///
-    /// If memory is short, or the controller is unsuitable or does not answer.
+    /// If memory is short, the device has a driver, or it is not a suitable controller that answers.
     pub fn attach(
-        device: Arc<dyn Device>,
+        device: sync::Arc<dyn Device>,
         kernel: &Kernel,
         options: Options,
     ) -> Result<Self, Error> {
-        let controller = Arc::new(Controller::new(device, kernel, options.timeout)?);
-        controller.reset()?;
-        let (tag, signal) = (controller.device.dma_tag(), Signal::new(kernel));
-        let entries = (usize::from(options.depth.max(1)) + 1).min(controller.max_queue_entries());
-        let mut admin = Admin::new(tag)?;
-        let mut io = Io::new(Queue::new(tag, IO_QUEUE, entries)?, signal.clone().into());
-
-        let mut bring_up = || {
-            // SAFETY: both queues go into `State`, which frees them only after a reset.
-            unsafe { controller.start(&admin.queue) }?;
-            let identity = admin.identify(&controller)?;
-            io.prepare(tag, &identity)?;
-            // SAFETY: as above.
-            unsafe { admin.create_queue(&controller, &io.queue, !options.polled) }?;
-            Ok::<_, Error>(identity)
-        };
-        let identity = bring_up();
-        let io = mem::ManuallyDrop::new(io);
-        let state = State {
-            admin: Some(admin),
-            io,
-            thread: None,
-            refusal: None,
-            ended: false,
-        };
-        let shared = Arc::new(Shared {
-            controller,
-            state: Mutex::new_in(state, kernel),
-        });
+        let controller = Controller::new(device, kernel, options.timeout)?;
+        let depth = usize::from(options.depth).clamp(1, controller.max_depth());
+        let (shared, identity) = Shared::start(controller, depth, !options.polled)?;
         let mut nvme = Self {
             shared,
-            identity: identity?,
-            depth: entries - 1,
+            identity,
+            depth,
             batches: AtomicUsize::new(0),
-            shutdown_handlers: Vec::new(),
+            shutdown_handlers: [None; 3],
         };
         if !options.polled {
-            nvme.start_completion_thread(signal)?;
+            Shared::start_completion_thread(&nvme.shared)?;
         }
-        nvme.on_shutdown(ShutdownEvent::PreSync, Shared::stop_completion_thread)?;
-        nvme.on_shutdown(ShutdownEvent::PostSync, Shared::drain)?;
-        nvme.on_shutdown(ShutdownEvent::Final, |shared| _ = shared.shut_down())?;
+        let steps: [(_, fn(&Shared<B>)); 3] = [
+            (ShutdownEvent::PreSync, Shared::stop_completion_thread),
+            (ShutdownEvent::PostSync, Shared::drain),
+            (ShutdownEvent::Final, |shared| _ = shared.shut_down()),
+        ];
+        for ((event, step), handler) in steps.into_iter().zip(&mut nvme.shutdown_handlers) {
+            let shared = nvme.shared.clone();
+            *handler =
+                Some(kernel.on_shutdown(event, Priority::DEFAULT, move |_, _| step(&shared))?);
+        }
         Ok(nvme)
     }
 
@@ -170,7 +83,7 @@ impl<B: BufferMut + Send> Nvme<B> {
     }
 
     /// Tells the controller of the requests that `submit` makes all at once, at its end. That saves a
-    /// register write for each. Waiting inside `submit` works, but may add a delay.
+    /// register write for each. Waiting for a request tells it at once.
     pub fn batch<T>(&self, submit: impl FnOnce() -> T) -> T {
         struct End<'a, B: BufferMut + Send>(&'a Nvme<B>);
         impl<B: BufferMut + Send> Drop for End<'_, B> {
@@ -192,7 +105,7 @@ impl<B: BufferMut + Send> Nvme<B> {
     pub fn flush(&self) -> Result<(), Error> {
         let mut state = self.shared.state.lock();
         let slot = state.admit()?;
-        state.io.begin_flush(&self.shared.controller, slot);
+        state.io.begin_flush(slot);
         drop(state);
         Ok(self.shared.wait(slot).map(drop)?)
     }
@@ -239,9 +152,7 @@ impl<B: BufferMut + Send> Nvme<B> {
                     first_block: first,
                     len,
                 };
-                state
-                    .io
-                    .begin(&self.shared.controller, slot, request, buffer);
+                state.io.begin(slot, request, buffer);
                 if self.batches.load(Relaxed) == 0 {
                     state.io.queue.announce(&self.shared.controller);
                 }
@@ -257,47 +168,11 @@ impl<B: BufferMut + Send> Nvme<B> {
             slot: Some(slot),
         }
     }
-
-    fn start_completion_thread(&self, signal: Arc<Signal>) -> Result<(), Error> {
-        let (shared, controller) = (self.shared.clone(), &self.shared.controller);
-        // A line stays up until the queue is emptied, so it is masked while the thread works.
-        let is_line = Arc::new(AtomicBool::new(false));
-        let handler = (Arc::downgrade(controller), signal.clone(), is_line.clone());
-        let attached = controller.device.attach_interrupt(Box::new(move || {
-            let (controller, signal, is_line) = &handler;
-            if let Some(controller) = controller.upgrade().filter(|_| is_line.load(Relaxed)) {
-                controller.mask_interrupt(true);
-            }
-            signal.wake_by_ref();
-        }));
-        match attached {
-            Err(DeviceError::Unsupported(_)) => return Ok(()),
-            kind => is_line.store(kind? == InterruptKind::Line, Relaxed),
-        }
-        let thread = controller.kernel.spawn("nvme", move |me| {
-            while signal.wait(me) {
-                shared.service(&mut shared.state.lock());
-                if is_line.load(Relaxed) {
-                    shared.controller.mask_interrupt(false);
-                }
-            }
-        })?;
-        self.shared.state.lock().thread = Some(thread);
-        Ok(())
-    }
-
-    fn on_shutdown(&mut self, event: ShutdownEvent, step: fn(&Shared<B>)) -> Result<(), Error> {
-        let (shared, kernel) = (Arc::downgrade(&self.shared), &self.shared.controller.kernel);
-        let handler = move |_: &Kernel, _| shared.upgrade().iter().for_each(|shared| step(shared));
-        self.shutdown_handlers
-            .push(kernel.on_shutdown(event, Priority::DEFAULT, handler)?);
-        Ok(())
-    }
 }
 
 impl<B: BufferMut + Send> Drop for Nvme<B> {
     fn drop(&mut self) {
-        for handler in self.shutdown_handlers.drain(..) {
+        for handler in self.shutdown_handlers.into_iter().flatten() {
             self.shared
                 .controller
                 .kernel
@@ -311,105 +186,6 @@ impl<B: BufferMut + Send> Drop for Nvme<B> {
 impl<B: BufferMut + Send> fmt::Debug for Nvme<B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Nvme").field(&self.identity).finish()
-    }
-}
-
-impl<B: BufferMut> State<B> {
-    fn admit(&self) -> Result<usize, Error> {
-        self.refusal.clone().map_or(Ok(()), Err)?;
-        self.io.free_slot().ok_or(Error::QueueFull)
-    }
-
-    /// Stops the controller for good, and fails what is unfinished.
-    fn end(&mut self, controller: &Controller, cause: Error) {
-        if mem::replace(&mut self.ended, true) {
-            return;
-        }
-        let stopped = controller.reset().is_ok();
-        if !stopped {
-            mem::forget(self.admin.take());
-        }
-        self.io.abort(&cause, stopped);
-        self.refusal = Some(cause);
-    }
-}
-
-impl<B: BufferMut> Shared<B> {
-    fn service(&self, state: &mut State<B>) {
-        if !state.ended
-            && let Err(error) = state.io.service(&self.controller)
-        {
-            state.end(&self.controller, error);
-        }
-        self.controller.kernel.wakeup(Channel::of(self));
-    }
-
-    fn wait(&self, slot: usize) -> Outcome<B> {
-        self.wait_until(|state| state.io.take_outcome(slot))
-    }
-
-    fn wait_until<T>(&self, mut look: impl FnMut(&mut State<B>) -> Option<T>) -> T {
-        let mut state = self.state.lock();
-        let mut unattended = state.thread.is_none();
-        loop {
-            if unattended {
-                self.service(&mut state);
-            }
-            if let Some(found) = look(&mut state) {
-                return found;
-            }
-            let interval = if state.thread.is_some() {
-                WATCHDOG_INTERVAL
-            } else {
-                POLL_INTERVAL
-            };
-            let sleep = self.controller.kernel.sleep(Channel::of(self), "nvmeio");
-            unattended =
-                sleep.timeout(interval).wait_with(&mut state).is_err() || state.thread.is_none();
-        }
-    }
-
-    /// Waiters poll from here on.
-    fn stop_completion_thread(&self) {
-        self.controller.device.detach_interrupt();
-        let thread = self.state.lock().thread.take();
-        if let Some(thread) = thread {
-            // It fails only if the thread has already gone.
-            let _ = thread.request_stop();
-            let _ = thread.join();
-        }
-        self.controller.kernel.wakeup(Channel::of(self));
-    }
-
-    fn drain(&self) {
-        self.state.lock().refusal.get_or_insert(Error::ShutDown);
-        self.wait_until(|state| state.io.is_idle().then_some(()));
-    }
-
-    fn shut_down(&self) -> Result<(), Error> {
-        self.drain();
-        self.stop_completion_thread();
-        let mut state = self.state.lock();
-        if !state.ended {
-            let cause = self.controller.shut_down().err();
-            state.end(&self.controller, cause.unwrap_or(Error::ShutDown));
-        }
-        state
-            .refusal
-            .clone()
-            .filter(|cause| *cause != Error::ShutDown)
-            .map_or(Ok(()), Err)
-    }
-}
-
-impl<B: BufferMut> Drop for Shared<B> {
-    fn drop(&mut self) {
-        let state = self.state.get_mut();
-        state.end(&self.controller, Error::ShutDown);
-        if state.admin.is_some() {
-            // SAFETY: it is not used again. The controller has been reset, so the rings may go.
-            unsafe { mem::ManuallyDrop::drop(&mut state.io) };
-        }
     }
 }
 

@@ -11,12 +11,21 @@ pub enum Error {
     /// Memory could not be allocated or loaded.
     #[error("DMA: {0}")]
     Dma(#[from] busdma::Error),
+    /// The heap has no room for the driver's own state.
+    #[error("out of memory")]
+    NoMemory,
+    /// Others held the bounce pool for as long as a command may take. The controller still works.
+    #[error("no bounce space came free within {0:?}")]
+    NoBounceSpace(Duration),
     /// The device, or the way to it, has failed.
     #[error(transparent)]
     Device(#[from] DeviceError),
-    /// The completion thread could not be started.
+    /// The completion thread or a shutdown handler could not be made.
     #[error(transparent)]
     Thread(#[from] kthread::Error),
+    /// The device is of another kind.
+    #[error("the device is not an NVMe controller: its PCI class is {0:06x}")]
+    WrongClass(u32),
     /// The controller refused a command.
     #[error("the controller answered with status type {kind:#x}, code {code:#04x}{}", meaning(*kind, *code))]
     Status {

@@ -13,9 +13,13 @@ use crate::{
     Error, Failed, Identity,
     command::{self, Command, Completion, NAMESPACE},
     controller::Controller,
+    heap::try_vec,
     queue::Queue,
     request::{Flight, Load, MOST_PAGES},
 };
+
+/// A controller that has died raises no interrupt, so a silent one is looked at this often.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A flush has no buffer.
 pub(crate) type Outcome<B> = Result<Option<B>, Failed<B>>;
@@ -31,15 +35,16 @@ pub(crate) struct Request {
 enum Stage<B> {
     Free,
     Loading(Load<B>),
-    Running {
-        flight: Option<Flight<B>>,
-        deadline: Duration,
-    },
+    /// A flush has no flight.
+    Running(Option<Flight<B>>),
     Done(Outcome<B>),
 }
 
 struct Slot<B> {
     stage: Stage<B>,
+    /// For loading or running. It is set by the first `service` after the stage began, which for a
+    /// command is once the controller has been told of it.
+    deadline: Option<Duration>,
     /// Here unless the stage has it.
     map: Option<Map>,
     page_list: Object<u64>,
@@ -64,6 +69,8 @@ pub(crate) struct Io<B> {
     max_transfer: usize,
     /// Told when a deferred load has its bounce space.
     waker: Waker,
+    /// When the controller last completed a command, had none, or was checked.
+    last_heard: Duration,
 }
 
 impl<B: BufferMut> Io<B> {
@@ -75,6 +82,7 @@ impl<B: BufferMut> Io<B> {
             block_size: 0,
             max_transfer: 0,
             waker,
+            last_heard: Duration::ZERO,
         }
     }
 
@@ -93,10 +101,12 @@ impl<B: BufferMut> Io<B> {
             .max_segments(MOST_PAGES)
             .build()?;
         (self.block_size, self.max_transfer) = (identity.block_size, data.max_size());
+        self.slots = try_vec(depth)?;
         while let Some(page_list) = lists.take() {
             let (stage, map, request) = (Stage::Free, Some(Map::new(&data)?), Request::default());
             self.slots.push(Slot {
                 stage,
+                deadline: None,
                 map,
                 page_list,
                 request,
@@ -132,28 +142,16 @@ impl<B: BufferMut> Io<B> {
         None
     }
 
-    pub(crate) fn begin(
-        &mut self,
-        controller: &Controller,
-        index: usize,
-        request: Request,
-        buffer: B,
-    ) {
+    pub(crate) fn begin(&mut self, index: usize, request: Request, buffer: B) {
         let slot = &mut self.slots[index];
         (slot.request, slot.done) = (request, 0);
         slot.step = (self.max_transfer / self.block_size).max(1) * self.block_size;
         self.load_next_part(index, buffer);
-        self.start_if_loaded(controller, index);
+        self.start_if_loaded(index);
     }
 
-    pub(crate) fn begin_flush(&mut self, controller: &Controller, index: usize) {
-        self.run(
-            controller,
-            index,
-            Ok(Command::new(command::FLUSH, NAMESPACE)),
-            None,
-        );
-        self.queue.announce(controller);
+    pub(crate) fn begin_flush(&mut self, index: usize) {
+        self.run(index, Ok(Command::new(command::FLUSH, NAMESPACE)), None);
     }
 
     /// Takes completions, and starts what can start. An error means that the controller has failed.
@@ -161,30 +159,49 @@ impl<B: BufferMut> Io<B> {
         let now = controller.kernel.now();
         while let Some(completion) = self.queue.pop()? {
             self.complete(completion)?;
+            self.last_heard = now;
         }
-        let overdue = |slot: &Slot<B>| matches!(slot.stage, Stage::Running { deadline, .. } if deadline <= now);
-        if self.slots.iter().any(overdue) {
-            return Err(controller.explain_silence(controller.timeout));
+        if self.is_idle() {
+            self.last_heard = now;
+        } else if now.saturating_sub(self.last_heard) >= CHECK_INTERVAL {
+            controller.check()?;
+            self.last_heard = now;
         }
-        (0..self.slots.len()).for_each(|index| self.start_if_loaded(controller, index));
+        for index in 0..self.slots.len() {
+            self.start_if_loaded(index);
+            let slot = &self.slots[index];
+            match slot.stage {
+                _ if slot.deadline.is_none_or(|deadline| now < deadline) => {}
+                Stage::Running(_) => return Err(controller.explain_silence(controller.timeout)),
+                Stage::Loading(_) => {
+                    self.fail(index, Error::NoBounceSpace(controller.timeout), true)
+                }
+                Stage::Free | Stage::Done(_) => {}
+            }
+        }
         self.queue.announce(controller);
+        let deadline = controller.kernel.now().saturating_add(controller.timeout);
+        for slot in &mut self.slots {
+            slot.deadline.get_or_insert(deadline);
+        }
         Ok(())
     }
 
     /// Fails every unfinished request. Unless the controller has `stopped`, it keeps what it has.
     pub(crate) fn abort(&mut self, error: &Error, stopped: bool) {
-        for slot in &mut self.slots {
-            let returned = match mem::replace(&mut slot.stage, Stage::Free) {
-                Stage::Loading(load) => load.cancel(),
-                Stage::Running { flight, .. } => flight.filter(|_| stopped).map(Flight::finish),
-                settled => {
-                    slot.stage = settled;
-                    continue;
-                }
-            };
-            let (error, buffer) = (error.clone(), returned.map(|(_, part)| part.into_inner()));
-            slot.stage = Stage::Done(Err(Failed { error, buffer }));
-        }
+        (0..self.slots.len()).for_each(|index| self.fail(index, error.clone(), stopped));
+    }
+
+    fn fail(&mut self, index: usize, error: Error, stopped: bool) {
+        let slot = &mut self.slots[index];
+        let returned = match mem::replace(&mut slot.stage, Stage::Free) {
+            Stage::Loading(load) => load.cancel(),
+            Stage::Running(flight) => flight.filter(|_| stopped).map(Flight::finish),
+            settled => return slot.stage = settled,
+        };
+        let (map, part) = returned.unzip();
+        slot.map = slot.map.take().or(map);
+        self.settle(index, Err(error), part.map(Part::into_inner));
     }
 
     fn complete(&mut self, completion: Completion) -> Result<(), Error> {
@@ -193,7 +210,7 @@ impl<B: BufferMut> Io<B> {
             .slots
             .get_mut(usize::from(index))
             .filter(|slot| slot.generation == generation);
-        let Some((Stage::Running { flight, .. }, index)) =
+        let Some((Stage::Running(flight), index)) =
             slot.map(|slot| (&mut slot.stage, index.into()))
         else {
             return Err(Error::Controller(
@@ -224,12 +241,13 @@ impl<B: BufferMut> Io<B> {
                     .take()
                     .expect("a slot between commands has its map");
                 slot.stage = Stage::Loading(Load::begin(map, part, slot.request.write));
+                slot.deadline = None;
             }
             Err(rejected) => self.settle(index, Err(rejected.error.into()), Some(rejected.value)),
         }
     }
 
-    fn start_if_loaded(&mut self, controller: &Controller, index: usize) {
+    fn start_if_loaded(&mut self, index: usize) {
         while let Stage::Loading(load) = &mut self.slots[index].stage {
             let Poll::Ready(loaded) = load.poll(&mut Context::from_waker(&self.waker)) else {
                 return;
@@ -246,7 +264,7 @@ impl<B: BufferMut> Io<B> {
                     let first = slot.request.first_block + (slot.done / self.block_size) as u64;
                     let command = Command::new(opcode, NAMESPACE).blocks(first, blocks);
                     let command = flight.describe(command, &mut slot.page_list);
-                    self.run(controller, index, command, Some(flight));
+                    self.run(index, command, Some(flight));
                 }
                 Err(busdma::Rejected {
                     error,
@@ -263,6 +281,10 @@ impl<B: BufferMut> Io<B> {
                                 fewer.filter(|&it| it != 0).unwrap_or(blocks / 2) * self.block_size;
                             self.load_next_part(index, part.into_inner());
                         }
+                        busdma::Error::TooManySegments { .. } if blocks > 1 => {
+                            slot.step = blocks / 2 * self.block_size;
+                            self.load_next_part(index, part.into_inner());
+                        }
                         _ => self.settle(index, Err(error.into()), Some(part.into_inner())),
                     }
                 }
@@ -270,22 +292,13 @@ impl<B: BufferMut> Io<B> {
         }
     }
 
-    fn run(
-        &mut self,
-        controller: &Controller,
-        index: usize,
-        command: Result<Command, Error>,
-        flight: Option<Flight<B>>,
-    ) {
+    fn run(&mut self, index: usize, command: Result<Command, Error>, flight: Option<Flight<B>>) {
         let slot = &mut self.slots[index];
         slot.generation = slot.generation.wrapping_add(1);
         let id = u16::from_le_bytes([index as u8, slot.generation]);
         // SAFETY: the slot keeps the flight and the page list until this id completes, or a reset.
         match command.and_then(|command| unsafe { self.queue.push(command, id) }) {
-            Ok(()) => {
-                let deadline = controller.kernel.now().saturating_add(controller.timeout);
-                slot.stage = Stage::Running { flight, deadline };
-            }
+            Ok(()) => (slot.stage, slot.deadline) = (Stage::Running(flight), None),
             Err(error) => {
                 let buffer = self.take_back(index, flight);
                 self.settle(index, Err(error), buffer);

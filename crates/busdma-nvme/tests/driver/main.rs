@@ -1,21 +1,20 @@
 //! The driver on the simulated controller. A finding on any machine fails its test.
 
+mod controllers;
+mod devices;
+
 use std::{
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
-    },
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
     thread,
     time::Duration,
 };
 
 use busdma::{
-    BusAddr,
+    Map, ToDevice,
     source::{Chain, Part},
 };
-use busdma_device::Width;
 use busdma_nvme::{Error, Nvme, Options};
-use busdma_sim::{DeviceModel, Dma, Machine, Spec, nvme::Controller};
+use busdma_sim::{Machine, Spec, nvme::Controller};
 
 fn machine(spec: &str) -> Machine {
     Machine::new(spec.parse().unwrap())
@@ -101,18 +100,50 @@ fn a_tiny_pool_is_shared_through_deferred_loads() {
 
 #[test]
 fn each_failed_allocation_or_load_is_an_error_and_leaks_nothing() {
-    let attempt = |nth| {
-        round_trip(
-            &Machine::new(Spec::default().failing(nth)),
-            controller(),
-            Options::new().polled(),
-            0,
-        )
-    };
-    let failures = (1..)
-        .map_while(|nth| attempt(nth).err())
-        .inspect(|error| assert!(matches!(error, Error::Dma(_))));
-    assert!(failures.count() > 30);
+    for (spec, options) in [
+        ("direct", Options::new().polled()),
+        ("dma32", Options::new()),
+        ("iommu", Options::new().polled()),
+    ] {
+        let spec: Spec = spec.parse().unwrap();
+        let attempt = |nth| round_trip(&Machine::new(spec.failing(nth)), controller(), options, 0);
+        let errors: Vec<_> = (1..150).filter_map(|nth| attempt(nth).err()).collect();
+        assert!(errors.iter().all(|error| matches!(error, Error::Dma(_))));
+        assert!(errors.len() > 30 && attempt(150).is_ok(), "{spec}");
+    }
+}
+
+#[test]
+fn a_load_gives_up_on_a_pool_that_someone_else_keeps() {
+    let (machine, timeout) = (machine("dma32,bounce-pages=1"), Duration::from_millis(20));
+    let options = Options::new().polled().depth(1).timeout(timeout);
+    let disk = Nvme::attach(machine.plug(controller()), machine.kernel(), options).unwrap();
+    let hog = Map::new(machine.tag())
+        .unwrap()
+        .load(vec![0_u8; 8], ToDevice)
+        .unwrap();
+    // One page of bounce space holds a block only if the block lies within a page.
+    let memory = vec![7_u8; 8192];
+    let start = memory.as_ptr().align_offset(4096);
+    let block = Part::new(memory, start..start + 512).unwrap();
+    let failed = disk.read(0, block).wait().unwrap_err();
+    assert_eq!(failed.error, Error::NoBounceSpace(timeout));
+    hog.finish();
+    let block = disk
+        .read(0, failed.buffer.unwrap())
+        .wait()
+        .unwrap()
+        .into_inner();
+    assert_eq!(block[start..][..512], [0; 512]);
+}
+
+#[test]
+fn a_slow_batch_is_not_held_against_the_controller() {
+    let (machine, timeout) = (machine("direct"), Duration::from_millis(5));
+    let options = Options::new().polled().timeout(timeout);
+    let disk = Nvme::attach(machine.plug(controller()), machine.kernel(), options).unwrap();
+    let pending = disk.batch(|| (disk.read(0, vec![1_u8; 512]), thread::sleep(2 * timeout)).0);
+    assert_eq!(pending.wait().unwrap(), [0; 512]);
 }
 
 #[test]
@@ -162,152 +193,6 @@ fn bad_requests_are_refused_with_their_buffer() {
         (disk.identity().serial.as_str(), disk.flush()),
         ("SIM0001", Ok(()))
     );
-}
-
-/// What a [`Faulty`] controller does about the first I/O command.
-#[derive(Clone, Copy)]
-enum Fault {
-    Silence,
-    /// Silence, and it ignores a reset.
-    Wedged,
-    /// It posts these last words of completions.
-    Posts(&'static [u32]),
-}
-
-struct Faulty {
-    real: Controller,
-    fault: Option<Fault>,
-    admin_ring: u64,
-    completions: BusAddr,
-    wedged: bool,
-    shut_down: Arc<AtomicBool>,
-    unmasked_by: Arc<Mutex<Option<String>>>,
-}
-
-impl Faulty {
-    fn new(fault: Option<Fault>) -> Self {
-        let (shut_down, unmasked_by) = Default::default();
-        Self {
-            real: controller(),
-            fault,
-            admin_ring: 0,
-            completions: BusAddr(0),
-            wedged: false,
-            shut_down,
-            unmasked_by,
-        }
-    }
-}
-
-impl DeviceModel for Faulty {
-    fn size(&self) -> usize {
-        self.real.size()
-    }
-
-    fn read(&mut self, offset: usize, width: Width) -> u64 {
-        self.real.read(offset, width)
-    }
-
-    fn write(&mut self, offset: usize, width: Width, value: u64, dma: &Dma) {
-        match (offset, self.fault) {
-            (0x10, _) => {
-                *self.unmasked_by.lock().unwrap() = thread::current().name().map(Into::into)
-            }
-            (0x14, _) if self.wedged => return,
-            (0x14, _) => _ = self.shut_down.fetch_or(value >> 14 & 3 == 1, SeqCst),
-            (0x28, _) => self.admin_ring = value,
-            (0x1000, _) => {
-                let mut command = [[0; 8]; 4];
-                dma.read(
-                    BusAddr(self.admin_ring + (value + 3) % 4 * 64),
-                    command.as_flattened_mut(),
-                )
-                .unwrap();
-                if command[0][0] == 0x05 {
-                    self.completions = BusAddr(u64::from_le_bytes(command[3]));
-                }
-            }
-            (0x1008, Some(Fault::Posts(words))) => {
-                let post = |(slot, word): (usize, &u32)| {
-                    dma.write(self.completions.offset(16 * slot + 12), &word.to_le_bytes())
-                };
-                return words.iter().enumerate().try_for_each(post).unwrap();
-            }
-            (0x1008.., Some(fault)) => return self.wedged = matches!(fault, Fault::Wedged),
-            _ => {}
-        }
-        self.real.write(offset, width, value, dma);
-    }
-
-    fn interrupting(&self) -> bool {
-        self.real.interrupting()
-    }
-}
-
-#[test]
-fn a_faulty_controller_gives_an_error_and_never_a_hang() {
-    const FIRST: u32 = 1 << 16 | 0x0100;
-    let timeout = Duration::from_millis(20);
-    let stranger = Error::Controller("completed a command that is not in flight");
-    for (fault, expected, returned) in [
-        (Fault::Silence, Error::TimedOut(timeout), true),
-        (Fault::Wedged, Error::TimedOut(timeout), false),
-        (Fault::Posts(&[FIRST | 0xff]), stranger.clone(), true),
-        (Fault::Posts(&[FIRST ^ 0x300]), stranger.clone(), true),
-        (Fault::Posts(&[FIRST, FIRST]), stranger, true),
-        (
-            Fault::Posts(&[FIRST | 0x281 << 17]),
-            Error::Status {
-                kind: 2,
-                code: 0x81,
-            },
-            true,
-        ),
-    ] {
-        let machine = machine("dma32");
-        let device = machine.plug(Faulty::new(Some(fault)));
-        let disk = Nvme::attach(device, machine.kernel(), Options::new().timeout(timeout)).unwrap();
-        let failed = disk.read(0, vec![0_u8; 32 << 10]).wait().unwrap_err();
-        assert_eq!(
-            (failed.error, failed.buffer.is_some()),
-            (expected, returned)
-        );
-        drop(disk);
-        assert_eq!(
-            machine.finish().is_empty(),
-            returned,
-            "what the controller may still use is leaked"
-        );
-    }
-}
-
-#[test]
-fn the_interrupt_wakes_a_kernel_thread_and_the_shutdown_events_end_it_all() {
-    let (machine, device) = (machine("dma32,bounce-pages=4"), Faulty::new(None));
-    let (shut_down, unmasked_by) = (device.shut_down.clone(), device.unmasked_by.clone());
-    let disk = Nvme::attach(machine.plug(device), machine.kernel(), Options::new()).unwrap();
-    let write = |block| disk.write(block, vec![1_u8; 64 << 10]);
-    write(0).wait().unwrap();
-    let pending = [0, 128, 256].map(write);
-
-    machine.kernel().shutdown(0);
-    assert_eq!(
-        (
-            shut_down.load(SeqCst),
-            unmasked_by.lock().unwrap().as_deref()
-        ),
-        (true, Some("nvme"))
-    );
-    assert!(
-        machine
-            .kernel()
-            .ps()
-            .iter()
-            .all(|(thread, _)| thread.name() != "nvme")
-    );
-    assert_eq!(machine.counters().pool_pages_in_use, 0);
-    assert!(pending.into_iter().all(|it| it.wait().is_ok()));
-    assert_eq!(write(0).wait().unwrap_err().error, Error::ShutDown);
 }
 
 #[test]

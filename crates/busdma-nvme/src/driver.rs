@@ -49,8 +49,9 @@ impl<B: BufferMut + Send> Nvme<B> {
         if !options.polled {
             Shared::start_completion_thread(&nvme.shared)?;
         }
-        let steps: [(_, fn(&Shared<B>)); 3] = [
-            (ShutdownEvent::PreSync, Shared::stop_completion_thread),
+        let first: fn(&Shared<B>) = Shared::stop_completion_thread;
+        let steps = [
+            (ShutdownEvent::PreSync, first),
             (ShutdownEvent::PostSync, Shared::drain),
             (ShutdownEvent::Final, |shared| _ = shared.shut_down()),
         ];

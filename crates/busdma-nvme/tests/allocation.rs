@@ -112,10 +112,10 @@ fn attach_without_allocation(nth: isize) -> (Result<(), Error>, bool) {
     #[repr(align(4096))]
     struct Page(#[expect(dead_code, reason = "it is only room")] [u8; 4096]);
     let mut pages = vec![Page([0; 4096]); 16];
-    let memory = NonNull::from(&mut pages[..]).cast();
+    let memory = NonNull::from(&mut pages[..]).cast::<u8>();
     let region = Region::new(
         memory,
-        PhysAddr(memory.expose_provenance().get() as u64),
+        PhysAddr(memory.as_ptr().expose_provenance() as u64),
         16 << 12,
     );
     // SAFETY: the pages outlive the bus, and there are no interrupts.

@@ -4,15 +4,12 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use busdma_device::Device;
+use busdma_nvme::Error;
 use busdma_vfio::{PciAddress, PciDevice};
 use kthread::Kernel;
 
 use super::{Job, Options, Outcome, attach};
 use crate::{BadInput, remark};
-
-/// The class code is the top three bytes of this register.
-const CLASS_REGISTER: usize = 8;
-const NVME_CLASS: u32 = 0x01_08_02;
 
 pub(super) fn copy(address: PciAddress, options: &Options, job: &mut Job) -> Result<Outcome> {
     ensure!(
@@ -20,11 +17,11 @@ pub(super) fn copy(address: PciAddress, options: &Options, job: &mut Job) -> Res
         BadInput("--machine, --image and --trace do not apply to a real device".into())
     );
     let device = Arc::new(PciDevice::open(address)?);
-    ensure!(
-        device.configuration()?.read32(CLASS_REGISTER) >> 8 == NVME_CLASS,
-        BadInput(format!("{address} is not an NVMe controller"))
-    );
-    let disk = attach(device.clone(), Kernel::global())?;
+    let disk =
+        attach(device.clone(), Kernel::global()).map_err(|error| match error.downcast_ref() {
+            Some(cause @ Error::WrongClass(_)) => BadInput(format!("{address}: {cause}")).into(),
+            _ => error,
+        })?;
     let identity = disk.identity();
     let name = format!(
         "{} with serial number {} at {address}",

@@ -69,6 +69,30 @@ mod tests {
     }
 
     #[test]
+    fn whatever_is_accepted_prints_as_one_file_name_that_means_the_same() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut accepted = 0;
+        for _ in 0..20_000 {
+            let mut text: Vec<char> = "0000:3a:1f.7".chars().collect();
+            for _ in 0..3 {
+                let at = random.usize(..text.len());
+                let stray = random.choice(['0', 'F', ':', '.', '/', '+', ' ', '\0', 'é']);
+                text.splice(at..at + random.usize(..2), stray);
+            }
+            if let Ok(address) = String::from_iter(text).parse::<PciAddress>() {
+                let name = address.to_string();
+                assert!(
+                    name.chars()
+                        .all(|c| matches!(c, '0'..='9' | 'a'..='f' | ':' | '.'))
+                );
+                assert_eq!(name.parse::<PciAddress>().unwrap(), address);
+                accepted += 1;
+            }
+        }
+        assert!(accepted > 50, "{accepted}");
+    }
+
+    #[test]
     fn other_text_is_refused() {
         for text in [
             "",

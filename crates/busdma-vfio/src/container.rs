@@ -15,7 +15,9 @@ use vfio_bindings::bindings::vfio::{
 use crate::{
     Error,
     error::cannot,
+    info::Info,
     ioctl::{Request, argument},
+    pages::page_size,
 };
 
 /// `dma_entry_limit`'s default, for kernels that do not report it.
@@ -37,6 +39,8 @@ struct Inner {
 struct Limits {
     usable: Vec<RangeInclusive<BusAddr>>,
     mappings: u32,
+    /// A bit for each size that can be mapped.
+    page_sizes: u64,
 }
 
 impl Container {
@@ -46,6 +50,10 @@ impl Container {
         let limits = limits.map_err(cannot(
             "learn the IOMMU's valid addresses (this needs Linux 5.4)",
         ))?;
+        if limits.page_sizes.trailing_zeros() > page_size().ilog2() {
+            let action = "use an IOMMU whose smallest page is larger than the CPU's";
+            return Err(cannot(action)(io::ErrorKind::Unsupported.into()));
+        }
         Ok(Self(Arc::new(Inner {
             file,
             limits,
@@ -163,43 +171,29 @@ fn memlock_limit() -> Option<u64> {
     (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur.into())
 }
 
-/// A `vfio_iommu_type1_info` and its chain of capabilities.
-fn read_info(file: &File) -> io::Result<Vec<u8>> {
+fn read_info(file: &File) -> io::Result<Info> {
     let mut head = argument!(vfio_iommu_type1_info {});
-    // SAFETY: the request fills in this structure, and sets `argsz` to the size of the whole.
-    unsafe { Request::IommuInfo.with(file, &mut head) }?;
-    let mut info = head.argsz.to_ne_bytes().to_vec();
-    info.resize(head.argsz as usize, 0);
-    // SAFETY: it starts with its own size.
-    unsafe { Request::IommuInfo.with(file, &mut *info) }?;
-    Ok(info)
+    // SAFETY: the request fills in this structure, and raises `argsz` to the size of the whole.
+    unsafe {
+        Request::IommuInfo.with(file, &mut head)?;
+        Info::read(file, Request::IommuInfo, head.argsz, 0)
+    }
 }
 
 impl Limits {
-    /// Reads bytes, since the kernel does not always align a capability.
-    fn parse(info: &[u8]) -> Option<Self> {
-        let u16_at = |at| Some(u16::from_ne_bytes(*info.get(at..)?.first_chunk()?));
-        let u32_at = |at| Some(u32::from_ne_bytes(*info.get(at..)?.first_chunk()?));
-        let address_at = |at| Some(BusAddr(u64::from_ne_bytes(*info.get(at..)?.first_chunk()?)));
-        let (mut usable, mut mappings) = (None, DEFAULT_MAPPING_LIMIT);
-        let mut at = u32_at(offset_of!(vfio_iommu_type1_info, cap_offset))? as usize;
-        // A capability is an id, a version and the next one's offset, in 8 bytes, and then a count.
-        while at != 0 {
-            match u16_at(at)?.into() {
-                VFIO_IOMMU_TYPE1_INFO_CAP_IOVA_RANGE => {
-                    let pairs = (at + 16..).step_by(16).take(u32_at(at + 8)? as usize);
-                    usable = pairs
-                        .map(|pair| Some(address_at(pair)?..=address_at(pair + 8)?))
-                        .collect();
-                }
-                VFIO_IOMMU_TYPE1_INFO_DMA_AVAIL => mappings = u32_at(at + 8)?,
-                _ => {}
-            }
-            at = u32_at(at + 4)? as usize;
-        }
+    fn parse(info: &Info) -> Option<Self> {
+        let find = |id| info.capability(offset_of!(vfio_iommu_type1_info, cap_offset), id);
+        // A count and a spare word, and then pairs of addresses.
+        let ranges = find(VFIO_IOMMU_TYPE1_INFO_CAP_IOVA_RANGE)?;
+        let pairs = (ranges + 8..)
+            .step_by(16)
+            .take(info.u32_at(ranges)? as usize);
+        let range = |at| Some(BusAddr(info.u64_at(at)?)..=BusAddr(info.u64_at(at + 8)?));
+        let available = find(VFIO_IOMMU_TYPE1_INFO_DMA_AVAIL).and_then(|at| info.u32_at(at));
         Some(Self {
-            usable: usable?,
-            mappings,
+            usable: pairs.map(range).collect::<Option<_>>()?,
+            mappings: available.unwrap_or(DEFAULT_MAPPING_LIMIT),
+            page_sizes: info.u64_at(offset_of!(vfio_iommu_type1_info, iova_pgsizes))?,
         })
     }
 }
@@ -233,12 +227,13 @@ mod tests {
             BusAddr(0xfef0_0000)..=BusAddr((1 << 39) - 1),
         ];
         assert_eq!(
-            Limits::parse(&info),
+            Limits::parse(&Info(info.clone())),
             Some(Limits {
                 usable,
-                mappings: 100
+                mappings: 100,
+                page_sizes: 0x1000
             })
         );
-        assert_eq!(Limits::parse(&info[..80]), None);
+        assert_eq!(Limits::parse(&Info(info[..80].to_vec())), None);
     }
 }

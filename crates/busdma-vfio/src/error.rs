@@ -10,6 +10,7 @@ use crate::PciAddress;
 pub enum Error {
     /// The text is not a PCI address.
     #[error("{text:?} is not a PCI address such as 0000:03:00.0; `lspci -D` lists them")]
+    #[non_exhaustive]
     InvalidAddress {
         /// What was given.
         text: String,
@@ -27,6 +28,7 @@ pub enum Error {
         "{address} is bound to {}, not to vfio-pci: once nothing uses it, run `driverctl --nosave set-override {address} vfio-pci` as root",
         driver.as_deref().unwrap_or("no driver")
     )]
+    #[non_exhaustive]
     NotBound {
         /// The device.
         address: PciAddress,
@@ -35,6 +37,7 @@ pub enum Error {
     },
     /// The IOMMU cannot tell the device from others, which the kernel is using.
     #[error("IOMMU group {group} is not viable: unbind its other devices, or bind them to vfio-pci: {}", others.join(", "))]
+    #[non_exhaustive]
     GroupNotViable {
         /// The group's number.
         group: u32,
@@ -49,6 +52,7 @@ pub enum Error {
     Busy(PathBuf),
     /// The kernel refused for another reason.
     #[error("cannot {action}: {error}")]
+    #[non_exhaustive]
     System {
         /// What was tried.
         action: &'static str,

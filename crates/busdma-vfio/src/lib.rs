@@ -6,6 +6,7 @@ mod container;
 mod device;
 mod error;
 mod group;
+mod info;
 mod interrupt;
 mod ioctl;
 mod pages;

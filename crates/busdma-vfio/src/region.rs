@@ -1,11 +1,14 @@
 //! BARs and configuration space.
 
-use std::{fs::File, io, os::unix::fs::FileExt, sync::Arc};
+use std::{fs::File, io, mem::offset_of, os::unix::fs::FileExt, sync::Arc};
 
 use busdma_device::{Mmio, Registers, Width};
-use vfio_bindings::bindings::vfio::VFIO_REGION_INFO_FLAG_MMAP;
+use vfio_bindings::bindings::vfio::{
+    VFIO_REGION_INFO_CAP_SPARSE_MMAP, VFIO_REGION_INFO_FLAG_MMAP, vfio_region_info,
+};
 
 use crate::{
+    info::Info,
     ioctl::{Request, argument},
     pages::Pages,
 };
@@ -25,7 +28,12 @@ impl Region {
         // SAFETY: the request fills in this structure.
         unsafe { Request::RegionInfo.with(device, &mut info) }?;
         let size = info.size.try_into().map_err(io::Error::other)?;
-        let mappable = info.flags & VFIO_REGION_INFO_FLAG_MMAP != 0;
+        // SAFETY: as above. The first answer left `argsz`, or raised it.
+        let whole = unsafe { Info::read(device, Request::RegionInfo, info.argsz, index) }?;
+        // To map a sparse region's other parts is not allowed, even where it succeeds.
+        let chain = offset_of!(vfio_region_info, cap_offset);
+        let sparse = whole.capability(chain, VFIO_REGION_INFO_CAP_SPARSE_MMAP);
+        let mappable = info.flags & VFIO_REGION_INFO_FLAG_MMAP != 0 && sparse.is_none();
         let pages = mappable
             .then(|| Pages::of_file(device, info.offset, size).ok())
             .flatten();

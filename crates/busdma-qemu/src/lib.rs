@@ -1,21 +1,24 @@
 #![doc = include_str!("../README.md")]
 #![cfg(target_os = "linux")]
 
+mod interrupts;
 mod pci;
 mod process;
+mod protocol;
 
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs::File,
     io,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 use busdma_device::{Device, DeviceError};
 use busdma_sim::{Machine, MachineBuilder};
-use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
 use self::{pci::FIRST_SLOT, process::Process};
 
@@ -45,6 +48,7 @@ pub enum Error {
 pub struct Qemu {
     arguments: Vec<OsString>,
     devices: u8,
+    timeout: Option<Duration>,
 }
 
 impl Qemu {
@@ -62,15 +66,21 @@ impl Qemu {
 
     /// Makes a raw image available to devices as `drive=ID`. The path may hold any characters.
     pub fn drive(self, id: &str, image: impl AsRef<Path>) -> Self {
-        let mut value =
-            format!("if=none,id={id},driver=raw,file.driver=file,file.filename=").into_bytes();
-        value.extend(escape(image.as_ref()));
-        self.option("-drive", OsString::from_vec(value))
+        let mut value = escaped("if=none,driver=raw,file.driver=file,id=", id);
+        value.push(escaped(",file.filename=", image.as_ref()));
+        self.option("-drive", value)
     }
 
     /// Makes a port on a private hub available to a network device as `netdev=ID`.
     pub fn hub_port(self, id: &str) -> Self {
-        self.option("-netdev", format!("hubport,id={id},hubid=0"))
+        self.option("-netdev", escaped("hubport,hubid=0,id=", id))
+    }
+
+    /// How long QEMU may be silent, once started, before it is taken for stuck and ended: 20 seconds by
+    /// default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
     }
 
     fn option(mut self, name: &str, value: impl Into<OsString>) -> Self {
@@ -84,24 +94,32 @@ impl Qemu {
     ///
     /// If QEMU is missing, refuses a device, or cannot stand behind this machine.
     pub fn start(self, machine: MachineBuilder) -> Result<(Machine, Vec<Arc<dyn Device>>), Error> {
-        let ram =
-            File::from(memfd_create("busdma-ram", MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
-        // SAFETY: the file has no name, and only QEMU is given it.
+        let ram = create_ram()?;
+        // SAFETY: the file cannot shrink. It has no name, and only QEMU is given it.
         let machine = unsafe { machine.shared_ram(ram.try_clone()?) }.build();
         if let name @ ("offset" | "iommu") = machine.spec().name() {
             return Err(Error::UnsupportedMachine(name));
         }
-        let process = Process::start(ram, &self.arguments)?;
+        let timeout = self.timeout.unwrap_or(process::TIMEOUT);
+        let process = Process::start(ram, &self.arguments, timeout)?;
         let devices = pci::set_up(&process, self.devices, &machine);
         process.health()?;
         Ok((machine, devices))
     }
 }
 
-/// In QEMU's options, a comma is written twice.
-fn escape(path: &Path) -> Vec<u8> {
-    let bytes = path.as_os_str().as_bytes().iter();
-    bytes
-        .flat_map(|&byte| std::iter::repeat_n(byte, 1 + usize::from(byte == b',')))
-        .collect()
+fn create_ram() -> io::Result<File> {
+    let ram = memfd_create(
+        "busdma-ram",
+        MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
+    )?;
+    fcntl_add_seals(&ram, SealFlags::SHRINK)?;
+    Ok(ram.into())
+}
+
+/// `options`, and the last one's value. In a value, QEMU wants each comma twice.
+fn escaped(options: &str, value: impl AsRef<OsStr>) -> OsString {
+    let value = value.as_ref().as_bytes().iter();
+    let value = value.flat_map(|&byte| std::iter::repeat_n(byte, 1 + usize::from(byte == b',')));
+    OsString::from_vec(options.bytes().chain(value).collect())
 }

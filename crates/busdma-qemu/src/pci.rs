@@ -1,6 +1,6 @@
 //! What firmware would do for each device, and its registers over the socket.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use busdma::Tag;
 use busdma_device::{
@@ -12,9 +12,9 @@ use crate::process::Process;
 
 /// The q35 board's own devices sit below it, and at 0x1f.
 pub(crate) const FIRST_SLOT: u8 = 4;
-const MEMORY_WINDOW: u64 = 0xc000_0000;
-const PORT_WINDOW: u64 = 0xc000;
-const INTERRUPT_PENDING: u16 = 1 << 3;
+/// It ends at the interrupt controller.
+const MEMORY_WINDOW: Range<u64> = 0xc000_0000..0xfec0_0000;
+const PORT_WINDOW: Range<u64> = 0xc000..0x1_0000;
 
 #[derive(Clone, Copy)]
 enum Space {
@@ -89,7 +89,7 @@ struct PciDevice {
     bars: [Option<Arc<Window>>; 6],
 }
 
-/// Gives each device's BARs their addresses, and lets it do DMA.
+/// Gives each device's BARs their addresses, where they fit, and lets it do DMA.
 pub(crate) fn set_up(process: &Arc<Process>, count: u8, machine: &Machine) -> Vec<Arc<dyn Device>> {
     let window = |space, size| {
         Arc::new(Window {
@@ -116,9 +116,10 @@ pub(crate) fn set_up(process: &Arc<Process>, count: u8, machine: &Machine) -> Ve
             is_upper_half = bits & 7 == 4;
             let size =
                 1_u32.checked_shl((bits & if is_ports { !3 } else { !15 }).trailing_zeros())?;
-            let next = if is_ports { &mut ports } else { &mut memory };
-            let base = next.next_multiple_of(size.into());
-            *next = base + u64::from(size);
+            let free = if is_ports { &mut ports } else { &mut memory };
+            let base = free.start.next_multiple_of(size.into());
+            // QEMU leaves a BAR of all ones unmapped.
+            free.start = Some(base + u64::from(size)).filter(|&end| end <= free.end)?;
             set(register, base);
             Some(window(
                 if is_ports {
@@ -166,28 +167,15 @@ unsafe impl Device for PciDevice {
             self.health()?;
             return Err(DeviceError::Unsupported("interrupt pin"));
         };
-        self.detach_interrupt();
         // The board rotates each slot's pins over lines 20 to 23.
         let line = 20 + (self.slot + pin - 1) % 4;
-        let handlers = &self.configuration.process.handlers;
-        handlers.write().push((line, self.slot, handler));
-        // QEMU reports only changes, so the status register tells of a line that is already up.
-        if self.configuration.read16(6) & INTERRUPT_PENDING != 0 {
-            handlers
-                .read()
-                .iter()
-                .filter(|it| it.1 == self.slot)
-                .for_each(|it| it.2());
-        }
+        let interrupts = &self.configuration.process.interrupts;
+        interrupts.attach(self.slot, line, handler);
         Ok(InterruptKind::Line)
     }
 
     fn detach_interrupt(&self) {
-        self.configuration
-            .process
-            .handlers
-            .write()
-            .retain(|it| it.1 != self.slot);
+        self.configuration.process.interrupts.detach(self.slot);
     }
 
     fn health(&self) -> Result<(), DeviceError> {

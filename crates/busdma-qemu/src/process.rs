@@ -1,4 +1,4 @@
-//! The QEMU process, and its qtest protocol: a line for each command, and a line for each answer.
+//! The QEMU process: its start, its answers, and its end.
 
 use std::{
     env,
@@ -16,29 +16,32 @@ use std::{
     time::Duration,
 };
 
-use busdma_device::{DeviceError, InterruptHandler};
-use parking_lot::{Mutex, RwLock};
+use busdma_device::DeviceError;
+use parking_lot::Mutex;
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 
-use crate::Error;
+use crate::{Error, interrupts::Interrupts, protocol::Message};
 
-const TIMEOUT: Duration = Duration::from_secs(20);
-
-/// Each with its interrupt line and its slot.
-type Handlers = RwLock<Vec<(u8, u8, InterruptHandler)>>;
+/// For QEMU to start, and by default for each answer.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) struct Process {
     socket: UnixStream,
     /// Held from a command until its answer.
-    answers: Mutex<mpsc::Receiver<String>>,
+    answers: Mutex<mpsc::Receiver<Result<Option<u64>, String>>>,
+    timeout: Duration,
     failure: OnceLock<String>,
     log: File,
-    pub(crate) handlers: Arc<Handlers>,
+    pub(crate) interrupts: Interrupts,
     keeper: Option<JoinHandle<()>>,
 }
 
 impl Process {
-    pub(crate) fn start(ram: File, devices: &[OsString]) -> Result<Arc<Self>, Error> {
+    pub(crate) fn start(
+        ram: File,
+        devices: &[OsString],
+        timeout: Duration,
+    ) -> Result<Arc<Self>, Error> {
         // Debian's QEMU cannot run without a CPU, so this firmware turns off interrupts and halts.
         let (mut firmware, mut code) = (tempfile::NamedTempFile::new()?, vec![0xf4; 64 << 10]);
         code[0xfff0..0xfff4].copy_from_slice(&[0xfa, 0xf4, 0xeb, 0xfd]);
@@ -75,9 +78,9 @@ impl Process {
         // SAFETY: it only makes system calls, which is safe after a fork.
         unsafe { command.pre_exec(die_with_parent) };
 
-        let (handlers, reader) = (Arc::<Handlers>::default(), socket.try_clone()?);
+        let (interrupts, reader) = (Interrupts::start()?, socket.try_clone()?);
         let ((answer, answers), (report, started)) = (mpsc::channel(), mpsc::channel());
-        let interrupts = dispatcher(handlers.clone())?;
+        let lines = interrupts.clone();
         // The death signal comes when the spawning thread ends, so that thread lives as long as QEMU.
         let keeper = thread::Builder::new().name("qemu".into()).spawn(move || {
             let child = command.spawn();
@@ -87,15 +90,11 @@ impl Process {
                 Err(error) => return drop(report.send(error)),
             };
             drop(report);
-            for line in BufReader::new(reader).lines().map_while(Result::ok) {
-                match line.strip_prefix("IRQ ") {
-                    Some(change) => {
-                        _ = change
-                            .strip_prefix("raise ")
-                            .and_then(|it| it.parse().ok())
-                            .map(|it| interrupts.send(it))
-                    }
-                    None => _ = answer.send(line),
+            for line in BufReader::new(reader).split(b'\n').map_while(Result::ok) {
+                match Message::parse(&line) {
+                    Message::Interrupt { line, raised } => lines.set_level(line, raised),
+                    Message::Done(value) => _ = answer.send(Ok(value)),
+                    Message::Other(text) => _ = answer.send(Err(text)),
                 }
             }
             let _ = (child.kill(), child.wait());
@@ -108,16 +107,18 @@ impl Process {
             Err(mpsc::RecvError) => {}
         }
         let (answers, failure, keeper) = (Mutex::new(answers), OnceLock::new(), Some(keeper));
-        let process = Self {
+        let mut process = Self {
             socket,
             answers,
             failure,
             log,
-            handlers,
+            timeout: timeout.max(TIMEOUT),
+            interrupts,
             keeper,
         };
         process.ask(&["irq_intercept_in ioapic"]);
         process.health()?;
+        process.timeout = timeout;
         Ok(Arc::new(process))
     }
 
@@ -127,16 +128,11 @@ impl Process {
         for command in commands.iter().take_while(|_| self.failure.get().is_none()) {
             // A failed write shows as a missing answer.
             let _ = (&self.socket).write_all(format!("{command}\n").as_bytes());
-            match answers.recv_timeout(TIMEOUT) {
-                Ok(answer) if answer.starts_with("OK") => {
-                    let digits = answer.strip_prefix("OK 0x");
-                    value = digits
-                        .and_then(|it| u64::from_str_radix(it, 16).ok())
-                        .unwrap_or(u64::MAX);
-                }
-                Ok(answer) => self.fail(&format!("answered `{command}` with `{answer}`")),
+            match answers.recv_timeout(self.timeout) {
+                Ok(Ok(answer)) => value = answer.unwrap_or(u64::MAX),
+                Ok(Err(text)) => self.fail(&format!("answered `{command}` with {text:?}")),
                 Err(mpsc::RecvTimeoutError::Timeout) => {
-                    self.fail(&format!("did not answer within {TIMEOUT:?}"))
+                    self.fail(&format!("did not answer within {:?}", self.timeout))
                 }
                 Err(mpsc::RecvTimeoutError::Disconnected) => self.fail("has exited"),
             }
@@ -162,23 +158,6 @@ impl Process {
         self.failure.get_or_init(|| message.trim_end().into());
         let _ = self.socket.shutdown(Shutdown::Both);
     }
-}
-
-/// Handlers use registers, so they cannot run on the thread that reads the answers.
-fn dispatcher(handlers: Arc<Handlers>) -> io::Result<mpsc::Sender<u8>> {
-    let (sender, raised) = mpsc::channel();
-    thread::Builder::new()
-        .name("qemu irq".into())
-        .spawn(move || {
-            for line in raised {
-                handlers
-                    .read()
-                    .iter()
-                    .filter(|it| it.0 == line)
-                    .for_each(|it| it.2());
-            }
-        })?;
-    Ok(sender)
 }
 
 impl Drop for Process {

@@ -1,6 +1,6 @@
 //! Device models, and their way to memory and to their driver.
 
-use std::{fmt, panic::Location, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use busdma::{BusAddr, Segment, Tag};
 use busdma_device::{
@@ -8,7 +8,10 @@ use busdma_device::{
 };
 use parking_lot::{Mutex, RwLock};
 
-use crate::checker::{Access, Checker, Site};
+use crate::{
+    checker::{Access, Checker},
+    site::Site,
+};
 
 /// A simulated device. It does its work when a register is written.
 pub trait DeviceModel: Send + 'static {
@@ -62,7 +65,7 @@ impl Dma {
         self.checker.access(
             address,
             Access::Read(bytes),
-            self.cause.unwrap_or(Location::caller()),
+            self.cause.unwrap_or(Site::caller()),
         )
     }
 
@@ -76,7 +79,7 @@ impl Dma {
         self.checker.access(
             address,
             Access::Write(bytes),
-            self.cause.unwrap_or(Location::caller()),
+            self.cause.unwrap_or(Site::caller()),
         )
     }
 
@@ -186,7 +189,7 @@ impl<M: DeviceModel> Registers for Slot<M> {
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
         let dma = Dma {
-            cause: Some(Location::caller()),
+            cause: Some(Site::caller()),
             ..self.dma.clone()
         };
         self.access(offset, width, |model| {

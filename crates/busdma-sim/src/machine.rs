@@ -3,7 +3,7 @@
 use std::{
     fmt,
     fs::File,
-    panic::{self, AssertUnwindSafe, Location},
+    panic::{self, AssertUnwindSafe},
     sync::Arc,
     time::Duration,
 };
@@ -14,12 +14,13 @@ use kthread::{Kernel, StdHost};
 use parking_lot::Mutex;
 
 use crate::{
-    DeviceModel, Dma, Finding, Spec, Trace,
-    checker::Checker,
+    DeviceModel, Dma, Finding, Kind, Spec, Trace,
+    checker::{Checker, NO_LOCK},
     device::Plugged,
     iommu::SimIommu,
     platform::{Memory, SHARED_UP_TO, SimPlatform},
     shared_ram::SharedRam,
+    site::Site,
     spec::Model,
 };
 
@@ -212,8 +213,20 @@ impl Machine {
     #[track_caller]
     pub fn check_tag(&self, tag: &Tag, map: &RawMap) {
         if tag.id() != map.tag().id() {
-            self.checker.wrong_tag(map.id(), Location::caller());
+            let message = "a map was used with a tag other than its own";
+            self.checker
+                .misuse(Kind::WrongTag, message, map.id(), Site::caller());
         }
+    }
+
+    /// Reports `deferred-without-lock` for `map`.
+    ///
+    /// The Rust API refuses such a load, which the checker sees by itself. This is for a layer that
+    /// gives the tag a default lock instead, as the manual page does.
+    #[track_caller]
+    pub fn report_default_lock(&self, map: &RawMap) {
+        self.checker
+            .misuse(Kind::DeferredWithoutLock, NO_LOCK, map.id(), Site::caller());
     }
 
     /// The findings since the last call. Those that are taken do not fail the test.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use busdma::{BusAddr, Segment, raw::MapId};
 use serde_json::json;
 
-use super::{Checker, Site, State, line, log::Log, mapping::Mapping};
+use super::{Checker, Site, State, log::Log, mapping::Mapping};
 use crate::{Fault, Kind};
 
 pub(crate) enum Access<'a> {
@@ -178,10 +178,7 @@ impl State {
             .iter()
             .find(|dead| dead.segments.iter().any(holds))
         {
-            let notes = vec![format!(
-                "the mapping was loaded at {}",
-                line(dead.loaded_at)
-            )];
+            let notes = vec![format!("the mapping was loaded at {}", dead.loaded_at)];
             self.log.report(Kind::UseAfterUnload, dead.unloaded_at, || {
                 (what + ", after this unload", notes)
             });

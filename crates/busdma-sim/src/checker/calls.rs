@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use serde_json::json;
 
 use super::{
-    Checker, MapRecord, Site, State, Unloaded, line,
+    Checker, MapRecord, NO_LOCK, Site, State, Unloaded,
     mapping::{Mapping, extend},
 };
 use crate::{
@@ -30,7 +30,7 @@ impl Observer for Checker {
         if let Some(map) = call.map {
             self.enter_map(&mut state, map, call);
         }
-        match (&call.operation, call.map, call.location) {
+        match (&call.operation, call.map, call.location.map(Site::of)) {
             (Operation::Sync { ops, range, .. }, Some(map), Some(site)) => {
                 self.before_sync(&mut state, map, *ops, range, site)
             }
@@ -62,7 +62,7 @@ impl Observer for Checker {
 
     fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
         let state = &mut *self.0.state.lock();
-        match (&call.operation, call.map, call.location) {
+        match (&call.operation, call.map, call.location.map(Site::of)) {
             (Operation::CreateTag, _, Some(site)) if outcome.is_ok() && state.armed => {
                 state.tags.insert(call.tag, site);
             }
@@ -109,7 +109,11 @@ impl Checker {
             };
             // Threads may sync different parts of DMA memory at once.
             if !(record.is_memory && syncs && other_syncs || mem::replace(&mut reported, true)) {
-                let site = call.location.or(record.load).unwrap_or(record.created_at);
+                let site = call
+                    .location
+                    .map(Site::of)
+                    .or(record.load)
+                    .unwrap_or(record.created_at);
                 log.report(Kind::LockNotHeld, site, || {
                     ("two threads used one map at once".into(), record.notes())
                 });
@@ -145,7 +149,7 @@ impl Checker {
             .0
             .trace
             .as_ref()
-            .map(|trace| trace.track(&format!("{what} from {}", line(created_at))));
+            .map(|trace| trace.track(&format!("{what} from {created_at}")));
         let spare = Default::default();
         let record = MapRecord {
             created_at,
@@ -179,10 +183,7 @@ impl Checker {
             Err(Error::AlreadyLoaded) => {
                 return report(Kind::DoubleLoad, "a map was loaded again without an unload");
             }
-            Err(Error::NoLockFunction) => report(
-                Kind::DeferredWithoutLock,
-                "a load had to wait, on a tag with no lock function",
-            ),
+            Err(Error::NoLockFunction) => report(Kind::DeferredWithoutLock, NO_LOCK),
             _ => {}
         }
         record.load = outcome.is_ok().then_some(site);
@@ -241,7 +242,7 @@ impl Checker {
                 let Some(backing) = memory.backing(start) else {
                     panic!(
                         "{}: physical address {start:#x} is not memory of this machine",
-                        line(loaded_at)
+                        loaded_at
                     );
                 };
                 while bounces.next_if(|it| it.offset + it.len <= offset).is_some() {}

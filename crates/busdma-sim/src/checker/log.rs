@@ -1,6 +1,6 @@
 //! The findings of one machine.
 
-use super::{Site, line};
+use super::Site;
 use crate::{
     Finding, Kind, Spec,
     report::{self, Record},
@@ -34,11 +34,10 @@ impl Log {
         if !self.checks || (kind == Kind::Leak && self.forgives_leaks) {
             return;
         }
-        let same_line = |other: Site| other.line() == site.line() && other.file() == site.file();
         if let Some((_, known)) = self
             .findings
             .iter_mut()
-            .find(|it| it.1.kind == kind && same_line(it.0))
+            .find(|it| it.1.kind == kind && it.0 == site)
         {
             known.count += 1;
             return;
@@ -47,7 +46,7 @@ impl Log {
         let finding = Finding {
             kind,
             machine: self.spec.to_string(),
-            location: line(site),
+            location: site.to_string(),
             message,
             notes,
             count: 1,

@@ -259,11 +259,7 @@ impl Mapping {
         let synced = match self.history.last_sync {
             Some((ops, site)) => {
                 let names: Vec<_> = ops.iter_names().map(|(name, _)| name).collect();
-                format!(
-                    "it was last synced at {}, with {}",
-                    super::line(site),
-                    names.join(" | ")
-                )
+                format!("it was last synced at {}, with {}", site, names.join(" | "))
             }
             None => "it was never synced".into(),
         };
@@ -274,7 +270,7 @@ impl Mapping {
         let loaded = format!(
             "the mapping, {} bytes{at}, was loaded at {}",
             self.len(),
-            super::line(self.loaded_at)
+            self.loaded_at
         );
         vec![loaded, synced]
     }

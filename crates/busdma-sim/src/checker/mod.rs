@@ -12,7 +12,6 @@ mod syncs;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    panic::Location,
     sync::Arc,
     thread::ThreadId,
 };
@@ -34,15 +33,11 @@ use crate::{
     iommu::SimIommu,
     platform::Memory,
     report::{self, Record},
+    site::Site,
     trace::Track,
 };
 
-/// A line of the driver.
-pub(crate) type Site = &'static Location<'static>;
-
-fn line(site: Site) -> String {
-    format!("{}:{}", site.file(), site.line())
-}
+pub(crate) const NO_LOCK: &str = "a load had to wait, on a tag with no lock function";
 
 #[derive(Clone)]
 pub(crate) struct Checker(Arc<Shared>);
@@ -98,7 +93,7 @@ struct Unloaded {
 
 impl MapRecord {
     fn notes(&self) -> Vec<String> {
-        let created = || vec![format!("the map was created at {}", line(self.created_at))];
+        let created = || vec![format!("the map was created at {}", self.created_at)];
         self.mapping.as_ref().map_or_else(created, Mapping::notes)
     }
 
@@ -147,15 +142,11 @@ impl Checker {
         self.0.state.lock().log.take()
     }
 
-    pub(crate) fn wrong_tag(&self, map: MapId, site: Site) {
+    /// Reports a mistake that a layer above the bus has seen.
+    pub(crate) fn misuse(&self, kind: Kind, message: &str, map: MapId, site: Site) {
         let State { log, maps, .. } = &mut *self.0.state.lock();
         let notes = || maps.get(&map).map(MapRecord::notes).unwrap_or_default();
-        log.report(Kind::WrongTag, site, || {
-            (
-                "a map was used with a tag other than its own".into(),
-                notes(),
-            )
-        });
+        log.report(kind, site, || (message.into(), notes()));
     }
 
     pub(crate) fn forgive_leaks(&self) {

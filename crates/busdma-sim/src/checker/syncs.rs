@@ -10,7 +10,7 @@ use busdma::{
     raw::{RawMap, SyncOps},
 };
 
-use super::{Checker, Site, State, line};
+use super::{Checker, Site, State};
 use crate::Kind;
 
 const PRE: SyncOps = SyncOps::PREREAD.union(SyncOps::PREWRITE);
@@ -46,7 +46,7 @@ impl Checker {
             let message = match record.load {
                 Some(load) => format!(
                     "a map was synced while its load at {} was still deferred",
-                    line(load)
+                    load
                 ),
                 None => "a map was synced while it was not loaded".into(),
             };

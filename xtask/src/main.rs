@@ -3,6 +3,7 @@
 mod bench;
 mod copy;
 mod debian;
+mod install_c;
 mod shell;
 mod system;
 
@@ -15,6 +16,8 @@ enum Task {
     Bench(bench::Options),
     /// Time `busdma copy` of a 1 GiB file, beside `cp`
     BenchCopy,
+    /// Install the C libraries, their headers and their pkg-config files
+    InstallC(install_c::Options),
     /// Run the tests that need QEMU
     System(system::Options),
 }
@@ -23,6 +26,7 @@ fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Bench(options) => bench::run(&options),
         Task::BenchCopy => copy::run(),
+        Task::InstallC(options) => install_c::run(&options),
         Task::System(options) => system::run(&options),
     }
 }

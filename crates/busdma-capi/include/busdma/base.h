@@ -1,0 +1,76 @@
+/* What every header needs. The library's symbols all start with busdma_; FreeBSD's names are inline. */
+#ifndef BUSDMA_BASE_H
+#define BUSDMA_BASE_H
+
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#if __STDC_HOSTED__
+#include <errno.h>
+#include <stdio.h>
+#include <sys/types.h>
+#elif !defined(EINVAL)
+/* FreeBSD's numbers, for a kernel that has not defined its own by now. */
+#define ESRCH 3
+#define EINTR 4
+#define EIO 5
+#define EDEADLK 11
+#define ENOMEM 12
+#define EBUSY 16
+#define EINVAL 22
+#define EFBIG 27
+#define EAGAIN 35
+#define EWOULDBLOCK EAGAIN
+#define EINPROGRESS 36
+#endif
+
+#ifdef __cplusplus
+#define BUSDMA_API extern "C"
+#else
+#define BUSDMA_API extern
+#endif
+#define BUSDMA_INLINE static inline __attribute__((__unused__))
+#define BUSDMA_NORETURN __attribute__((__noreturn__))
+#define BUSDMA_PRINTF(fmt, first) __attribute__((__format__(__printf__, fmt, first)))
+
+#ifndef BUSDMA_VSNPRINTF
+#define BUSDMA_VSNPRINTF vsnprintf
+#if !__STDC_HOSTED__
+BUSDMA_API int vsnprintf(char *buffer, size_t size, const char *fmt, va_list ap);
+#endif
+#endif
+
+/* The "file:line" that the checker names for a call. A kernel has no checker. */
+#define BUSDMA_QUOTE_(text) #text
+#define BUSDMA_QUOTE(text) BUSDMA_QUOTE_(text)
+#if __STDC_HOSTED__
+#define BUSDMA_SITE __FILE__ ":" BUSDMA_QUOTE(__LINE__)
+#else
+#define BUSDMA_SITE NULL
+#endif
+
+#ifndef PAGE_SIZE
+#define PAGE_SIZE 4096
+#endif
+
+/* The library returns FreeBSD's error numbers. These three differ between systems. */
+BUSDMA_INLINE int
+busdma_errno(int error)
+{
+	switch (error) {
+	case 11:
+		return (EDEADLK);
+	case 35:
+		return (EAGAIN);
+	case 36:
+		return (EINPROGRESS);
+	default:
+		return (error);
+	}
+}
+
+/* Prints the message and ends the program, or calls the kernel's panic. */
+BUSDMA_API BUSDMA_NORETURN void busdma_panic(const char *message);
+
+#endif

@@ -1,0 +1,205 @@
+/* bus_dma(9): tags, maps, loads of plain buffers, syncs and DMA memory. */
+#ifndef BUSDMA_DMA_H
+#define BUSDMA_DMA_H
+
+#include <busdma/base.h>
+
+typedef uint64_t bus_addr_t;
+typedef size_t bus_size_t;
+typedef struct bus_dma_tag *bus_dma_tag_t;
+typedef struct bus_dmamap *bus_dmamap_t;
+
+typedef struct bus_dma_segment {
+	bus_addr_t ds_addr;
+	bus_size_t ds_len;
+} bus_dma_segment_t;
+
+#define BUS_SPACE_MAXADDR_24BIT 0xffffffU
+#define BUS_SPACE_MAXADDR_32BIT 0xffffffffU
+#define BUS_SPACE_MAXADDR UINT64_MAX
+#define BUS_SPACE_MAXSIZE_24BIT 0xffffffU
+#define BUS_SPACE_MAXSIZE_32BIT 0xffffffffU
+#define BUS_SPACE_MAXSIZE SIZE_MAX
+#define BUS_SPACE_UNRESTRICTED (~0)
+
+#define BUS_DMA_WAITOK 0x0
+#define BUS_DMA_NOWAIT 0x1
+#define BUS_DMA_ALLOCNOW 0x2
+#define BUS_DMA_COHERENT 0x4
+#define BUS_DMA_ZERO 0x8
+#define BUS_DMA_NOWRITE 0x100 /* for a load: the device only reads */
+#define BUS_DMA_NOCACHE 0x200
+#define BUS_DMA_KEEP_PG_OFFSET 0x400
+
+typedef int bus_dmasync_op_t;
+#define BUS_DMASYNC_PREREAD 1
+#define BUS_DMASYNC_POSTREAD 2
+#define BUS_DMASYNC_PREWRITE 4
+#define BUS_DMASYNC_POSTWRITE 8
+
+typedef enum { BUS_DMA_LOCK = 1, BUS_DMA_UNLOCK = 2 } bus_dma_lock_op_t;
+
+typedef int bus_dma_filter_t(void *arg, bus_addr_t address);
+typedef void bus_dma_lock_t(void *arg, bus_dma_lock_op_t op);
+/* The segments are the map's own: a callback must not change them. */
+typedef void bus_dmamap_callback_t(void *arg, bus_dma_segment_t *segs, int nseg, int error);
+typedef void bus_dmamap_callback2_t(void *arg, bus_dma_segment_t *segs, int nseg,
+    bus_size_t mapsize, int error);
+
+/* A tag's arguments. <busdma/template.h> fills one in. */
+typedef struct {
+	bus_dma_tag_t parent;
+	bus_size_t alignment;
+	bus_addr_t boundary;
+	bus_addr_t lowaddr;
+	bus_addr_t highaddr;
+	bus_size_t maxsize;
+	int nsegments;
+	bus_size_t maxsegsize;
+	int flags;
+	bus_dma_lock_t *lockfunc;
+	void *lockfuncarg;
+	const char *name;
+} bus_dma_template_t;
+
+/*
+ * What became of a load. The library calls a callback only after a deferral. Otherwise that is done
+ * here, with no frame of the library's on the stack, so that the callback may call kthread_exit().
+ */
+struct busdma_loaded {
+	bus_dma_segment_t *segs;
+	int nseg;
+	int error;
+};
+
+BUSDMA_API int busdma_tag_create(const bus_dma_template_t *t, bus_dma_filter_t *filter,
+    void *filterarg, bus_dma_tag_t *dmat, const char *site);
+BUSDMA_API int busdma_tag_destroy(bus_dma_tag_t dmat);
+BUSDMA_API int busdma_map_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *mapp,
+    const char *site);
+BUSDMA_API int busdma_map_destroy(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
+BUSDMA_API struct busdma_loaded busdma_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf,
+    bus_size_t buflen, int flags, const char *site, bus_dmamap_callback_t *callback, void *arg);
+BUSDMA_API void busdma_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op,
+    const char *site);
+BUSDMA_API void busdma_unload(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
+BUSDMA_API int busdma_memory_alloc(bus_dma_tag_t dmat, void **vaddr, int flags,
+    bus_dmamap_t *mapp, const char *site);
+BUSDMA_API void busdma_memory_free(bus_dma_tag_t dmat, void *vaddr, bus_dmamap_t map,
+    const char *site);
+
+/* The lock function for a tag whose lockfuncarg is a struct mtx. */
+BUSDMA_API void busdma_lock_mutex(void *arg, bus_dma_lock_op_t op);
+/* What a tag with no lock function gets. It panics. */
+BUSDMA_API void busdma_default_lock(void *arg, bus_dma_lock_op_t op);
+#define dflt_lock busdma_default_lock
+
+/* Tells the callback, unless the load was deferred. Only the callback hears of EFBIG. */
+BUSDMA_INLINE int
+busdma_deliver(struct busdma_loaded loaded, bus_dmamap_callback_t *callback, void *arg)
+{
+	if (__builtin_expect(loaded.error == 0, 1)) {
+		callback(arg, loaded.segs, loaded.nseg, 0);
+		return (0);
+	}
+	int error = busdma_errno(loaded.error);
+	if (error != EINPROGRESS) {
+		/* Many callbacks read the first segment without looking at the error. */
+		bus_dma_segment_t none = { 0, 0 };
+		callback(arg, &none, 0, error);
+	}
+	return (error == EFBIG ? 0 : error);
+}
+
+BUSDMA_INLINE int
+busdma_tag_create_at(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boundary,
+    bus_addr_t lowaddr, bus_addr_t highaddr, bus_dma_filter_t *filtfunc, void *filtfuncarg,
+    bus_size_t maxsize, int nsegments, bus_size_t maxsegsz, int flags, bus_dma_lock_t *lockfunc,
+    void *lockfuncarg, bus_dma_tag_t *dmat, const char *site)
+{
+	const bus_dma_template_t t = { parent, alignment, boundary, lowaddr, highaddr, maxsize,
+		nsegments, maxsegsz, flags, lockfunc, lockfuncarg, NULL };
+
+	return (busdma_tag_create(&t, filtfunc, filtfuncarg, dmat, site));
+}
+
+BUSDMA_INLINE int
+busdma_load_at(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf, bus_size_t buflen,
+    bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
+{
+	if (callback == NULL)
+		return (EINVAL);
+	return (busdma_deliver(busdma_load(dmat, map, buf, buflen, flags, site, callback, arg),
+	    callback, arg));
+}
+
+/* Each call is a function, whose address can be taken, and a macro, which adds the caller's line. */
+
+BUSDMA_INLINE int
+bus_dma_tag_create(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boundary,
+    bus_addr_t lowaddr, bus_addr_t highaddr, bus_dma_filter_t *filtfunc, void *filtfuncarg,
+    bus_size_t maxsize, int nsegments, bus_size_t maxsegsz, int flags, bus_dma_lock_t *lockfunc,
+    void *lockfuncarg, bus_dma_tag_t *dmat)
+{
+	return (busdma_tag_create_at(parent, alignment, boundary, lowaddr, highaddr, filtfunc,
+	    filtfuncarg, maxsize, nsegments, maxsegsz, flags, lockfunc, lockfuncarg, dmat, NULL));
+}
+#define bus_dma_tag_create(...) busdma_tag_create_at(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE int
+bus_dma_tag_destroy(bus_dma_tag_t dmat)
+{
+	return (busdma_tag_destroy(dmat));
+}
+
+BUSDMA_INLINE int
+bus_dmamap_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *mapp)
+{
+	return (busdma_map_create(dmat, flags, mapp, NULL));
+}
+#define bus_dmamap_create(...) busdma_map_create(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE int
+bus_dmamap_destroy(bus_dma_tag_t dmat, bus_dmamap_t map)
+{
+	return (busdma_map_destroy(dmat, map, NULL));
+}
+#define bus_dmamap_destroy(...) busdma_map_destroy(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE int
+bus_dmamap_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf, bus_size_t buflen,
+    bus_dmamap_callback_t *callback, void *arg, int flags)
+{
+	return (busdma_load_at(dmat, map, buf, buflen, callback, arg, flags, NULL));
+}
+#define bus_dmamap_load(...) busdma_load_at(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE void
+bus_dmamap_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op)
+{
+	busdma_sync(dmat, map, op, NULL);
+}
+#define bus_dmamap_sync(...) busdma_sync(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE void
+bus_dmamap_unload(bus_dma_tag_t dmat, bus_dmamap_t map)
+{
+	busdma_unload(dmat, map, NULL);
+}
+#define bus_dmamap_unload(...) busdma_unload(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE int
+bus_dmamem_alloc(bus_dma_tag_t dmat, void **vaddr, int flags, bus_dmamap_t *mapp)
+{
+	return (busdma_memory_alloc(dmat, vaddr, flags, mapp, NULL));
+}
+#define bus_dmamem_alloc(...) busdma_memory_alloc(__VA_ARGS__, BUSDMA_SITE)
+
+BUSDMA_INLINE void
+bus_dmamem_free(bus_dma_tag_t dmat, void *vaddr, bus_dmamap_t map)
+{
+	busdma_memory_free(dmat, vaddr, map, NULL);
+}
+#define bus_dmamem_free(...) busdma_memory_free(__VA_ARGS__, BUSDMA_SITE)
+
+#endif

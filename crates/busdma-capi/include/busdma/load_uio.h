@@ -1,0 +1,54 @@
+/* Loading a uio. It uses uio_iov, uio_iovcnt, uio_resid, uio_segflg and uio_td. */
+#ifndef BUSDMA_LOAD_UIO_H
+#define BUSDMA_LOAD_UIO_H
+
+#include <busdma/source.h>
+#ifndef BUSDMA_OWN_LAYOUTS
+#include <busdma/uio.h>
+#endif
+
+/* What the platform's translate_user is given for a UIO_USERSPACE load. NULL is invalid. */
+#ifndef BUSDMA_UIO_SPACE
+#define BUSDMA_UIO_SPACE(uio) ((uio)->uio_td == NULL ? NULL : (uio)->uio_td->td_proc)
+#endif
+
+BUSDMA_INLINE enum busdma_piece
+busdma_next_iovec(const struct busdma_source *source, struct busdma_cursor *cursor)
+{
+	const struct uio *uio = (const struct uio *)source->object;
+
+	do {
+		if (cursor->index == source->number || cursor->done == source->len)
+			return (BUSDMA_END);
+		cursor->pointer = uio->uio_iov[cursor->index].iov_base;
+		busdma_take(cursor, uio->uio_iov[cursor->index++].iov_len, source->len);
+	} while (cursor->len == 0);
+	if (uio->uio_segflg != UIO_USERSPACE)
+		return (BUSDMA_VIRTUAL);
+	cursor->space = BUSDMA_UIO_SPACE(uio);
+	return (cursor->space != NULL ? BUSDMA_USER : BUSDMA_INVALID);
+}
+
+BUSDMA_INLINE struct busdma_source
+busdma_uio_source(const struct uio *uio)
+{
+	if (uio == NULL)
+		return (busdma_invalid_source());
+	int64_t count = uio->uio_iovcnt, resid = uio->uio_resid;
+	if (count < 0 || resid < 0 || (count != 0 && uio->uio_iov == NULL))
+		return (busdma_invalid_source());
+	const struct busdma_source source = { busdma_next_iovec, uio, (uint64_t)count, (size_t)resid };
+	return (source);
+}
+
+BUSDMA_INLINE int
+bus_dmamap_load_uio(bus_dma_tag_t dmat, bus_dmamap_t map, struct uio *uio,
+    bus_dmamap_callback2_t *callback, void *arg, int flags)
+{
+	return (busdma_load_and_call2(dmat, map, busdma_uio_source(uio), callback, arg, flags,
+	    NULL));
+}
+#define bus_dmamap_load_uio(dmat, map, uio, ...) \
+	busdma_load_and_call2((dmat), (map), busdma_uio_source(uio), __VA_ARGS__, BUSDMA_SITE)
+
+#endif

@@ -1,0 +1,21 @@
+/* bus_dma(9), and outside a kernel bus_space(9). */
+#ifndef BUSDMA_MACHINE_BUS_H
+#define BUSDMA_MACHINE_BUS_H
+
+#include <busdma/dma.h>
+#include <busdma/template.h>
+
+/*
+ * A port with its own mbuf, uio, bio or CCB defines BUSDMA_OWN_LAYOUTS, and includes each
+ * <busdma/load_*.h> that it wants after the structure.
+ */
+#ifndef BUSDMA_OWN_LAYOUTS
+#include <sys/memdesc.h>
+#endif
+
+#if __STDC_HOSTED__
+#include <busdma/space.h>
+#include <sys/bus.h>
+#endif
+
+#endif

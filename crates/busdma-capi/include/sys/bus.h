@@ -1,0 +1,85 @@
+/* A device: its parent tag, registers and interrupt. Not in the freestanding library. */
+#ifndef BUSDMA_SYS_BUS_H
+#define BUSDMA_SYS_BUS_H
+
+#include <busdma/space.h>
+
+/* From <busdma/sim.h> or <busdma/pci.h>. */
+typedef struct busdma_device *device_t;
+struct resource;
+
+#define SYS_RES_IRQ 1
+#define SYS_RES_MEMORY 3
+#define SYS_RES_IOPORT 4
+#define RF_ACTIVE 0x2
+#define RF_SHAREABLE 0x4
+#define PCIR_BAR(n) (0x10 + 4 * (n))
+
+/* Accepted, and ignored. */
+#define INTR_TYPE_BIO 0x2
+#define INTR_TYPE_NET 0x4
+#define INTR_TYPE_CAM 0x8
+#define INTR_TYPE_MISC 0x10
+#define INTR_MPSAFE 0x200
+
+#define FILTER_STRAY 0x1
+#define FILTER_HANDLED 0x2
+#define FILTER_SCHEDULE_THREAD 0x4
+
+typedef int driver_filter_t(void *arg);
+typedef void driver_intr_t(void *arg);
+
+BUSDMA_API bus_dma_tag_t busdma_device_tag(device_t dev);
+BUSDMA_API struct resource *busdma_resource_alloc(device_t dev, int type, int rid);
+BUSDMA_API int busdma_resource_release(struct resource *r);
+BUSDMA_API bus_size_t busdma_resource_size(struct resource *r);
+BUSDMA_API int busdma_intr_setup(device_t dev, driver_filter_t *filter, driver_intr_t *handler,
+    void *arg);
+BUSDMA_API int busdma_intr_teardown(device_t dev);
+
+BUSDMA_INLINE bus_dma_tag_t
+bus_get_dma_tag(device_t dev)
+{
+	return (busdma_device_tag(dev));
+}
+
+/* Registers, by *rid = PCIR_BAR(n), or the device's one interrupt. NULL if there is no such thing. */
+BUSDMA_INLINE struct resource *
+bus_alloc_resource_any(device_t dev, int type, const int *rid, unsigned int flags)
+{
+	(void)flags;
+	return (rid == NULL ? NULL : busdma_resource_alloc(dev, type, *rid));
+}
+
+BUSDMA_INLINE int
+bus_release_resource(device_t dev, int type, int rid, struct resource *r)
+{
+	(void)dev, (void)type, (void)rid;
+	return (busdma_resource_release(r));
+}
+
+#define rman_get_bustag(r) ((bus_space_tag_t)(r))
+#define rman_get_bushandle(r) ((void)(r), (bus_space_handle_t)0)
+#define rman_get_size(r) busdma_resource_size(r)
+
+/* The filter and then the handler run on a thread of the library's, and may take mutexes. */
+BUSDMA_INLINE int
+bus_setup_intr(device_t dev, struct resource *irq, int flags, driver_filter_t *filter,
+    driver_intr_t *handler, void *arg, void **cookiep)
+{
+	int error = irq == NULL ? EINVAL : busdma_intr_setup(dev, filter, handler, arg);
+
+	(void)flags;
+	if (error == 0 && cookiep != NULL)
+		*cookiep = irq;
+	return (error);
+}
+
+/* It waits for the handler to return, so hold no mutex that the handler takes. */
+BUSDMA_INLINE int
+bus_teardown_intr(device_t dev, const struct resource *irq, const void *cookie)
+{
+	return (irq == NULL || cookie != irq ? EINVAL : busdma_intr_teardown(dev));
+}
+
+#endif

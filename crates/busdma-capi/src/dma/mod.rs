@@ -1,0 +1,20 @@
+//! `<busdma/dma.h>`, and the buses of `<busdma/port.h>`.
+
+mod load;
+mod lock;
+mod map;
+mod platform;
+mod source;
+pub(crate) mod tag;
+
+use core::ffi::c_int;
+
+pub(crate) use lock::await_orphaned_lock_calls;
+
+const BUS_DMA_NOWAIT: c_int = 0x1;
+const BUS_DMA_ALLOCNOW: c_int = 0x2;
+const BUS_DMA_COHERENT: c_int = 0x4;
+const BUS_DMA_ZERO: c_int = 0x8;
+const BUS_DMA_NOWRITE: c_int = 0x100;
+const BUS_DMA_NOCACHE: c_int = 0x200;
+const BUS_DMA_KEEP_PG_OFFSET: c_int = 0x400;

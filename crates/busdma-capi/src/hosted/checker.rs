@@ -1,0 +1,86 @@
+//! The program's simulated machines, which are judged when it exits.
+
+use std::{
+    hint::black_box,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use busdma::{Tag, raw::RawMap};
+use busdma_sim::{Finding, Machine, Spec};
+
+use super::log;
+use crate::abi::Text;
+
+/// A machine, until the program exits.
+#[derive(Clone, Copy)]
+pub(crate) struct Checker(&'static Mutex<Option<Machine>>);
+
+static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
+
+/// It runs after `atexit` handlers and ordinary destructors, which may still clean up.
+#[used]
+#[unsafe(link_section = ".fini_array.00100")]
+static AT_EXIT: extern "C" fn() = conclude;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The machine that the environment names. A wrong name ends the program, as wrong usage.
+pub(super) fn spec() -> Spec {
+    let spec = Spec::from_env().unwrap_or_else(|error| {
+        log(format_args!("busdma: {error}"));
+        std::process::exit(2)
+    });
+    spec.unwrap_or_default()
+}
+
+impl Checker {
+    pub(super) fn new(machine: Machine) -> Self {
+        // A static link takes only the objects that are referred to.
+        black_box(&AT_EXIT);
+        let checker = Self(Box::leak(Box::new(Mutex::new(Some(machine)))));
+        lock(&CHECKERS).push(checker);
+        checker
+    }
+
+    pub(super) fn with_machine<T>(self, work: impl FnOnce(&Machine) -> T) -> Option<T> {
+        lock(self.0).as_ref().map(work)
+    }
+
+    pub(crate) fn blame<T>(self, site: Text, call: impl FnOnce() -> T) -> T {
+        let site = site.bytes().unwrap_or(b"a call through a function pointer");
+        busdma_sim::blame(&String::from_utf8_lossy(site), call)
+    }
+
+    pub(crate) fn wrong_tag(self, tag: &Tag, map: &RawMap) {
+        self.with_machine(|machine| machine.check_tag(tag, map));
+    }
+
+    pub(crate) fn default_lock(self, map: &RawMap) {
+        self.with_machine(|machine| machine.report_default_lock(map));
+    }
+}
+
+fn all() -> impl Iterator<Item = Checker> {
+    lock(&CHECKERS).clone().into_iter()
+}
+
+pub(super) fn take_findings() -> Vec<Finding> {
+    let each = all().filter_map(|checker| checker.with_machine(Machine::take_findings));
+    each.flatten().collect()
+}
+
+pub(super) fn print(finding: &Finding) {
+    log(format_args!("{finding}\n"));
+}
+
+pub(super) fn print_findings() {
+    take_findings().iter().for_each(print);
+}
+
+extern "C" fn conclude() {
+    for machine in all().filter_map(|checker| lock(checker.0).take()) {
+        machine.finish().iter().for_each(print);
+    }
+}

@@ -1,0 +1,50 @@
+//! The library in a process: the operating system's threads, and devices to drive.
+
+mod checker;
+mod device;
+#[cfg(target_os = "linux")]
+mod pci;
+mod resource;
+mod sim;
+
+use std::{
+    cell::Cell,
+    fmt,
+    io::{self, Write},
+    process, ptr,
+};
+
+pub(crate) use checker::Checker;
+use kthread::{Kernel, KernelBuilder, StdHost};
+
+use crate::threads::Running;
+
+pub(crate) fn log(message: fmt::Arguments<'_>) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub(crate) fn fatal(message: fmt::Arguments<'_>) -> ! {
+    checker::print_findings();
+    log(format_args!("panic: {message}"));
+    process::abort()
+}
+
+pub(crate) fn has_threads() -> bool {
+    true
+}
+
+pub(crate) fn kernel_builder() -> KernelBuilder<StdHost> {
+    Kernel::builder(StdHost).sleep_queues(4096)
+}
+
+/// Lends the calling thread's own word.
+pub(crate) fn with_local<T>(work: impl FnOnce(&Cell<*const Running>) -> T) -> Option<T> {
+    thread_local! {
+        static LOCAL: Cell<*const Running> = const { Cell::new(ptr::null()) };
+    }
+    Some(LOCAL.with(work))
+}
+
+pub(crate) fn start_default_bus() {
+    sim::busdma_sim_device();
+}

@@ -1,0 +1,101 @@
+//! Leaving a thread from any depth.
+//!
+//! Rust neither unwinds nor jumps here. A thread's first C frame, in `<busdma/thread_body.h>`, owns a
+//! jump buffer. `kthread_exit` asks the library for it, and jumps after the library has returned.
+//! While the library is calling a driver's function there are Rust frames in the way, so the buffer is
+//! withheld.
+
+use core::{
+    cell::Cell,
+    ffi::{c_int, c_void},
+    ptr::{self, NonNull},
+};
+
+use kthread::Current;
+
+use super::handles::ThreadHandle;
+use crate::{abi::Opaque, system};
+
+/// A `struct busdma_exit *`.
+type WayOut = Option<NonNull<c_void>>;
+type Function = unsafe extern "C" fn(Opaque);
+
+/// The first fields of `struct busdma_start`.
+///
+/// Invariant: they suit each other. Only C makes one.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(super) struct Entry {
+    body: Option<unsafe extern "C" fn(Function, Opaque, *mut WayOut)>,
+    function: Option<Function>,
+    arg: Opaque,
+}
+
+impl Entry {
+    pub(super) fn is_complete(&self) -> bool {
+        self.body.is_some() && self.function.is_some()
+    }
+}
+
+/// A thread that C created, while it is in its function. The thread's local word points to it.
+pub(crate) struct Running {
+    pub(super) handle: &'static ThreadHandle,
+    current: Current,
+    way_out: Cell<WayOut>,
+}
+
+impl Running {
+    pub(super) fn enter(handle: &'static ThreadHandle, current: &Current, entry: Entry) {
+        let me = Self {
+            handle,
+            current: current.clone(),
+            way_out: Cell::new(None),
+        };
+        system::with_local(|local| local.set(&me));
+        if let (Some(body), Some(function)) = (entry.body, entry.function) {
+            // SAFETY: the invariant of `Entry`.
+            unsafe { body(function, entry.arg, me.way_out.as_ptr()) };
+        }
+        system::with_local(|local| local.set(ptr::null()));
+    }
+
+    pub(super) fn with<T>(work: impl FnOnce(&Self) -> T) -> Option<T> {
+        // SAFETY: it is only set while `enter`'s frame is further up this stack.
+        unsafe { system::with_local(Cell::get)?.as_ref() }.map(work)
+    }
+}
+
+/// Calls a driver's function, which cannot end the thread from there.
+pub(crate) fn without_exit<T>(call: impl FnOnce() -> T) -> T {
+    let way_out = Running::with(|me| me.way_out.take()).flatten();
+    let result = call();
+    Running::with(|me| me.way_out.set(way_out));
+    result
+}
+
+fn leave(call: &str, prepare: impl FnOnce(&Current)) -> WayOut {
+    let way_out = Running::with(|me| me.way_out.get().inspect(|_| prepare(&me.current)));
+    let problem = match way_out {
+        Some(Some(way_out)) => return Some(way_out),
+        Some(None) => "from a function that busdma called",
+        None => "on a thread that is no kernel thread",
+    };
+    system::fatal(format_args!("{call}: called {problem}"))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_thread_exit() -> WayOut {
+    leave("kthread_exit", |_| ())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_proc_exit(code: c_int) -> WayOut {
+    // Process 0 never exits, so there it ends only the thread.
+    leave("kproc_exit", |me| _ = me.begin_process_exit(code))
+}
+
+/// With no way out the thread goes on, and leaves at a later check.
+#[unsafe(no_mangle)]
+extern "C" fn busdma_suspend_check() -> WayOut {
+    Running::with(|me| (!me.current.keep_running()).then(|| me.way_out.get()))??
+}

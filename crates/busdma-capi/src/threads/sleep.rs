@@ -1,0 +1,59 @@
+//! `<sys/systm.h>`.
+
+use core::{ffi::c_int, time::Duration};
+
+use kthread::Channel;
+
+use super::{Mtx, kernel, started_kernel, timeout};
+use crate::abi::{EINVAL, Opaque, Text, status};
+
+const PCATCH: c_int = 0x100;
+const PDROP: c_int = 0x200;
+
+fn channel(address: Opaque) -> Channel {
+    Channel::from_address(address.0.addr())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_sleep(
+    address: Opaque,
+    mutex: *const Mtx,
+    priority: c_int,
+    reason: Text,
+    ticks: c_int,
+) -> c_int {
+    status(|| {
+        // SAFETY: it is NULL or a `struct mtx`.
+        let held = unsafe { Mtx::try_at(mutex) }.filter(|mutex| mutex.is_owned_once());
+        if address.0.is_null() || (held.is_none() && !mutex.is_null()) {
+            return Err(EINVAL);
+        }
+        // A negative count is a deadline that has passed.
+        let timeout = timeout(ticks).unwrap_or(Some(Duration::ZERO));
+        let mut sleep = kernel().sleep(channel(address), reason.get().unwrap_or_default());
+        if priority & PCATCH != 0 {
+            sleep = sleep.interruptible();
+        }
+        let outcome = sleep
+            .timeout(timeout)
+            .wait_after(|| _ = held.inspect(|mutex| mutex.unlock()));
+        if let (Some(mutex), 0) = (held, priority & PDROP) {
+            mutex.lock();
+        }
+        Ok(outcome?)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_wakeup(address: Opaque) {
+    if let Some(kernel) = started_kernel() {
+        kernel.wakeup(channel(address));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_wakeup_one(address: Opaque) {
+    if let Some(kernel) = started_kernel() {
+        kernel.wakeup_one(channel(address));
+    }
+}

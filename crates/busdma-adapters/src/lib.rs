@@ -3,5 +3,9 @@
 
 extern crate alloc;
 
+#[cfg(any(feature = "dma-api", feature = "virtio-drivers"))]
+mod common;
+#[cfg(feature = "dma-api")]
+pub mod dma_api;
 #[cfg(feature = "virtio-drivers")]
 pub mod virtio;

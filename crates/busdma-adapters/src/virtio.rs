@@ -14,6 +14,8 @@ use busdma::{
 use spin::Mutex;
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 
+use crate::common::{after, before, load_whole, make_room, start_of};
+
 /// Names one [`Adapter`]. Devices on different tags, and tests that run in parallel, each need their own.
 ///
 /// # Safety
@@ -40,8 +42,19 @@ pub struct Adapter(Mutex<Option<State>>);
 struct State {
     rings: Tag,
     memory: Vec<RawMemory>,
-    /// Each with the address of the buffer that it has, or last had.
-    maps: Vec<(RawMap, usize)>,
+    carriers: Vec<Carrier>,
+}
+
+/// Shares one buffer at a time: in place if it can, and otherwise as a copy in memory of its own.
+///
+/// It never keeps space in the bus's bounce pool: sharing cannot fail or wait, and a receive buffer may
+/// stay shared for ever.
+struct Carrier {
+    in_place: RawMap,
+    /// Always loaded.
+    copy: RawMemory,
+    /// The buffer's bus address, its address for the CPU, and its length.
+    shared: Option<(PhysAddr, usize, usize)>,
 }
 
 impl Adapter {
@@ -50,36 +63,33 @@ impl Adapter {
         Self(Mutex::new(None))
     }
 
-    /// Prepares for `buffers` shared buffers at once, of up to `max_size` bytes each.
+    /// Prepares for `buffers` shared buffers at once, of up to `max_size` bytes each, and sets aside DMA
+    /// memory to bounce them all. Count a buffer for each descriptor of each queue.
     ///
-    /// `Hal::share` cannot fail, so it panics past these numbers, or if the bus's bounce pool runs out.
-    /// Count a buffer for each descriptor of each queue.
+    /// `Hal::share` has no way to fail, so it panics past these numbers. Within them it always succeeds.
     ///
     /// # Errors
     ///
-    /// [`Error::Busy`] if it has a tag already, or if there is no memory or bounce space for one buffer.
+    /// [`Error::Busy`] if it has a tag already, [`Error::OutOfMemory`], or [`Error::InvalidArgument`] if
+    /// `parent` allows no segment of `max_size`.
     #[track_caller]
     pub fn install(&self, parent: &Tag, buffers: usize, max_size: usize) -> Result<(), Error> {
-        let rings = Tag::builder(parent).alignment(PAGE_SIZE as u64).build()?;
-        let shared = Tag::builder(parent)
-            .max_size(max_size)
-            .max_segments(1)
-            .coalesce()
-            .allocate_now()
-            .build()?;
-        let mut maps = Vec::new();
+        let whole = || Tag::builder(parent).max_segments(1);
+        let mut new = State {
+            rings: whole().alignment(PAGE_SIZE as u64).build()?,
+            memory: Vec::new(),
+            carriers: Vec::new(),
+        };
+        let tag = whole().max_size(max_size).build()?;
+        make_room(&mut new.carriers, buffers)?;
         for _ in 0..buffers {
-            maps.push((RawMap::new(&shared)?, 0));
+            new.carriers.push(Carrier::new(&tag, max_size)?);
         }
         let mut state = self.0.lock();
         if state.is_some() {
             return Err(Error::Busy { users: 1 });
         }
-        *state = Some(State {
-            rings,
-            memory: Vec::new(),
-            maps,
-        });
+        *state = Some(new);
         Ok(())
     }
 
@@ -92,10 +102,9 @@ impl Adapter {
         let Some(state) = self.0.lock().take() else {
             return;
         };
-        // SAFETY: the caller's promise. An unload does not touch the buffer, which may have gone.
-        unsafe {
-            state.maps.iter().for_each(|(map, _)| map.unload());
-            state.memory.into_iter().for_each(|memory| memory.free());
+        for memory in state.memory {
+            // SAFETY: the caller's promise.
+            unsafe { memory.free() };
         }
     }
 
@@ -120,12 +129,97 @@ impl Adapter {
         if !memory.is_coherent() || !pointer.addr().get().is_multiple_of(PAGE_SIZE) {
             return None;
         }
+        let address = self.with(|state| {
+            make_room(&mut state.memory, 1).ok()?;
+            // SAFETY: the memory is ours alone so far.
+            let address = unsafe { load_whole(&memory) }.ok()?;
+            state.memory.push(memory);
+            Some(address)
+        })?;
+        match address {
+            // The driver would take it for a failure, so that memory stays out of the way.
+            0 => self.allocate(pages),
+            _ => Some((address, pointer)),
+        }
+    }
+}
+
+impl Carrier {
+    #[track_caller]
+    fn new(tag: &Tag, size: usize) -> Result<Self, Error> {
+        let in_place = RawMap::new(tag)?;
+        let copy = RawMemory::new(tag, MemoryOptions::new().size(size).zeroed())?;
         // SAFETY: the memory is ours alone so far.
-        let address = unsafe { memory.load(.., Direction::Bidirectional) }.ok()?[0]
-            .addr
-            .0;
-        self.with(|state| state.memory.push(memory));
-        Some((address, pointer))
+        unsafe { load_whole(&copy) }?;
+        Ok(Self {
+            in_place,
+            copy,
+            shared: None,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As for `Hal::share`.
+    unsafe fn share(&mut self, buffer: NonNull<[u8]>, direction: Direction) -> PhysAddr {
+        let (start, len, max) = (buffer.cast::<u8>(), buffer.len(), self.copy.size());
+        assert!(
+            len <= max,
+            "a virtio buffer has {len} bytes, but the adapter was installed for {max}"
+        );
+        // SAFETY: `&mut self` gives us both maps, the driver keeps the buffer until `unshare`, and it
+        // fits in the copy.
+        let address = unsafe {
+            let loaded = self
+                .in_place
+                .load(Fragment::new(start.as_ptr(), len), direction);
+            let (map, ops) = if loaded.is_ok() && self.in_place.bounces().next().is_none() {
+                (&self.in_place, before(direction))
+            } else {
+                self.in_place.unload();
+                // For a read too, so that a short one leaves the rest of the buffer as it was.
+                start.copy_to_nonoverlapping(self.copy.pointer(), len);
+                (self.copy.map(), before(direction) | SyncOps::PREWRITE)
+            };
+            map.sync_range(ops, ..len)
+                .expect("the map is loaded in that direction");
+            start_of(map)
+        };
+        self.shared = Some((address, start.addr().get(), len));
+        address
+    }
+
+    /// # Safety
+    ///
+    /// As for `Hal::unshare`, and `buffer` is the one that this carrier shares.
+    unsafe fn unshare(&mut self, buffer: NonNull<[u8]>, direction: Direction) {
+        self.shared = None;
+        let copied = self.in_place.state() == MapState::Unloaded;
+        let map = if copied {
+            self.copy.map()
+        } else {
+            &self.in_place
+        };
+        // SAFETY: `&mut self` gives us both maps, and the driver has the buffer back from the device.
+        unsafe {
+            let synced = map.sync_range(after(direction), ..buffer.len());
+            self.in_place.unload();
+            synced.expect("a virtio buffer is unshared in the direction it was shared in");
+            if copied && direction.device_writes() {
+                (self.copy.pointer()).copy_to_nonoverlapping(buffer.cast(), buffer.len());
+            }
+        }
+    }
+}
+
+impl Drop for Carrier {
+    fn drop(&mut self) {
+        // SAFETY: either no device has heard of this carrier, or `uninstall` was promised that they have
+        // been reset. An unload does not touch the buffer, which may have gone.
+        unsafe {
+            self.in_place.unload();
+            self.copy.map().unload();
+        }
     }
 }
 
@@ -139,20 +233,11 @@ impl fmt::Debug for Adapter {
 #[derive(Debug)]
 pub struct TagHal<S>(PhantomData<S>);
 
-/// The direction, and the syncs before and after the transfer.
-fn terms(direction: BufferDirection) -> (Direction, SyncOps, SyncOps) {
+fn convert(direction: BufferDirection) -> Direction {
     match direction {
-        BufferDirection::DriverToDevice => {
-            (Direction::ToDevice, SyncOps::PREWRITE, SyncOps::POSTWRITE)
-        }
-        BufferDirection::DeviceToDriver => {
-            (Direction::FromDevice, SyncOps::PREREAD, SyncOps::POSTREAD)
-        }
-        BufferDirection::Both => (
-            Direction::Bidirectional,
-            SyncOps::PREREAD | SyncOps::PREWRITE,
-            SyncOps::POSTREAD | SyncOps::POSTWRITE,
-        ),
+        BufferDirection::DriverToDevice => Direction::ToDevice,
+        BufferDirection::DeviceToDriver => Direction::FromDevice,
+        BufferDirection::Both => Direction::Bidirectional,
     }
 }
 
@@ -184,45 +269,22 @@ unsafe impl<S: Slot> Hal for TagHal<S> {
     }
 
     unsafe fn share(buffer: NonNull<[u8]>, direction: BufferDirection) -> PhysAddr {
-        let (direction, before, _) = terms(direction);
         S::adapter().with(|state| {
-            let idle = state
-                .maps
-                .iter_mut()
-                .find(|(map, _)| map.state() == MapState::Unloaded);
-            let (map, owner) =
+            let idle = state.carriers.iter_mut().find(|it| it.shared.is_none());
+            let idle =
                 idle.expect("more buffers are shared than the virtio adapter was installed for");
-            *owner = buffer.addr().get();
-            let bytes = Fragment::new(buffer.as_ptr().cast(), buffer.len());
-            // SAFETY: the lock gives us the map, and the caller keeps the buffer until `unshare`.
-            let loaded = unsafe {
-                map.load(bytes, direction)
-                    .and_then(|segments| map.sync(before).map(|()| segments))
-            };
-            let segments =
-                loaded.unwrap_or_else(|error| panic!("cannot share a virtio buffer: {error}"));
-            segments.first().map_or(0, |segment| segment.addr.0)
+            // SAFETY: the caller's promise.
+            unsafe { idle.share(buffer, convert(direction)) }
         })
     }
 
     unsafe fn unshare(address: PhysAddr, buffer: NonNull<[u8]>, direction: BufferDirection) {
+        let shared = Some((address, buffer.addr().get(), buffer.len()));
         S::adapter().with(|state| {
-            let is_it = |(map, owner): &&(RawMap, usize)| {
-                let start = map.segments().first().map_or(0, |segment| segment.addr.0);
-                (map.state(), *owner, start, map.size())
-                    == (MapState::Loaded, buffer.addr().get(), address, buffer.len())
-            };
-            let (map, _) = state
-                .maps
-                .iter()
-                .find(is_it)
-                .expect("a virtio buffer was unshared that is not shared");
-            // SAFETY: the lock gives us the map, and the caller has the buffer back from the device.
-            unsafe {
-                map.sync(terms(direction).2)
-                    .expect("a virtio buffer is unshared in the direction it was shared in");
-                map.unload();
-            }
+            let carrier = state.carriers.iter_mut().find(|it| it.shared == shared);
+            let carrier = carrier.expect("a virtio buffer was unshared that is not shared");
+            // SAFETY: the caller's promise.
+            unsafe { carrier.unshare(buffer, convert(direction)) }
         });
     }
 }

@@ -1,7 +1,4 @@
-//! The published drivers, unmodified, on QEMU's devices. A finding fails the test.
-#![cfg(target_os = "linux")]
-
-mod transport;
+//! `virtio-drivers`: its `Hal`, and its drivers, unmodified, on QEMU's devices.
 
 use std::{fs, ptr::NonNull, thread, time::Duration};
 
@@ -9,7 +6,6 @@ use busdma::{BusAddr, Errno};
 use busdma_adapters::virtio::{Adapter, Slot, TagHal};
 use busdma_qemu::Qemu;
 use busdma_sim::{Machine, on_every_machine};
-use transport::QemuTransport;
 use virtio_drivers::{
     BufferDirection, Hal,
     device::{
@@ -19,6 +15,8 @@ use virtio_drivers::{
     transport::DeviceType,
 };
 
+use crate::transport::QemuTransport;
+
 const MACHINES: [&str; 3] = ["direct", "dma32", "noncoherent"];
 
 struct Test<const N: usize>;
@@ -26,7 +24,7 @@ struct Test<const N: usize>;
 // SAFETY: it maps no registers.
 unsafe impl<const N: usize> Slot for Test<N> {
     fn adapter() -> &'static Adapter {
-        static ADAPTERS: [Adapter; 3] = [const { Adapter::new() }; 3];
+        static ADAPTERS: [Adapter; 5] = [const { Adapter::new() }; 5];
         &ADAPTERS[N]
     }
 }
@@ -65,6 +63,58 @@ fn a_scattered_buffer_is_shared_at_one_address() {
         }
         assert_eq!(bytes, [2; 10_000]);
     });
+}
+
+#[test]
+fn every_installed_buffer_can_be_shared_however_small_the_pool() {
+    type Small = TagHal<Test<3>>;
+    for spec in [
+        "dma32,bounce-pages=1",
+        "noncoherent,bounce-pages=1",
+        "encrypted,bounce-pages=2",
+    ] {
+        let machine = Machine::new(spec.parse().unwrap());
+        Test::<3>::adapter()
+            .install(machine.tag(), 8, 10_000)
+            .unwrap();
+        let mut buffers: Vec<_> = (0..8).map(|i| vec![i as u8; 10_000 - 1400 * i]).collect();
+        let pointers: Vec<_> = buffers
+            .iter_mut()
+            .map(|it| NonNull::from(&mut it[..]))
+            .collect();
+        // SAFETY: the buffers outlive the sharing, and are left alone meanwhile.
+        unsafe {
+            let share = |&buffer| Small::share(buffer, BufferDirection::DeviceToDriver);
+            let addresses: Vec<_> = pointers.iter().map(share).collect();
+            assert_eq!(machine.counters().pool_pages_in_use, 0);
+            for (address, buffer) in addresses.into_iter().zip(pointers) {
+                machine.dma().write(BusAddr(address), &[9; 100]).unwrap();
+                Small::unshare(address, buffer, BufferDirection::DeviceToDriver);
+            }
+            Test::<3>::adapter().uninstall();
+        }
+        for (buffer, index) in buffers.iter().zip(0..) {
+            assert!(
+                buffer[..100] == [9; 100] && buffer[100..].iter().all(|&it| it == index),
+                "{spec}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_install_that_runs_out_of_memory_gives_enomem_and_leaks_nothing() {
+    let succeeds = |nth: &u32| {
+        let machine = Machine::new(format!("dma32,fail-nth={nth}").parse().unwrap());
+        let outcome = Test::<4>::adapter().install(machine.tag(), 2, 2048);
+        // SAFETY: it has no driver.
+        unsafe { Test::<4>::adapter().uninstall() };
+        outcome
+            .map_err(|error| assert_eq!(error.errno(), Errno::ENOMEM))
+            .is_ok()
+    };
+    // Two tags; and for each buffer a map, memory and its load.
+    assert_eq!((1..20).find(succeeds), Some(2 + 2 * 3 + 1));
 }
 
 #[test]

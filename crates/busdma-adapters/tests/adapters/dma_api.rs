@@ -1,0 +1,199 @@
+//! `dma-api`. A published driver runs on this adapter in `examples/bare-metal`.
+
+use std::ptr::NonNull;
+
+use busdma::{BusAddr, Errno};
+use busdma_adapters::dma_api::Adapter;
+use busdma_sim::{Kind, Machine, on_every_machine};
+use dma_api::{
+    DeviceDma, DmaAddr, DmaConstraints,
+    DmaDirection::{Bidirectional, FromDevice, ToDevice},
+    DmaError, DmaOp,
+};
+
+const ANYWHERE: DmaConstraints = DmaConstraints::new(u64::MAX);
+
+fn with_adapter<T>(
+    machine: &Machine,
+    constraints: DmaConstraints,
+    test: impl FnOnce(&DeviceDma, &'static Adapter) -> T,
+) -> T {
+    let adapter = Box::leak(Box::new(Adapter::new()));
+    // SAFETY: the tests keep their buffers while those are mapped, and drop what they make.
+    unsafe {
+        let outcome = test(
+            &adapter.install(machine.tag(), constraints).unwrap(),
+            adapter,
+        );
+        adapter.uninstall();
+        outcome
+    }
+}
+
+fn device_reads(machine: &Machine, address: DmaAddr, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    machine
+        .dma()
+        .read(BusAddr(address.as_u64()), &mut bytes)
+        .unwrap();
+    bytes
+}
+
+fn device_writes(machine: &Machine, address: DmaAddr, bytes: &[u8]) {
+    machine
+        .dma()
+        .write(BusAddr(address.as_u64()), bytes)
+        .unwrap();
+}
+
+#[test]
+fn a_scattered_buffer_streams_both_ways_within_the_constraints() {
+    let constraints = DmaConstraints::new(u32::MAX.into())
+        .with_align(512)
+        .with_boundary(16 << 10);
+    on_every_machine(|machine| {
+        let mut buffer = vec![1_u8; 10_001];
+        with_adapter(machine, constraints, |dma, _| {
+            for round in 1..4 {
+                let map = dma
+                    .map_streaming_slice_for_device(&mut buffer[1..], 1, Bidirectional)
+                    .unwrap();
+                let start = map.dma_addr().as_u64();
+                assert!(start % 512 == 0 && start < 1 << 32 && start >> 14 == (start + 9999) >> 14);
+                assert_eq!(
+                    device_reads(machine, map.dma_addr(), 10_000),
+                    [round; 10_000]
+                );
+                device_writes(machine, map.dma_addr(), &[round + 1; 10_000]);
+                map.complete_for_cpu(0..10_000);
+            }
+        });
+        assert!(buffer[0] == 1 && buffer[1..] == [4; 10_000]);
+    });
+}
+
+#[test]
+fn contiguous_memory_is_synced_by_range_and_coherent_memory_not_at_all() {
+    on_every_machine(|machine| {
+        with_adapter(machine, ANYWHERE, |dma, _| {
+            let mut data = dma
+                .contiguous_array_zero_with_align::<u8>(8192, 4096, Bidirectional)
+                .unwrap();
+            data.copy_to_device_from_slice(&[3; 8192]);
+            assert_eq!(device_reads(machine, data.dma_addr(), 8192), [3; 8192]);
+            device_writes(
+                machine,
+                data.dma_addr().checked_add(4096).unwrap(),
+                &[4; 128],
+            );
+            data.complete_for_cpu(4096..4224);
+            data.read_with_cpu(8192, |bytes| {
+                assert_eq!(bytes[4095..4225], [&[3][..], &[4; 128], &[3]].concat())
+            });
+
+            let mut ring = dma.coherent_array_zero::<u8>(64).unwrap();
+            ring.set_cpu(0, 5);
+            assert_eq!(device_reads(machine, ring.dma_addr(), 2), [5, 0]);
+            device_writes(machine, ring.dma_addr(), &[6]);
+            assert_eq!(ring.read_cpu(0), Some(6));
+            assert!(dma.coherent_array_zero::<u64>(0).unwrap().is_empty());
+        });
+    });
+}
+
+#[test]
+fn the_checker_finds_a_drivers_missing_syncs_even_on_a_coherent_machine() {
+    let machine = Machine::new("direct".parse().unwrap());
+    with_adapter(&machine, ANYWHERE, |dma, _| {
+        let mut sent = dma.contiguous_array_zero::<u8>(64, ToDevice).unwrap();
+        sent.set_cpu(0, 1);
+        device_reads(&machine, sent.dma_addr(), 64);
+
+        let mut buffer = [0_u8; 64];
+        let received = dma
+            .map_streaming_slice_for_device(&mut buffer, 1, FromDevice)
+            .unwrap();
+        device_writes(&machine, received.dma_addr(), &[1; 64]);
+    });
+    let kinds: Vec<_> = machine
+        .finish()
+        .iter()
+        .map(|finding| finding.kind)
+        .collect();
+    assert_eq!(kinds, [Kind::MissingPrewrite, Kind::MissingPostread]);
+}
+
+#[test]
+fn what_cannot_be_mapped_is_an_error_and_the_adapter_goes_on() {
+    let machine = Machine::new("dma32,bounce-pages=2".parse().unwrap());
+    with_adapter(
+        &machine,
+        ANYWHERE.with_max_segment_size(8192),
+        |dma, adapter| {
+            let (mut first, mut second) = (vec![0_u8; 8193], vec![0_u8; 8192]);
+            let too_large = DmaError::SegmentTooLarge {
+                size: 8193,
+                max: 8192,
+            };
+            assert_eq!(
+                dma.map_streaming_slice(&mut first, 1, ToDevice).err(),
+                Some(too_large)
+            );
+            assert!(dma.contiguous_array_zero::<u8>(8193, ToDevice).is_err());
+            assert!(matches!(
+                dma.map_streaming_slice(&mut second, 3, ToDevice),
+                Err(DmaError::LayoutError(_))
+            ));
+
+            let whole_pool = dma
+                .map_streaming_slice(&mut first[1..], 1, ToDevice)
+                .unwrap();
+            assert_eq!(
+                dma.map_streaming_slice(&mut second, 1, ToDevice).err(),
+                Some(DmaError::NoMemory)
+            );
+            drop(whole_pool);
+            assert!(dma.map_streaming_slice(&mut second, 1, ToDevice).is_ok());
+            // SAFETY: it is refused.
+            let again = unsafe { adapter.install(machine.tag(), ANYWHERE) };
+            assert_eq!(again.err().map(|error| error.errno()), Some(Errno::EBUSY));
+        },
+    );
+}
+
+#[test]
+fn each_failed_allocation_is_an_error_that_leaks_nothing() {
+    let succeeds = |nth: &u32| {
+        let machine = Machine::new(format!("iommu,fail-nth={nth}").parse().unwrap());
+        with_adapter(&machine, ANYWHERE, |dma, _| {
+            let mut buffer = [0_u8; 64];
+            let ring = dma.coherent_array_zero::<u8>(64);
+            let mut map = || dma.map_streaming_slice(&mut buffer, 1, ToDevice).map(drop);
+            (ring.and_then(|_| map()).and_then(|()| map()))
+                .map_err(|error| assert_eq!(error, DmaError::NoMemory))
+                .is_ok()
+        })
+    };
+    // A tag, memory and a load; a tag, a map and a load; and only a load for the second mapping.
+    assert_eq!((1..20).find(succeeds), Some(3 + 3 + 1 + 1));
+}
+
+#[test]
+fn a_sync_by_address_reaches_only_what_is_mapped() {
+    let machine = Machine::new("dma32".parse().unwrap());
+    with_adapter(&machine, ANYWHERE, |dma, adapter| {
+        let mut buffer = [1_u8; 64];
+        let start = NonNull::from(&mut buffer).cast::<u8>();
+        let map = dma
+            .map_streaming_slice(&mut buffer, 1, Bidirectional)
+            .unwrap();
+        adapter.flush_invalidate(start, 64);
+        assert_eq!(device_reads(&machine, map.dma_addr(), 64), [1; 64]);
+        device_writes(&machine, map.dma_addr(), &[2; 64]);
+        adapter.invalidate(start, 65);
+        adapter.invalidate(NonNull::dangling(), usize::MAX);
+        assert_eq!(map.read_cpu(0), Some(1));
+        adapter.invalidate(start, 64);
+        assert_eq!(map.to_vec_cpu(), [2; 64]);
+    });
+}

@@ -2,6 +2,7 @@
 
 mod bench;
 mod copy;
+mod cross;
 mod debian;
 mod install_c;
 mod shell;
@@ -18,6 +19,8 @@ enum Task {
     BenchCopy,
     /// Install the C libraries, their headers and their pkg-config files
     InstallC(install_c::Options),
+    /// Build and lint the no_std crates for targets that have no operating system
+    Cross(cross::Options),
     /// Run the tests that need QEMU
     System(system::Options),
 }
@@ -27,6 +30,7 @@ fn main() -> anyhow::Result<()> {
         Task::Bench(options) => bench::run(&options),
         Task::BenchCopy => copy::run(),
         Task::InstallC(options) => install_c::run(&options),
+        Task::Cross(options) => cross::run(&options),
         Task::System(options) => system::run(&options),
     }
 }

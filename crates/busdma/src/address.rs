@@ -61,3 +61,10 @@ pub struct Segment {
     /// The length in bytes. A load never gives an empty segment.
     pub len: usize,
 }
+
+// A device can reach more memory than a 32-bit CPU can point to.
+const _: () = {
+    assert!(BusAddr(0xffff_ffff).offset(1).0 == 1 << 32);
+    assert!(PhysAddr(0xffff_ffff).offset(1).0 == 1 << 32);
+    assert!(size_of::<BusAddr>() == 8 && size_of::<PhysAddr>() == 8);
+};

@@ -1,5 +1,6 @@
 //! The tests that need QEMU.
 
+mod bare_metal;
 mod vfio;
 
 use anyhow::Result;
@@ -22,6 +23,8 @@ enum Suite {
     Qemu,
     /// A Linux guest with real VFIO, behind an emulated IOMMU
     Vfio,
+    /// The example kernel, on an AArch64 board
+    BareMetal,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -31,6 +34,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     };
     suites.iter().try_for_each(|suite| match suite {
         Suite::Qemu => qemu(options.install),
+        Suite::BareMetal => bare_metal::run(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
 }

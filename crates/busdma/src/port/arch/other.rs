@@ -1,6 +1,5 @@
 //! The architectures that have only a barrier here.
 
-#[inline]
 pub(super) fn barrier() {
     #[cfg(target_arch = "x86")]
     // SAFETY: it is empty. The CPU keeps stores in order, and loads.

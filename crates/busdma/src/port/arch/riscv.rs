@@ -4,7 +4,6 @@ use core::arch::asm;
 
 use super::{Cache, CacheOp, Lines};
 
-#[inline]
 pub(super) fn barrier() {
     // SAFETY: it only orders accesses.
     unsafe { asm!("fence iorw, iorw", options(nostack, preserves_flags)) }

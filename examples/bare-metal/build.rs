@@ -1,0 +1,9 @@
+//! Links the kernel where QEMU loads it.
+
+fn main() {
+    println!(
+        "cargo::rustc-link-arg=-T{}/link.ld",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    println!("cargo::rerun-if-changed=link.ld");
+}

@@ -22,7 +22,8 @@ pub(crate) enum Waiter {
     Ready(Job),
 }
 
-type Storage = MaybeUninit<[usize; 8]>;
+/// The same size on every target: sources hold 64-bit addresses where pointers have 32.
+type Storage = MaybeUninit<[u64; 8]>;
 
 /// A closure stored in place, because deferring a load must not allocate.
 pub(crate) struct Job {
@@ -46,7 +47,7 @@ impl Job {
         const {
             assert!(
                 size_of::<F>() <= size_of::<Storage>(),
-                "a deferred source and its callback must fit in eight words: refer to larger ones"
+                "a deferred source and its callback must fit in 64 bytes: refer to larger ones"
             );
         }
         let mut storage = Storage::uninit();

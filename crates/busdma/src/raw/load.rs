@@ -84,7 +84,7 @@ impl RawMap {
     /// under the tag's lock, unless [`unload`](Self::unload) cancels it first. It may sync, unload
     /// and load the map.
     ///
-    /// The source and the callback are kept in the map, and must fit in eight words together, or the
+    /// The source and the callback are kept in the map, and must fit in 64 bytes together, or the
     /// call does not compile.
     ///
     /// # Errors

@@ -41,9 +41,13 @@ fn main() {
         .next()
         .map_or(0, |it| it.parse().expect("a number of cycles"));
     let memory: &'static [u8] = pages(256);
-    let root = Bus::builder(Table::new(memory, workload == "W4"))
-        .build()
-        .expect("a bus");
+    let root = (if workload == "W4" {
+        Bus::builder(Table::<true>::new(memory))
+    } else {
+        Bus::builder(Table::<false>::new(memory))
+    })
+    .build()
+    .expect("a bus");
     let tag = || Tag::builder(&root).max_size(1 << 20).max_segments(64);
     let map = |tag: TagBuilder| black_box(Map::new(&tag.build().expect("a tag")).expect("a map"));
     let narrow = || map(tag().address_bits(32));

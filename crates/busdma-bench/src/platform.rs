@@ -27,42 +27,40 @@ pub(crate) fn pages(count: usize) -> &'static mut [u8] {
     }
 }
 
-pub(crate) struct Table {
-    base: usize,
-    /// For each page: its physical address, and the bytes that are contiguous from there.
-    entries: Box<[(u64, usize)]>,
+/// The pages that the table covers. Addresses wrap around it.
+pub(crate) const TABLE_PAGES: usize = 256;
+
+/// With `CONTIGUOUS`, memory lies in one piece and is reported as one run.
+pub(crate) struct Table<const CONTIGUOUS: bool> {
+    frames: [u64; TABLE_PAGES],
     locked: AtomicBool,
 }
 
-impl Table {
+impl<const CONTIGUOUS: bool> Table<CONTIGUOUS> {
     /// Places `memory` above 4 GiB, in one piece or with a gap after each page.
-    pub(crate) fn new(memory: &[u8], contiguous: bool) -> Self {
-        let entry = |offset: usize| match contiguous {
-            true => ((8 << 30) + offset as u64, memory.len() - offset),
-            false => ((8 << 30) + 2 * offset as u64, PAGE),
-        };
-        let entries = (0..memory.len()).step_by(PAGE).map(entry).collect();
+    pub(crate) fn new(memory: &[u8]) -> Self {
+        let stride = if CONTIGUOUS { PAGE } else { 2 * PAGE };
+        let mut frames = std::array::from_fn(|page| (8 << 30) + (page * stride) as u64);
+        frames.rotate_right(memory.as_ptr().addr() / PAGE % TABLE_PAGES);
         Self {
-            base: memory.as_ptr().addr(),
-            entries,
+            frames,
             locked: AtomicBool::new(false),
         }
     }
 }
 
 // SAFETY: no device exists, bounce memory is real, and so is the lock.
-unsafe impl Platform for Table {
+unsafe impl<const CONTIGUOUS: bool> Platform for Table<CONTIGUOUS> {
     fn page_size(&self) -> usize {
         PAGE
     }
 
     #[inline]
-    fn translate(&self, address: *const u8, _len: usize) -> Option<Run> {
-        let &(page, len) = self
-            .entries
-            .get(address.addr().wrapping_sub(self.base) / PAGE)?;
+    fn translate(&self, address: *const u8, len: usize) -> Option<Run> {
+        let frame = self.frames[address.addr() / PAGE % TABLE_PAGES];
         let offset = address.addr() % PAGE;
-        Run::new(PhysAddr(page).offset(offset), len - offset)
+        let len = if CONTIGUOUS { len } else { PAGE - offset };
+        Run::new(PhysAddr(frame).offset(offset), len)
     }
 
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {

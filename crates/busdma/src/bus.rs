@@ -101,6 +101,11 @@ impl Bus {
         self.0.observer.as_deref()
     }
 
+    /// Whether a load in place concerns nobody else: there is no IOMMU and no observer.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.0.iommu.is_none() && self.0.observer.is_none()
+    }
+
     pub(crate) fn announce_ready(&self) {
         if let Some(on_ready) = &self.0.on_ready {
             on_ready(self);
@@ -250,8 +255,7 @@ impl BusBuilder {
             "whole pages, and 0 behind an IOMMU",
         )?;
 
-        let limits = Limits::unrestricted(offset, settings.coherent)
-            .derive(translated, settings.observer.is_some());
+        let limits = Limits::unrestricted(offset, settings.coherent).derive(translated, page_size);
         let bus = try_arc(BusInner {
             platform: settings.platform,
             page_size,

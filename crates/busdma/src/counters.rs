@@ -26,28 +26,25 @@ pub struct Counters {
 #[derive(Default)]
 pub(crate) struct MapCounters {
     loads: Tally,
-    /// Segments less loads, wrapping: a load of one segment need not touch it.
-    extra_segments: Tally,
+    segments: Tally,
     bounced_bytes: Tally,
 }
 
 impl MapCounters {
     #[inline]
-    pub(crate) fn count_load(&self, segments: usize, bounced_bytes: usize) {
+    pub(crate) fn count_load(&self, segments: usize) {
         self.loads.add(1);
-        if segments != 1 {
-            self.extra_segments.add((segments as u64).wrapping_sub(1));
-        }
-        if bounced_bytes != 0 {
-            self.bounced_bytes.add(bounced_bytes as u64);
-        }
+        self.segments.add(segments as u64);
+    }
+
+    #[inline]
+    pub(crate) fn count_bounced(&self, bytes: usize) {
+        self.bounced_bytes.add(bytes as u64);
     }
 
     pub(crate) fn add_to(&self, totals: &mut Counters) {
-        let loads = self.loads.get();
-        let segments = loads.wrapping_add(self.extra_segments.get());
-        totals.loads = totals.loads.wrapping_add(loads);
-        totals.segments = totals.segments.wrapping_add(segments);
+        totals.loads = totals.loads.wrapping_add(self.loads.get());
+        totals.segments = totals.segments.wrapping_add(self.segments.get());
         totals.bounced_bytes = totals.bounced_bytes.wrapping_add(self.bounced_bytes.get());
     }
 }

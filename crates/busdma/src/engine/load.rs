@@ -7,7 +7,7 @@ use super::{
     walk::Walk,
 };
 use crate::{
-    BusAddr, Direction, Error,
+    BusAddr, Direction, Error, Tag,
     observe::{Decision, Observer},
     pool::Block,
     port::{Iommu, Run},
@@ -23,6 +23,14 @@ pub(crate) struct Request {
     pub(crate) owns_lines: bool,
     /// The source needs no cache maintenance on any bus.
     pub(crate) coherent: bool,
+}
+
+impl Request {
+    /// Whether cache lines that are shared with other data must be bounced.
+    #[inline]
+    pub(super) fn guards_lines(self, tag: &Tag) -> bool {
+        self.direction.device_writes() && !tag.is_coherent() && !self.owns_lines
+    }
 }
 
 impl From<Direction> for Request {
@@ -85,8 +93,7 @@ impl RawMap {
         }
         inner.direction.set(request.direction);
 
-        let guard_lines =
-            request.direction.device_writes() && !tag.is_coherent() && !request.owns_lines;
+        let guard_lines = request.guards_lines(tag);
         let layout = self.choose_layout(source, guard_lines)?;
         let stored = layout.segments <= inner.segments.capacity();
         inner.segments.ensure_capacity(layout.segments)?;
@@ -265,11 +272,12 @@ impl RawMap {
         Ok(iova.base())
     }
 
-    fn commit(&self, segments: usize, copies: usize, bounced_bytes: usize) {
+    pub(super) fn commit(&self, segments: usize, copies: usize, bounced_bytes: usize) {
         let inner = self.inner();
         inner.segments.set_len(segments);
         inner.copies.set(copies as u32);
-        inner.counters.count_load(segments, bounced_bytes);
+        inner.counters.count_load(segments);
+        inner.counters.count_bounced(bounced_bytes);
         inner.state.set(State::Planned);
     }
 

@@ -4,6 +4,7 @@
 //! resources, which tells what it needs or why it fails; then it is walked again, with them.
 
 mod direct;
+mod in_place;
 pub(crate) mod iova;
 mod load;
 mod packer;
@@ -12,4 +13,4 @@ mod translated;
 mod walk;
 
 pub(crate) use load::{Plan, Progress, Request};
-pub(crate) use short::Engine;
+pub(crate) use short::{Engine, NoShortPaths, ShortPaths};

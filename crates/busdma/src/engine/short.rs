@@ -1,227 +1,256 @@
 //! The short paths: a load that stays in place, and a buffer that is bounced whole.
 //!
-//! They give the segments that the planner would, or give up and leave the load to it.
+//! A tag picks them when it is made. A load then costs one indirect call, into code that is
+//! compiled for the platform, so that translating a page costs none.
 
+use core::cell::Cell;
+
+use super::{
+    Plan, Request,
+    in_place::{self, Piece},
+};
 use crate::{
     BusAddr, Segment,
     pool::Copy,
     port::Platform,
-    raw::{MapInner, RawMap, State},
-    source::{Place, Source},
-    tag::Limits,
+    raw::{Handle, MapInner, RawMap, State, SyncOps},
+    source::{Fragment, Place, Source},
 };
 
-/// The loops that translate, compiled for each platform so that a page costs no call.
-pub(crate) trait Engine: Platform {
-    /// Adds `len` bytes, at least 1, to the first `count` segments. Returns the new count, or 0.
-    fn append(&self, map: &MapInner, pointer: *const u8, len: usize, count: usize) -> usize;
-
-    /// [`append`](Self::append) to no segments.
-    fn begin(&self, map: &MapInner, pointer: *const u8, len: usize) -> usize;
-
-    /// Whether all `len` bytes lie above the bus address `limit`.
-    fn lies_above(&self, pointer: *const u8, len: usize, limit: u64, bus_offset: u64) -> bool;
+/// A platform, with the short paths that are compiled for it.
+pub(crate) trait Engine: Platform + ShortPaths {
+    /// Adds a piece in place to the map's first `count` segments, and returns the new count.
+    fn append(&self, map: &MapInner, piece: Piece, count: usize) -> Option<usize>;
 }
 
 impl<P: Platform> Engine for P {
-    fn begin(&self, map: &MapInner, pointer: *const u8, len: usize) -> usize {
-        self.append(map, pointer, len, 0)
-    }
-
-    #[inline(always)]
-    fn append(&self, map: &MapInner, pointer: *const u8, len: usize, count: usize) -> usize {
-        let limits = map.tag.limits();
-        let Some(run) = self.translate(pointer, len) else {
-            return 0;
-        };
-        let addr = BusAddr(run.start.0.wrapping_add(limits.bus_offset));
-        if run.len.get() < len || (count != 0 && map.segments.end_of(count - 1) == Some(addr)) {
-            return append_runs(self, map, pointer, len, count);
-        }
-        let segment = Segment { addr, len };
-        match limits.allows(segment) && map.segments.store(count, segment) {
-            true => count + 1,
-            false => 0,
-        }
-    }
-
-    fn lies_above(
-        &self,
-        mut pointer: *const u8,
-        mut left: usize,
-        limit: u64,
-        bus_offset: u64,
-    ) -> bool {
-        loop {
-            match self.translate(pointer, left) {
-                Some(run) if run.start.0.wrapping_add(bus_offset) > limit => {
-                    if run.len.get() >= left {
-                        return true;
-                    }
-                    pointer = pointer.wrapping_add(run.len.get());
-                    left -= run.len.get();
-                }
-                _ => return false,
-            }
-        }
+    fn append(&self, map: &MapInner, piece: Piece, count: usize) -> Option<usize> {
+        in_place::append_runs(self, map, piece, count)
     }
 }
 
-/// [`Engine::append`] for several runs, or for one that may join the last segment.
-#[inline(never)]
-fn append_runs(
+/// Each method gives up by returning `false`.
+pub(crate) trait ShortPaths {
+    /// Loads an unloaded map with one piece.
+    fn load(&self, map: Handle<'_>, piece: Piece) -> bool;
+
+    /// Loads likewise, and does the PRE syncs.
+    fn load_and_sync(&self, map: Handle<'_>, piece: Piece) -> bool;
+
+    /// Loads an unloaded map with the pieces that are stashed in the first of its slots.
+    fn load_stashed(&self, map: Handle<'_>, stashed: &[Cell<Segment>]) -> bool;
+
+    /// Loads likewise, and does the PRE syncs.
+    fn load_stashed_and_sync(&self, map: Handle<'_>, stashed: &[Cell<Segment>]) -> bool;
+}
+
+/// For a tag whose every load takes the general path.
+pub(crate) struct NoShortPaths;
+
+impl ShortPaths for NoShortPaths {
+    fn load(&self, _: Handle<'_>, _: Piece) -> bool {
+        false
+    }
+
+    fn load_and_sync(&self, _: Handle<'_>, _: Piece) -> bool {
+        false
+    }
+
+    fn load_stashed(&self, _: Handle<'_>, _: &[Cell<Segment>]) -> bool {
+        false
+    }
+
+    fn load_stashed_and_sync(&self, _: Handle<'_>, _: &[Cell<Segment>]) -> bool {
+        false
+    }
+}
+
+impl<P: Platform> ShortPaths for P {
+    fn load(&self, map: Handle<'_>, piece: Piece) -> bool {
+        load_piece::<false>(self, map, piece)
+    }
+
+    fn load_and_sync(&self, map: Handle<'_>, piece: Piece) -> bool {
+        load_piece::<true>(self, map, piece)
+    }
+
+    fn load_stashed(&self, map: Handle<'_>, stashed: &[Cell<Segment>]) -> bool {
+        load_stashed::<false>(self, map, stashed)
+    }
+
+    fn load_stashed_and_sync(&self, map: Handle<'_>, stashed: &[Cell<Segment>]) -> bool {
+        load_stashed::<true>(self, map, stashed)
+    }
+}
+
+#[inline(always)]
+fn load_stashed<const SYNC: bool>(
     platform: &impl Platform,
-    map: &MapInner,
-    mut pointer: *const u8,
-    mut left: usize,
-    mut count: usize,
-) -> usize {
-    let (limits, slots) = (map.tag.limits(), map.segments.slots());
-    let mut end = map
-        .segments
-        .end_of(count.wrapping_sub(1))
-        .unwrap_or_default();
-    // A whole aligned page can break no limit but a window, on a tag that is at least that coarse.
-    let page_size = platform.page_size();
-    let takes_pages = limits.alignment() <= page_size as u64 && limits.room_at(0) >= page_size;
-    let highest_page = limits
-        .reaches_up_to
-        .checked_sub(page_size as u64 - 1)
-        .filter(|_| takes_pages);
-    while left != 0 {
-        if let (Some(highest), true) = (highest_page, pointer.addr() & (page_size - 1) == 0) {
-            let (free, bus_offset) = (slots.get(count..).unwrap_or_default(), limits.bus_offset);
-            let mut taken = 0;
-            for slot in &free[..free.len().min(left / page_size)] {
-                let page = pointer
-                    .wrapping_add(taken * page_size)
-                    .map_addr(|it| it & !(page_size - 1));
-                let run = platform
-                    .translate(page, page_size)
-                    .filter(|run| run.len.get() == page_size);
-                let Some(run) = run else { break };
-                let addr = BusAddr(run.start.0.wrapping_add(bus_offset));
-                if addr.0 > highest || addr == end {
-                    break;
-                }
-                slot.set(Segment {
-                    addr,
-                    len: page_size,
-                });
-                (taken, end) = (taken + 1, addr.offset(page_size));
-            }
-            (count, left) = (count + taken, left - taken * page_size);
-            pointer = pointer.wrapping_add(taken * page_size);
-            if left == 0 {
-                break;
-            }
-        }
-        let Some(run) = platform.translate(pointer, left) else {
-            return 0;
-        };
-        let len = run.len.get().min(left);
-        let addr = BusAddr(run.start.0.wrapping_add(limits.bus_offset));
-        let mut segment = Segment { addr, len };
-        if addr == end && count != 0 {
-            let Some(joined) = join(limits, slots[count - 1].get(), segment) else {
-                return 0;
-            };
-            count -= usize::from(joined != segment);
-            segment = joined;
-        }
-        match slots.get(count) {
-            Some(slot) if limits.allows(segment) => slot.set(segment),
-            _ => return 0,
-        }
-        (count, end) = (count + 1, addr.offset(len));
-        (pointer, left) = (pointer.wrapping_add(len), left - len);
-    }
-    count
+    map: Handle<'_>,
+    stashed: &[Cell<Segment>],
+) -> bool {
+    in_place::translate_stashed(platform, map.tag().limits(), stashed).is_some()
+        && finish_in_place::<SYNC>(platform, &map, stashed.len())
 }
 
-/// Two adjacent segments as one; or just `next`, if `previous` is full. `None` if it takes a cut.
-#[inline]
-fn join(limits: &Limits, previous: Segment, next: Segment) -> Option<Segment> {
-    let room = limits.room_at(previous.addr.0) - previous.len;
-    // A segment at the very top of the bus only seems to end at 0.
-    if room == 0 || next.addr.0 == 0 {
-        return Some(next);
+#[inline(always)]
+fn finish_in_place<const SYNC: bool>(platform: &impl Platform, map: &RawMap, count: usize) -> bool {
+    map.inner().commit_in_place(count);
+    if SYNC {
+        platform.barrier();
     }
-    let len = previous.len + next.len;
-    (next.len <= room).then_some(Segment { len, ..previous })
+    true
+}
+
+/// This much needs no stack frame, so the rest is kept out of line.
+#[inline(always)]
+fn load_piece<const SYNC: bool>(platform: &impl Platform, map: Handle<'_>, piece: Piece) -> bool {
+    let Some(segment) = piece.as_segment(platform, map.tag().limits()) else {
+        return match piece.len.wrapping_sub(1) < map.tag().limits().longest_whole_bounce {
+            true => bounce_whole::<SYNC>(platform, map, piece),
+            false => load_runs::<SYNC>(platform, map, piece),
+        };
+    };
+    map.inner().segments.set_first(segment);
+    finish_in_place::<SYNC>(platform, &map, 1)
+}
+
+#[inline(never)]
+fn load_runs<const SYNC: bool>(platform: &impl Platform, map: Handle<'_>, piece: Piece) -> bool {
+    if piece.len > map.tag().max_size() {
+        return false;
+    }
+    let Some(count) = in_place::append_runs(platform, map.inner(), piece, 0) else {
+        return false;
+    };
+    finish_in_place::<SYNC>(platform, &map, count)
+}
+
+#[inline(always)]
+fn is_out_of_reach(platform: &impl Platform, map: &MapInner, mut rest: Piece) -> bool {
+    let limits = map.tag.limits();
+    loop {
+        match platform.translate(rest.pointer, rest.len) {
+            Some(run) if run.start.0.wrapping_add(limits.bus_offset) > limits.excludes_above => {
+                if run.len.get() >= rest.len {
+                    return true;
+                }
+                rest.advance(run.len.get());
+            }
+            _ => return false,
+        }
+    }
+}
+
+#[inline(never)]
+fn bounce_whole<const SYNC: bool>(platform: &impl Platform, map: Handle<'_>, piece: Piece) -> bool {
+    let (inner, len) = (map.inner(), piece.len);
+    if !is_out_of_reach(platform, inner, piece) {
+        return load_runs::<SYNC>(platform, map, piece);
+    }
+    let Some(block) = map.acquire_block(len.div_ceil(platform.page_size())) else {
+        return false;
+    };
+    let copy = Copy {
+        original: piece.pointer,
+        load_offset: 0,
+        block_offset: 0,
+        len: len as u32,
+    };
+    // SAFETY: the block is this load's, and has room for a record.
+    unsafe { block.copies().write(copy) };
+    let addr = BusAddr(block.address());
+    inner.segments.set_first(Segment { addr, len });
+    inner.segments.set_len(1);
+    inner.copies.set(1);
+    inner.counters.count_load(1);
+    inner.counters.count_bounced(len);
+    inner.state.set(State::Bounced);
+    if SYNC {
+        // SAFETY: the record is the block's, and a load's caller keeps the bytes readable.
+        unsafe { copy.sync_whole(block, SyncOps::PREWRITE, platform) };
+    }
+    true
+}
+
+impl MapInner {
+    #[inline(always)]
+    fn commit_in_place(&self, segments: usize) {
+        self.segments.set_len(segments);
+        self.counters.count_load(segments);
+        self.state.set(State::InPlace);
+    }
+}
+
+impl Fragment {
+    #[inline(always)]
+    fn as_piece(self) -> Option<Piece> {
+        let len = self.len();
+        match self.place {
+            Place::Virtual(pointer) => Some(Piece { pointer, len }),
+            _ => None,
+        }
+    }
 }
 
 impl RawMap {
-    /// Loads an unloaded map in place, if that is simple.
+    /// Loads an unloaded map by a short path, if one fits. With `SYNC` it does the PRE syncs too.
     #[inline(always)]
-    pub(crate) fn load_in_place(&self, source: &mut impl Source) -> bool {
+    pub(crate) fn load_shortly<const SYNC: bool>(&self, source: &mut impl Source) -> bool {
+        let count = source.fragments().count();
+        if count == 1 {
+            let only = source.fragments().next().and_then(Fragment::as_piece);
+            return only.is_some_and(|piece| match SYNC {
+                true => self.tag().short_paths().load_and_sync(self.handle(), piece),
+                false => self.tag().short_paths().load(self.handle(), piece),
+            });
+        }
+        self.stash(source, count).is_some_and(|stashed| match SYNC {
+            true => (self.tag().short_paths()).load_stashed_and_sync(self.handle(), stashed),
+            false => (self.tag().short_paths()).load_stashed(self.handle(), stashed),
+        })
+    }
+
+    /// Puts each fragment in a slot of its own, so that one call can translate them all.
+    #[inline(always)]
+    fn stash(&self, source: &mut impl Source, count: usize) -> Option<&[Cell<Segment>]> {
+        let slots = self.inner().segments.slots().get(..count)?;
+        let (mut filled, mut total) = (0, 0_u64);
+        source.fragments().try_for_each(|fragment| {
+            slots.get(filled)?.set(fragment.as_piece()?.stash());
+            // If this wraps, some piece is too long to be one plain segment.
+            (filled, total) = (filled + 1, total.wrapping_add(fragment.len() as u64));
+            Some(())
+        })?;
+        slots
+            .get(..filled)
+            .filter(|_| total <= self.tag().max_size() as u64)
+    }
+
+    /// Loads an unloaded map in place, fragment by fragment, if that is all that the load needs.
+    /// It takes what [`load_shortly`](Self::load_shortly) leaves, and caches that need maintenance.
+    #[inline]
+    pub(crate) fn load_in_place(&self, source: &mut impl Source, request: Request) -> Option<()> {
         let (inner, tag) = (self.inner(), self.tag());
-        let (mut count, mut room) = (0, tag.limits().short_size);
-        for fragment in source.fragments() {
-            let len = fragment.len();
-            let (Place::Virtual(pointer), true) = (fragment.place, len.wrapping_sub(1) < room)
-            else {
-                return false;
-            };
-            room -= len;
-            count = match count {
-                0 => tag.platform().begin(inner, pointer, len),
-                _ => tag.platform().append(inner, pointer, len, count),
-            };
-            if count == 0 {
-                return false;
+        if !tag.bus().is_plain() || tag.must_keep_order() || inner.state.get() != State::Unloaded {
+            return None;
+        }
+        let (guard_lines, mut room) = (request.guards_lines(tag), tag.max_size());
+        let count = source.fragments().try_fold(0, |count, fragment| {
+            room = room.checked_sub(fragment.len())?;
+            if guard_lines && fragment.shares_a_line(tag.bus().cache_line()) {
+                return None;
+            }
+            tag.platform().append(inner, fragment.as_piece()?, count)
+        })?;
+        inner.direction.set(request.direction);
+        match tag.is_coherent() || request.coherent {
+            true => inner.commit_in_place(count),
+            false => {
+                inner.plan.set(Plan::default());
+                self.commit(count, 0, 0);
             }
         }
-        if count == 0 {
-            return false;
-        }
-        inner.segments.set_len(count);
-        inner.counters.count_load(count, 0);
-        inner.state.set(State::InPlace);
-        true
-    }
-
-    /// Loads an unloaded map with one buffer that is wholly out of reach, as one segment.
-    #[inline]
-    pub(crate) fn load_bounced(&self, source: &mut impl Source) -> bool {
-        let mut fragments = source.fragments();
-        match (fragments.next(), fragments.next()) {
-            (Some(only), None) => match only.place {
-                Place::Virtual(pointer) => self.bounce_whole(pointer, only.len()),
-                _ => false,
-            },
-            _ => false,
-        }
-    }
-
-    #[inline]
-    fn bounce_whole(&self, pointer: *mut u8, len: usize) -> bool {
-        let (inner, tag) = (self.inner(), self.tag());
-        let limits = tag.limits();
-        if len.wrapping_sub(1) >= limits.short_size.min(limits.room_at(0))
-            || limits.keep_page_offset
-            || !(tag.platform()).lies_above(pointer, len, limits.excludes_above, limits.bus_offset)
-        {
-            return false;
-        }
-        let pages = ((len - 1) >> tag.bus().page_size().trailing_zeros()) + 1;
-        let Some(block) = self.acquire_block(pages) else {
-            return false;
-        };
-        let copy = Copy {
-            original: pointer,
-            load_offset: 0,
-            block_offset: 0,
-            len: len as u32,
-        };
-        // SAFETY: the block is this load's, and has room for a record.
-        unsafe { block.copies().write(copy) };
-        let addr = BusAddr(block.address());
-        inner.segments.store(0, Segment { addr, len });
-        inner.segments.set_len(1);
-        inner.copies.set(1);
-        inner.counters.count_load(1, len);
-        inner.state.set(State::Bounced);
-        true
+        Some(())
     }
 }

@@ -56,7 +56,7 @@ impl RawMap {
         let kept = lease.state.compare_exchange(IDLE, BUSY, Acquire, Relaxed);
         match kept.ok().and_then(|_| lease.block()) {
             Some(block) if block.pages() == pages => Some(block),
-            _ => self.acquire_block_from_pool(pages),
+            _ => self.handle().acquire_block_from_pool(pages),
         }
     }
 
@@ -85,7 +85,7 @@ impl RawMap {
     pub(crate) fn release_block(&self) {
         let state = &self.inner().lease.state;
         if let Err(DUE) = state.compare_exchange(BUSY, IDLE, Release, Relaxed) {
-            self.aside(Self::surrender_block);
+            self.handle().surrender_block();
         }
     }
 

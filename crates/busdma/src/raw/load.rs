@@ -43,7 +43,7 @@ impl RawMap {
         mut source: impl Source,
         direction: Direction,
     ) -> Result<&[Segment], Error> {
-        if !self.load_shortly(&mut source, direction) {
+        if !self.try_shortly(&mut source, direction) {
             self.load_now(&mut source, direction.into(), Location::caller())?;
         }
         Ok(self.inner().segments.as_slice())
@@ -105,7 +105,7 @@ impl RawMap {
         callback: impl FnOnce(&RawMap, Result<(), Error>) + Send,
     ) -> Result<LoadStatus, Error> {
         let mut outcome = Ok(Progress::Loaded);
-        if !self.load_shortly(&mut source, direction) {
+        if !self.try_shortly(&mut source, direction) {
             let may_wait = |_| {
                 self.tag()
                     .lock_function()
@@ -147,7 +147,7 @@ impl RawMap {
             state.set(State::Unloaded);
             self.release_block();
         } else {
-            self.aside(|map| map.unload_slowly(location));
+            self.handle().unload_slowly(location);
         }
     }
 
@@ -166,13 +166,13 @@ impl RawMap {
     }
 
     #[inline]
-    fn load_shortly(&self, source: &mut impl Source, direction: Direction) -> bool {
-        // An observer must hear of the call before the map is touched.
-        if self.tag().limits().short_size == 0 || self.inner().state.get() != State::Unloaded {
-            return false;
+    fn try_shortly(&self, source: &mut impl Source, direction: Direction) -> bool {
+        let loaded =
+            self.inner().state.get() == State::Unloaded && self.load_shortly::<false>(source);
+        if loaded {
+            self.inner().direction.set(direction);
         }
-        self.inner().direction.set(direction);
-        self.load_in_place(source) || self.load_bounced(source)
+        loaded
     }
 
     pub(crate) fn load_now(
@@ -194,6 +194,9 @@ impl RawMap {
         may_wait: &dyn Fn(usize) -> Result<(), Error>,
         location: &'static Location<'static>,
     ) -> Result<Progress, Error> {
+        if self.load_in_place(source, request).is_some() {
+            return Ok(Progress::Loaded);
+        }
         self.observe(Operation::Load, Some(location), |admitted| {
             if self.inner().state.get() != State::Unloaded {
                 return Err(Error::AlreadyLoaded);

@@ -1,6 +1,9 @@
 //! A map's life: creation, what it holds, and its end.
 
-use core::{cell::Cell, fmt, mem::ManuallyDrop, ops::Deref, panic::Location, ptr::NonNull};
+use core::{
+    cell::Cell, fmt, marker::PhantomData, mem::ManuallyDrop, ops::Deref, panic::Location,
+    ptr::NonNull,
+};
 
 use triomphe::{Arc, ArcBorrow};
 
@@ -20,6 +23,19 @@ use crate::{
 /// and IOMMU entries, because the device may still be using them.
 #[doc(alias = "bus_dmamap_t")]
 pub struct RawMap(ManuallyDrop<Arc<MapInner>>);
+
+/// A `&RawMap` with one pointer less to follow. Calls that are not inlined take it, so that their
+/// caller can keep its map in a register.
+pub(crate) struct Handle<'a>(ManuallyDrop<RawMap>, PhantomData<&'a RawMap>);
+
+impl Deref for Handle<'_> {
+    type Target = RawMap;
+
+    #[inline(always)]
+    fn deref(&self) -> &RawMap {
+        &self.0
+    }
+}
 
 /// `links` and `waiter` are under the platform's lock, and `lease` has rules of its own. The other
 /// cells belong to whoever has exclusive use of the map; the pool reads `plan` while the map waits.
@@ -237,11 +253,13 @@ impl RawMap {
         &self.0
     }
 
-    /// Lends a copy of the handle to a call that is not inlined, so that `self` can stay in a register.
     #[inline(always)]
-    pub(crate) fn aside<T>(&self, work: impl FnOnce(&Self) -> T) -> T {
+    pub(crate) fn handle(&self) -> Handle<'_> {
         // SAFETY: the copy is never dropped, and ends before `self` does.
-        work(&ManuallyDrop::new(unsafe { core::ptr::read(self) }))
+        Handle(
+            ManuallyDrop::new(unsafe { core::ptr::read(self) }),
+            PhantomData,
+        )
     }
 
     pub(crate) fn pointer(&self) -> NonNull<MapInner> {

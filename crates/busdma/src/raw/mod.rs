@@ -19,7 +19,7 @@ mod sync;
 
 pub use load::LoadStatus;
 pub use map::{Bounce, MapId, MapState, RawMap};
-pub(crate) use map::{MapInner, State};
+pub(crate) use map::{Handle, MapInner, State};
 pub use memory::{MemoryOptions, RawMemory};
 pub(crate) use segments::SegmentList;
 pub use sync::SyncOps;

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::{cell::Cell, mem::ManuallyDrop, ptr};
 
-use crate::{BusAddr, Error, Segment, support::heap::try_vec};
+use crate::{Error, Segment, support::heap::try_vec};
 
 /// Room for one segment in the map itself, or for more on the heap.
 ///
@@ -62,20 +62,18 @@ impl SegmentList {
         unsafe { core::slice::from_raw_parts(self.start.get().cast(), self.capacity()) }
     }
 
-    /// Returns whether there was room.
-    #[inline]
-    pub(crate) fn store(&self, index: usize, segment: Segment) -> bool {
-        self.slots()
-            .get(index)
-            .map(|slot| slot.set(segment))
-            .is_some()
+    /// Does nothing if there is no room.
+    pub(crate) fn store(&self, index: usize, segment: Segment) {
+        if let Some(slot) = self.slots().get(index) {
+            slot.set(segment);
+        }
     }
 
-    /// The address after a stored segment.
+    /// Fills the first slot.
     #[inline]
-    pub(crate) fn end_of(&self, index: usize) -> Option<BusAddr> {
-        let segment = self.slots().get(index)?.get();
-        Some(segment.addr.offset(segment.len))
+    pub(crate) fn set_first(&self, segment: Segment) {
+        // SAFETY: a map's list has room for one at least, and the load has exclusive use of it.
+        unsafe { self.start.get().write(segment) };
     }
 
     /// `len` segments must have been stored.

@@ -10,7 +10,8 @@ use super::{MapState, RawMap, State};
 use crate::{
     BusAddr, Error, PhysAddr, Segment,
     observe::Operation,
-    port::{CacheOp, Run},
+    pool::{Block, Copy},
+    port::{CacheOp, Platform, Run},
     support::within,
 };
 
@@ -103,17 +104,7 @@ impl RawMap {
         };
         // SAFETY: the load wrote one record, for the start of the block. The sync's caller lets us
         // read the loaded bytes, and write them for a POSTREAD.
-        unsafe {
-            let (copy, platform) = (block.copies().read(), self.tag().platform());
-            if ops.contains(SyncOps::POSTREAD) {
-                platform.barrier();
-                ptr::copy_nonoverlapping(block.memory(), copy.original, copy.len as usize);
-            }
-            if ops.intersects(PRE) {
-                ptr::copy_nonoverlapping(copy.original, block.memory(), copy.len as usize);
-                platform.barrier();
-            }
-        }
+        unsafe { (block.copies().read()).sync_whole(block, ops, self.tag().platform()) };
         true
     }
 
@@ -252,6 +243,32 @@ impl RawMap {
         while let Some(run) = (len != 0).then(|| first_run(addr, len)).flatten() {
             visit(run);
             (addr, len) = (addr.offset(run.len.get()), len - run.len.get());
+        }
+    }
+}
+
+impl Copy {
+    /// Syncs a coherent mapping that is this one record, at the start of `block`.
+    ///
+    /// # Safety
+    ///
+    /// The block is the caller's. The original bytes may be read, and written for a POSTREAD.
+    #[inline(always)]
+    pub(crate) unsafe fn sync_whole(
+        self,
+        block: Block,
+        ops: SyncOps,
+        platform: &(impl Platform + ?Sized),
+    ) {
+        if ops.contains(SyncOps::POSTREAD) {
+            platform.barrier();
+            // SAFETY: the caller's promise.
+            unsafe { ptr::copy_nonoverlapping(block.memory(), self.original, self.len as usize) };
+        }
+        if ops.intersects(PRE) {
+            // SAFETY: the caller's promise.
+            unsafe { ptr::copy_nonoverlapping(self.original, block.memory(), self.len as usize) };
+            platform.barrier();
         }
     }
 }

@@ -32,7 +32,7 @@ impl<B, D> Unpin for Loading<B, D> {}
 impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
     pub(super) fn begin(mut parts: Parts<B, D>, location: &'static Location<'static>) -> Self {
         let (map, buffer) = parts.borrow();
-        let progress = match map.load_in_place(buffer) || map.load_bounced(buffer) {
+        let progress = match map.load_shortly::<false>(buffer) {
             true => Ok(Progress::Loaded),
             false => map.load_slowly(buffer, D::DIRECTION.into(), &|_| Ok(()), location),
         };

@@ -44,14 +44,15 @@ impl Map {
         let location = Location::caller();
         let mut parts = Parts::new(self, buffer, direction);
         let (map, buffer) = parts.borrow();
-        if map.load_in_place(buffer) {
-            map.tag().platform().barrier();
-            return parts.start(Ok(()));
+        if !map.load_shortly::<true>(buffer) {
+            // Only this copy has its address taken, so the short path stays in registers.
+            let mut aside = core::convert::identity(parts);
+            if let Err(error) = aside.load_slowly(location) {
+                return aside.start(Err(error));
+            }
+            parts = aside;
         }
-        // Only this copy has its address taken, so the path above stays in registers.
-        let mut aside = core::convert::identity(parts);
-        let outcome = aside.load_elsewhere(location);
-        aside.start(outcome)
+        parts.start(Ok(()))
     }
 
     /// Like [`load`](Self::load), but waits for bounce space if there is none now.

@@ -10,7 +10,7 @@ use core::{
 use super::{Buffer, Map};
 use crate::{
     Direction, DirectionFor, Error, Rejected, Segment,
-    raw::{RawMap, SyncOps},
+    raw::{Handle, RawMap, State, SyncOps},
 };
 
 /// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
@@ -60,16 +60,14 @@ impl<B, D> Parts<B, D> {
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
-    /// Loads and syncs what cannot simply stay in place.
+    /// Loads and syncs what no short path takes.
     #[inline(never)]
-    pub(super) fn load_elsewhere(
+    pub(super) fn load_slowly(
         &mut self,
         location: &'static Location<'static>,
     ) -> Result<(), Error> {
         let (map, buffer) = self.borrow();
-        if !map.load_bounced(buffer) {
-            map.load_now(buffer, D::DIRECTION.into(), location)?;
-        }
+        map.load_now(buffer, D::DIRECTION.into(), location)?;
         map.sync_whole(D::DIRECTION.pre_ops(), location);
         Ok(())
     }
@@ -115,7 +113,7 @@ impl RawMap {
     #[inline(always)]
     pub(super) fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
         if !self.sync_shortly(ops) {
-            self.aside(|map| map.sync_whole_slowly(ops, location));
+            self.handle().sync_whole_slowly(ops, location);
         }
     }
 
@@ -123,6 +121,14 @@ impl RawMap {
     fn sync_whole_slowly(&self, ops: SyncOps, location: &'static Location<'static>) {
         let synced = self.sync_slowly(ops, 0..self.size(), true, location);
         debug_assert!(synced.is_ok());
+    }
+}
+
+impl Handle<'_> {
+    #[inline(never)]
+    fn finish_slowly(self, ops: SyncOps, location: &'static Location<'static>) {
+        self.sync_whole(ops, location);
+        self.unload_from(Some(location));
     }
 }
 
@@ -149,8 +155,14 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     #[track_caller]
     pub fn finish(self) -> (Map, B) {
         let location = Location::caller();
-        self.0.map.sync_whole(D::DIRECTION.post_ops(), location);
-        self.0.unload(Some(location))
+        let (map, ops) = (self.0.map(), D::DIRECTION.post_ops());
+        if map.inner().state.get() == State::InPlace {
+            map.sync_whole(ops, location);
+            map.inner().state.set(State::Unloaded);
+        } else {
+            map.handle().finish_slowly(ops, location);
+        }
+        self.0.into_unloaded()
     }
 
     /// Takes the buffer back but leaves it loaded, so that its segments serve for many transfers.

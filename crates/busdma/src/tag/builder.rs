@@ -181,7 +181,7 @@ impl TagBuilder {
             }
         }
         let bus = self.parent.bus().clone();
-        let limits = limits.derive(bus.iommu().is_some(), bus.observer().is_some());
+        let limits = limits.derive(bus.iommu().is_some(), bus.page_size());
         let tag = Tag::new(bus, limits, Some(self.parent), window, self.lock)?;
         if self.allocate_now {
             tag.reserve_one_load()?;

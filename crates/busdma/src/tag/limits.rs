@@ -29,8 +29,14 @@ pub(crate) struct Limits {
     pub(crate) coalesce: bool,
     pub(crate) strict_order: bool,
     pub(crate) may_bounce: bool,
-    /// `max_size` if loads may take the short paths, else 0.
-    pub(crate) short_size: usize,
+    /// Whether a whole page below every window is a legal segment, and some page is below them.
+    pub(crate) takes_whole_pages: bool,
+    /// The longest buffer that is one segment at the start of any bounce block.
+    pub(crate) longest_whole_bounce: usize,
+    /// A segment that starts with none of these bits is aligned, and below every window.
+    unplain_bits: u64,
+    /// The bits above the largest power of two that is within every limit on length and reach.
+    plain_frame: u64,
 }
 
 impl Limits {
@@ -49,17 +55,29 @@ impl Limits {
             coalesce: false,
             strict_order: false,
             may_bounce: false,
-            short_size: 0,
+            takes_whole_pages: false,
+            longest_whole_bounce: 0,
+            unplain_bits: u64::MAX,
+            plain_frame: u64::MAX,
         }
     }
 
     /// Fills in the fields that follow from the others.
-    pub(crate) fn derive(mut self, translated: bool, observed: bool) -> Self {
+    pub(crate) fn derive(mut self, translated: bool, page_size: usize) -> Self {
         let out_of_reach = !translated && self.reaches_up_to != u64::MAX;
         self.may_bounce =
             out_of_reach || self.alignment_mask != 0 || !self.coherent || self.coalesce;
-        let plain = self.coherent && !self.strict_order && !translated && !observed;
-        self.short_size = if plain { self.max_size } else { 0 };
+        let longest = self.room_at(0).min(self.max_size);
+        let page_mask = page_size as u64 - 1;
+        self.takes_whole_pages = self.alignment_mask <= page_mask
+            && self.room_at(0) >= page_size
+            && self.reaches_up_to >= page_mask;
+        let bounces_whole = self.excludes_above != u64::MAX && !self.keep_page_offset;
+        self.longest_whole_bounce = if bounces_whole { longest } else { 0 };
+        let bits_from = |limit: u64| u64::MAX << limit.ilog2();
+        let out_of_reach = bits_from(self.reaches_up_to.saturating_add(1));
+        self.unplain_bits = self.alignment_mask | out_of_reach;
+        self.plain_frame = bits_from(longest as u64) | out_of_reach;
         self
     }
 
@@ -86,6 +104,13 @@ impl Limits {
                 && addr.0 ^ last <= self.boundary_mask
                 && len <= self.max_segment_size
         })
+    }
+
+    /// A quicker test that implies [`allows`](Self::allows) and `max_size`, with the limits rounded
+    /// down to powers of two. The length must be from 1 to 2⁶³.
+    #[inline(always)]
+    pub(crate) fn plainly_allows(&self, Segment { addr, len }: Segment) -> bool {
+        addr.0 & self.unplain_bits == 0 && (addr.0 ^ addr.offset(len - 1).0) & self.plain_frame == 0
     }
 
     /// The longest load that can succeed.

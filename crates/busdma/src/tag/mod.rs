@@ -19,7 +19,7 @@ use window::Window;
 
 use crate::{
     Bus, Error, Rejected,
-    engine::Engine,
+    engine::{Engine, NoShortPaths, ShortPaths},
     observe::{Call, Operation},
     pool::Share,
     support::heap::try_arc,
@@ -39,6 +39,8 @@ struct TagInner {
     limits: Limits,
     /// `bus`'s platform, one pointer nearer to the hot path.
     platform: NonNull<dyn Engine>,
+    /// The same platform, or `NoShortPaths`.
+    short_paths: NonNull<dyn ShortPaths>,
     bus: Bus,
     parent: Option<Tag>,
     window: Option<Window>,
@@ -47,7 +49,7 @@ struct TagInner {
     share: Share,
 }
 
-// SAFETY: `platform` stands for a shared reference to a `Sync` value that `bus` keeps alive.
+// SAFETY: the pointers stand for shared references to `Sync` values that live as long as `bus`.
 unsafe impl Send for TagInner {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for TagInner {}
@@ -74,8 +76,14 @@ impl Tag {
         window: Option<Window>,
         lock: Option<Box<LockFunction>>,
     ) -> Result<Self, Error> {
+        let short_paths: &dyn ShortPaths =
+            match limits.coherent && bus.is_plain() && !limits.strict_order {
+                true => bus.platform(),
+                false => &NoShortPaths,
+            };
         try_arc(TagInner {
             limits,
+            short_paths: NonNull::from(short_paths),
             platform: NonNull::from(bus.platform()),
             bus,
             parent,
@@ -167,6 +175,12 @@ impl Tag {
     pub(crate) fn platform(&self) -> &dyn Engine {
         // SAFETY: `self.0.bus` owns the platform, in a box that it never changes.
         unsafe { self.0.platform.as_ref() }
+    }
+
+    #[inline]
+    pub(crate) fn short_paths(&self) -> &dyn ShortPaths {
+        // SAFETY: as for the platform; or it is a constant.
+        unsafe { self.0.short_paths.as_ref() }
     }
 
     pub(crate) fn share(&self) -> &Share {

@@ -1,42 +1,53 @@
-//! A coherent machine that looks pages up in a table, and has a real lock.
+//! A machine that looks pages up in a table, and has a real lock.
 
 use std::{
     alloc::{Layout, alloc},
     ptr::NonNull,
     sync::atomic::{
-        AtomicBool,
-        Ordering::{Acquire, Release},
+        AtomicBool, AtomicU64,
+        Ordering::{Acquire, Relaxed, Release},
     },
 };
 
 use busdma::{
-    Error, PhysAddr,
-    port::{CacheOp, MemoryRequest, Platform, Region, Run},
+    BusAddr, Direction, Error, PhysAddr,
+    port::{CacheOp, Iommu, MemoryRequest, Platform, Region, Run},
 };
 
 pub(crate) const PAGE: usize = 4096;
-
-/// Memory that stays for the life of the program.
-pub(crate) fn pages(count: usize) -> &'static mut [u8] {
-    let layout = Layout::from_size_align(count * PAGE, PAGE).expect("a small size");
-    // SAFETY: the layout is not empty, and the memory is filled before it is lent.
-    unsafe {
-        let start = NonNull::new(alloc(layout)).expect("memory");
-        start.write_bytes(1, layout.size());
-        NonNull::slice_from_raw_parts(start, layout.size()).as_mut()
-    }
-}
-
 /// The pages that the table covers. Addresses wrap around it.
 pub(crate) const TABLE_PAGES: usize = 256;
 
-/// With `CONTIGUOUS`, memory lies in one piece and is reported as one run.
-pub(crate) struct Table<const CONTIGUOUS: bool> {
-    frames: [u64; TABLE_PAGES],
-    locked: AtomicBool,
+/// The barriers of every machine that counts them.
+pub(crate) static BARRIERS: AtomicU64 = AtomicU64::new(0);
+
+/// Memory that stays for the life of the program, and takes no room until it is touched.
+pub(crate) fn untouched(bytes: usize) -> NonNull<u8> {
+    let layout = Layout::from_size_align(bytes.max(1), PAGE).expect("a possible size");
+    // SAFETY: the layout is not empty.
+    NonNull::new(unsafe { alloc(layout) }).expect("memory")
 }
 
-impl<const CONTIGUOUS: bool> Table<CONTIGUOUS> {
+pub(crate) fn pages(count: usize) -> &'static mut [u8] {
+    let start = untouched(count * PAGE);
+    // SAFETY: the memory is ours, and is filled before it is lent.
+    unsafe {
+        start.write_bytes(1, count * PAGE);
+        NonNull::slice_from_raw_parts(start, count * PAGE).as_mut()
+    }
+}
+
+/// With `CONTIGUOUS`, memory lies in one piece and is reported as one run.
+pub(crate) struct Machine<const CONTIGUOUS: bool, const COUNTS_BARRIERS: bool> {
+    frames: [u64; TABLE_PAGES],
+    locked: AtomicBool,
+    /// DMA memory is never used again.
+    next_free: AtomicU64,
+}
+
+pub(crate) type Scattered = Machine<false, false>;
+
+impl<const CONTIGUOUS: bool, const COUNTS_BARRIERS: bool> Machine<CONTIGUOUS, COUNTS_BARRIERS> {
     /// Places `memory` above 4 GiB, in one piece or with a gap after each page.
     pub(crate) fn new(memory: &[u8]) -> Self {
         let stride = if CONTIGUOUS { PAGE } else { 2 * PAGE };
@@ -45,12 +56,15 @@ impl<const CONTIGUOUS: bool> Table<CONTIGUOUS> {
         Self {
             frames,
             locked: AtomicBool::new(false),
+            next_free: AtomicU64::new(1 << 20),
         }
     }
 }
 
 // SAFETY: no device exists, bounce memory is real, and so is the lock.
-unsafe impl<const CONTIGUOUS: bool> Platform for Table<CONTIGUOUS> {
+unsafe impl<const CONTIGUOUS: bool, const COUNTS_BARRIERS: bool> Platform
+    for Machine<CONTIGUOUS, COUNTS_BARRIERS>
+{
     fn page_size(&self) -> usize {
         PAGE
     }
@@ -64,16 +78,25 @@ unsafe impl<const CONTIGUOUS: bool> Platform for Table<CONTIGUOUS> {
     }
 
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
-        let (bytes, memory) = (request.size(), pages(request.size().div_ceil(PAGE)));
-        let start = request
-            .place(PhysAddr(1 << 20)..=PhysAddr(1 << 30))
-            .ok_or(Error::OutOfMemory { bytes })?;
-        Ok(Region::new(NonNull::from(memory).cast(), start, bytes))
+        let bytes = request.size();
+        let free = PhysAddr(self.next_free.fetch_add(bytes as u64, Relaxed));
+        let start = request.place(free..=free.offset(bytes - 1));
+        let start = start.ok_or(Error::OutOfMemory { bytes })?;
+        Ok(Region::new(untouched(bytes), start, bytes))
     }
 
     unsafe fn free(&self, _region: Region) {}
 
     unsafe fn maintain(&self, _op: CacheOp, _run: Run) {}
+
+    #[inline]
+    fn barrier(&self) {
+        if COUNTS_BARRIERS {
+            BARRIERS.fetch_add(1, Relaxed);
+        }
+        // All that the default does on x86.
+        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+    }
 
     fn lock(&self) -> usize {
         while self.locked.swap(true, Acquire) {
@@ -84,5 +107,23 @@ unsafe impl<const CONTIGUOUS: bool> Platform for Table<CONTIGUOUS> {
 
     unsafe fn unlock(&self, _saved: usize) {
         self.locked.store(false, Release);
+    }
+}
+
+/// Leaves only busdma's own share of the cost of an IOMMU.
+pub(crate) struct FreeIommu;
+
+// SAFETY: no device exists.
+unsafe impl Iommu for FreeIommu {
+    unsafe fn map(&self, _: BusAddr, _: Run, _: Direction) -> Result<(), Error> {
+        Ok(())
+    }
+
+    unsafe fn unmap(&self, _: BusAddr, _: usize) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn lookup(&self, _: BusAddr) -> Option<PhysAddr> {
+        None
     }
 }

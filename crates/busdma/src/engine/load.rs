@@ -1,5 +1,7 @@
 //! The general path: choose a plan, get what it needs, carry it out.
 
+use core::cell::Cell;
+
 use super::{
     direct::{self, Extent},
     packer::Packer,
@@ -8,9 +10,9 @@ use super::{
 };
 use crate::{
     BusAddr, Direction, Error, Tag,
-    observe::{Decision, Observer},
+    observe::{Cause, Decision, Observer},
     pool::Block,
-    port::{Iommu, Run},
+    port::{CacheOp, Iommu, Run},
     raw::{RawMap, State},
     support::OnDrop,
 };
@@ -81,11 +83,7 @@ impl RawMap {
         may_wait: &dyn Fn(usize) -> Result<(), Error>,
     ) -> Result<Progress, Error> {
         let (inner, tag) = (self.inner(), self.tag());
-        let mut len = 0_usize;
-        source.walk(&mut |fragment| {
-            len = len.saturating_add(fragment.len());
-            Ok(())
-        })?;
+        let len = source.total_len();
         // The sum saturates, so the largest length may stand for a larger one.
         let max = tag.max_size().min(usize::MAX - 1);
         if len > max {
@@ -134,13 +132,15 @@ impl RawMap {
         let (tag, bus) = (self.tag(), self.tag().bus());
         let observer = bus.observer();
         let mut ragged = None;
-        let mut first_attempt = true;
-        let mut attempt = || {
-            let retrying = !core::mem::take(&mut first_attempt);
-            if let (Some(observer), true) = (observer, retrying) {
+        let first_attempt = Cell::new(true);
+        let attempt = || {
+            if let (Some(observer), false) = (observer, first_attempt.take()) {
                 observer.decided(&Decision::Retry);
             }
             observer
+        };
+        let measure = |source: &mut dyn Walk, extent, ragged: &mut _| {
+            self.measure(source, extent, guard_lines, ragged, attempt())
         };
         let mut result = match bus.iommu() {
             Some(iommu) => {
@@ -161,34 +161,18 @@ impl RawMap {
                     iova_span: pass.span,
                 })
             }
-            None => self.measure(source, Extent::Least, guard_lines, &mut ragged, attempt()),
+            None => measure(source, Extent::Least, &mut ragged),
         };
         let too_many = |result: &Result<_, _>| matches!(result, Err(Error::TooManySegments { .. }));
-        if ragged.is_some() && bus.iommu().is_some() {
-            result = self.measure(
-                source,
-                Extent::Everything,
-                guard_lines,
-                &mut ragged,
-                attempt(),
-            );
-        } else if ragged.is_some() && too_many(&result) {
-            result = self.measure(
-                source,
-                Extent::Fragments,
-                guard_lines,
-                &mut ragged,
-                attempt(),
-            );
+        let more = match bus.iommu() {
+            Some(_) => Some(Extent::Everything),
+            None => too_many(&result).then_some(Extent::Fragments),
+        };
+        if let (Some(extent), Some(_)) = (more, ragged) {
+            result = measure(source, extent, &mut ragged);
         }
         if tag.limits().coalesce && too_many(&result) {
-            result = self.measure(
-                source,
-                Extent::Coalesced,
-                guard_lines,
-                &mut ragged,
-                attempt(),
-            );
+            result = measure(source, Extent::Coalesced, &mut ragged);
         }
         result
     }
@@ -198,7 +182,7 @@ impl RawMap {
         source: &mut dyn Walk,
         extent: Extent,
         guard_lines: bool,
-        ragged: &mut Option<crate::observe::Cause>,
+        ragged: &mut Option<Cause>,
         observer: Option<&dyn Observer>,
     ) -> Result<Layout, Error> {
         let mut pass = direct::Pass::new(self, extent, guard_lines, observer);
@@ -264,7 +248,7 @@ impl RawMap {
         unsafe {
             block.memory().write_bytes(0, block.size());
             if !self.tag().is_coherent() {
-                (self.tag().platform()).maintain(crate::port::CacheOp::Clean, run);
+                (self.tag().platform()).maintain(CacheOp::Clean, run);
             }
             iommu.map(BusAddr(iova.base()), run, self.direction())?;
         }
@@ -272,7 +256,7 @@ impl RawMap {
         Ok(iova.base())
     }
 
-    pub(super) fn commit(&self, segments: usize, copies: usize, bounced_bytes: usize) {
+    fn commit(&self, segments: usize, copies: usize, bounced_bytes: usize) {
         let inner = self.inner();
         inner.segments.set_len(segments);
         inner.copies.set(copies as u32);

@@ -6,7 +6,7 @@
 use core::cell::Cell;
 
 use super::{
-    Plan, Request,
+    Request,
     in_place::{self, Piece},
 };
 use crate::{
@@ -244,12 +244,9 @@ impl RawMap {
             tag.platform().append(inner, fragment.as_piece()?, count)
         })?;
         inner.direction.set(request.direction);
-        match tag.is_coherent() || request.coherent {
-            true => inner.commit_in_place(count),
-            false => {
-                inner.plan.set(Plan::default());
-                self.commit(count, 0, 0);
-            }
+        inner.commit_in_place(count);
+        if !tag.is_coherent() && !request.coherent {
+            inner.state.set(State::Cached);
         }
         Some(())
     }

@@ -5,13 +5,15 @@ use core::ptr::NonNull;
 use crate::{
     Error, PhysAddr,
     port::Platform,
-    source::{Fragment, Place, Source},
+    source::{Fragment, Place, Source, total_len},
 };
 
 /// A source with its type erased, so that the planners are compiled once.
 pub(crate) trait Walk {
     /// Visits each fragment that is not empty.
     fn walk(&mut self, visit: &mut dyn FnMut(Fragment) -> Result<(), Error>) -> Result<(), Error>;
+
+    fn total_len(&mut self) -> usize;
 }
 
 impl<S: Source> Walk for S {
@@ -19,6 +21,10 @@ impl<S: Source> Walk for S {
         self.fragments()
             .filter(|it| !it.is_empty())
             .try_for_each(visit)
+    }
+
+    fn total_len(&mut self) -> usize {
+        total_len(self)
     }
 }
 

@@ -90,10 +90,12 @@ impl Arena {
     /// # Safety
     ///
     /// The platform's lock is held.
+    #[inline]
     pub(super) unsafe fn take(&self, shape: Shape) -> Option<Block> {
         let pages = u32::try_from(shape.size >> self.page_shift).ok()?;
         // SAFETY: the caller's promise.
-        let first = unsafe { &mut *self.free.get() }.take(pages, |run, len| {
+        let free = Some(unsafe { &mut *self.free.get() }).filter(|free| free.may_have(pages))?;
+        let first = free.take(pages, |run, len| {
             let (first, last) = self.span(run, len);
             Some(((shape.place(first, last)? - self.base) >> self.page_shift) as u32)
         })?;

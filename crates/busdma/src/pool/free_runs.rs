@@ -36,6 +36,12 @@ impl FreeRuns {
         Ok(runs)
     }
 
+    /// Whether some run may have `len` pages.
+    #[inline]
+    pub(super) fn may_have(&self, len: u32) -> bool {
+        self.occupied >> len.ilog2() != 0
+    }
+
     /// Takes `len` pages from a run in which `place`, given its start and length, finds room.
     pub(super) fn take(
         &mut self,

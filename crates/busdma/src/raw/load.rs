@@ -141,7 +141,7 @@ impl RawMap {
     #[inline(always)]
     pub(crate) fn unload_from(&self, location: Option<&'static Location<'static>>) {
         let state = &self.inner().state;
-        if state.get() == State::InPlace {
+        if matches!(state.get(), State::InPlace | State::Cached) {
             state.set(State::Unloaded);
         } else if state.get() == State::Bounced {
             state.set(State::Unloaded);
@@ -155,7 +155,7 @@ impl RawMap {
     pub(super) fn unload_slowly(&self, location: Option<&'static Location<'static>>) {
         let cancelled = self.observe(Operation::Unload, location, |_| {
             match self.inner().state.replace(State::Unloaded) {
-                State::Unloaded | State::InPlace => {}
+                State::Unloaded | State::InPlace | State::Cached => {}
                 State::Bounced => self.release_block(),
                 State::Planned => self.release_resources(),
                 State::Deferred => return Ok(Some(self.dequeue())),

@@ -70,6 +70,8 @@ pub(crate) enum State {
     InPlace,
     /// By a short path: coherent, with one segment that is the start of the block.
     Bounced,
+    /// By a short path: holding nothing, but behind a cache that needs maintenance.
+    Cached,
     /// By the general path.
     Planned,
 }
@@ -199,7 +201,7 @@ impl RawMap {
         match self.0.state.get() {
             State::Unloaded => MapState::Unloaded,
             State::Deferred => MapState::Deferred,
-            State::InPlace | State::Bounced | State::Planned => MapState::Loaded,
+            State::InPlace | State::Bounced | State::Cached | State::Planned => MapState::Loaded,
         }
     }
 

@@ -54,7 +54,7 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
         let permitted = !ops.intersects(READ) || self.direction().device_writes();
-        if permitted && self.sync_shortly(ops) {
+        if permitted && self.sync_shortly(ops, false) {
             return Ok(());
         }
         self.sync_slowly(ops, 0..self.size(), false, Location::caller())
@@ -87,11 +87,17 @@ impl RawMap {
 
     /// Syncs the whole of a mapping that a short path loaded.
     #[inline(always)]
-    pub(crate) fn sync_shortly(&self, ops: SyncOps) -> bool {
+    pub(crate) fn sync_shortly(&self, ops: SyncOps, preserve: bool) -> bool {
         let state = self.inner().state.get();
         if state == State::InPlace {
             if ops.intersects(PRE | SyncOps::POSTREAD) {
                 self.tag().platform().barrier();
+            }
+            return true;
+        }
+        if state == State::Cached {
+            if ops.intersects(PRE | SyncOps::POSTREAD) {
+                self.handle().apply(ops, &(0..usize::MAX), Some(preserve));
             }
             return true;
         }
@@ -129,9 +135,11 @@ impl RawMap {
                 return Err(Error::WrongDirection);
             }
             let inner = self.inner();
-            let coherent = inner.state.get() != State::Planned
-                || self.tag().is_coherent()
-                || (inner.plan.get().coherent && self.copies().is_none());
+            let coherent = match inner.state.get() {
+                State::Planned if self.copies().is_some() => self.tag().is_coherent(),
+                State::Planned => inner.plan.get().coherent,
+                state => state != State::Cached,
+            };
             self.apply(ops, &range, (!coherent).then_some(preserve));
             Ok(())
         })

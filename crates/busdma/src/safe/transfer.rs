@@ -112,7 +112,7 @@ impl RawMap {
     /// For a loaded map, with operations that suit its direction.
     #[inline(always)]
     pub(super) fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
-        if !self.sync_shortly(ops) {
+        if !self.sync_shortly(ops, true) {
             self.handle().sync_whole_slowly(ops, location);
         }
     }

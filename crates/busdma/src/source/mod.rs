@@ -31,8 +31,8 @@ pub trait Source {
     fn fragments(&mut self) -> impl Iterator<Item = Fragment>;
 }
 
-/// The total length, or `usize::MAX` if that overflows.
-pub(crate) fn total_len(source: &mut impl Source) -> usize {
+/// The length of all of a source's fragments, or `usize::MAX` if that overflows.
+pub fn total_len(source: &mut impl Source) -> usize {
     let lengths = source.fragments().map(|fragment| fragment.len());
     lengths.fold(0, usize::saturating_add)
 }

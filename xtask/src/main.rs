@@ -1,7 +1,6 @@
 //! The project's own tasks, run as `cargo xtask`.
 
 mod bench;
-mod copy;
 mod cross;
 mod debian;
 mod install_c;
@@ -17,6 +16,8 @@ enum Task {
     Bench(bench::Options),
     /// Time `busdma copy` of a 1 GiB file, beside `cp`
     BenchCopy,
+    /// Measure a load among a thousand others, and among a million
+    BenchGrowth,
     /// Install the C libraries, their headers and their pkg-config files
     InstallC(install_c::Options),
     /// Build and lint the no_std crates for targets that have no operating system
@@ -28,7 +29,8 @@ enum Task {
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Bench(options) => bench::run(&options),
-        Task::BenchCopy => copy::run(),
+        Task::BenchCopy => bench::copy::run(),
+        Task::BenchGrowth => bench::growth::run(),
         Task::InstallC(options) => install_c::run(&options),
         Task::Cross(options) => cross::run(&options),
         Task::System(options) => system::run(&options),

@@ -126,10 +126,7 @@ impl<B: BufferMut + Send> Nvme<B> {
     }
 
     fn submit(&self, write: bool, first: u64, mut buffer: B) -> Pending<'_, B> {
-        let len = buffer
-            .fragments()
-            .map(|fragment| fragment.len())
-            .fold(0, usize::saturating_add);
+        let len = busdma::source::total_len(&mut buffer);
         let Identity {
             block_size, blocks, ..
         } = self.identity;

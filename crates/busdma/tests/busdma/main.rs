@@ -1,6 +1,7 @@
 //! The manual page's statements, on a machine that the tests lay out page by page.
 
 mod deferral;
+mod fragmentation;
 mod iommu;
 mod loads;
 mod memory;

@@ -4,7 +4,9 @@
 use std::{collections::VecDeque, task::Poll};
 
 use busdma::{
-    Bidirectional, BusAddr, Error, Loading, Map, Segment, Tag, Transfer, observe::Observer,
+    Bidirectional, BusAddr, Direction, Error, Loading, Map, Segment, Tag, Transfer,
+    observe::Observer,
+    raw::{RawMap, SyncOps},
     source::Chain,
 };
 use proptest::{
@@ -318,11 +320,25 @@ proptest! {
     }
 
     #[test]
-    fn the_short_paths_agree_with_the_planner(limits in vec(limits(), 1..2), pieces in chain()) {
+    fn the_short_paths_agree_with_the_planner(
+        setup in setup(),
+        limits in vec(limits(), 1..2),
+        pieces in chain(),
+        direction in select(vec![Direction::ToDevice, Direction::Bidirectional]),
+    ) {
         struct Silent;
         impl Observer for Silent {}
-        let [short, planned] = [Rig::new(), Rig::customised(Setup::default(), |bus| bus.observer(Silent))]
-            .map(|rig| segments_of(&build(&rig.root, &limits), lay_out(&rig, &pieces, &mut 0)));
+        let setup = Setup { iommu: false, ..setup };
+        let rigs = [Rig::with(setup), Rig::customised(setup, |bus| bus.observer(Silent))];
+        let [short, planned] = rigs.map(|rig| {
+            let map = RawMap::new(&build(&rig.root, &limits)).unwrap();
+            // SAFETY: the platform keeps the buffers' memory, and no device runs.
+            let loaded = unsafe { map.load(lay_out(&rig, &pieces, &mut 0), direction) }.map(spans);
+            let syncs = SyncOps::all().iter().map(|op| rig.platform.record(|| _ = map.do_sync(op)));
+            let syncs: Vec<_> = syncs.collect();
+            map.do_unload();
+            (loaded, syncs, rig.counters())
+        });
         prop_assert_eq!(short, planned);
     }
 }

@@ -1,0 +1,68 @@
+//! The documented counts as bars, each a share of FreeBSD's.
+
+use std::path::PathBuf;
+
+use super::table::Row;
+use crate::shell;
+
+const SERIES: [(&str, &str); 3] = [
+    ("busdma, Rust", "#0072b2"),
+    ("busdma, C", "#56b4e9"),
+    ("dma-api", "#e69f00"),
+];
+const LEFT: f64 = 50.0;
+const TOP: f64 = 70.0;
+/// The length of FreeBSD's bar.
+const WHOLE: f64 = 360.0;
+const BAR: f64 = 15.0;
+
+pub(super) fn path() -> PathBuf {
+    shell::root().join("docs/performance.svg")
+}
+
+fn text(x: f64, y: f64, text: &str) -> String {
+    format!("<text x='{x:.0}' y='{y}'>{text}</text>\n")
+}
+
+fn bar(x: f64, y: f64, width: f64, colour: &str, label: &str) -> String {
+    format!("<rect x='{x}' y='{y}' width='{width:.1}' height='13' fill='{colour}'/>\n")
+        + &text(x + width + 5.0, y + 11.0, label)
+}
+
+pub(super) fn draw(rows: &[Row]) -> String {
+    let mut body = text(
+        10.0,
+        20.0,
+        "Instructions in one cycle, as a share of FreeBSD's. Shorter is better.",
+    );
+    for (index, (name, colour)) in SERIES.into_iter().enumerate() {
+        body += &bar(LEFT + 120.0 * index as f64, 32.0, 13.0, colour, name);
+    }
+    let mut y = TOP;
+    for (row, freebsd) in rows.iter().filter_map(|row| Some((row, row.freebsd?))) {
+        body += &text(10.0, y + 11.0, &row.name);
+        for (count, (_, colour)) in [row.lto, row.c, row.peer].into_iter().zip(SERIES) {
+            let Some(share) = count.map(|count| count / freebsd) else {
+                continue;
+            };
+            body += &bar(
+                LEFT,
+                y,
+                WHOLE * share,
+                colour,
+                &format!("{:.1}%", 100.0 * share),
+            );
+            y += BAR;
+        }
+        y += BAR;
+    }
+    let x = LEFT + WHOLE;
+    body += &format!("<path d='M{x} 58V{y}' stroke='#555' stroke-dasharray='4'/>\n");
+    body += &text(x + 5.0, y - 4.0, "FreeBSD");
+    format!(
+        "<svg xmlns='http://www.w3.org/2000/svg' width='660' height='{}' \
+         font-family='sans-serif' font-size='12'>\n\
+         <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n",
+        y + 10.0
+    )
+}

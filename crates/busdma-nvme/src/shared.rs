@@ -104,6 +104,10 @@ impl<B: BufferMut + Send> Shared<B> {
             Err(DeviceError::Unsupported(_)) => return Ok(()),
             kind => this.has_line.store(kind? == InterruptKind::Line, Relaxed),
         }
+        if this.has_line.load(Relaxed) {
+            // An earlier driver may have masked it after its last reset.
+            this.controller.mask_interrupt(false);
+        }
         let shared = this.clone();
         let thread = this.controller.kernel.spawn("nvme", move |me| {
             while shared.signal.wait(me) {

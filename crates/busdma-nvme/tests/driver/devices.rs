@@ -1,6 +1,6 @@
 //! Devices that are taken, of another kind, limited, or failing.
 
-use std::{ptr::NonNull, sync::Arc};
+use std::{ptr::NonNull, sync::Arc, time::Duration};
 
 use busdma::Tag;
 use busdma_device::{
@@ -8,6 +8,7 @@ use busdma_device::{
 };
 use busdma_nvme::{Error, Nvme, Options};
 use busdma_sim::Machine;
+use kthread::{Host, Kernel, Start, StdHost, Task};
 
 use crate::{controller, machine};
 
@@ -111,6 +112,34 @@ fn each_failed_call_of_the_device_is_an_error_and_leaves_it_free() {
         assert_eq!(error, Error::Device(DeviceError::Failed(failing.into())));
         attach(&machine, real).unwrap();
     }
+}
+
+#[test]
+fn a_thread_that_cannot_start_is_an_error_and_leaves_the_device_free() {
+    struct NoStacks;
+    // SAFETY: it starts no thread, and its tasks are `StdHost`'s. It never blocks, so none needs waking.
+    unsafe impl Host for NoStacks {
+        fn spawn(&self, _: Start) -> Result<(), kthread::Error> {
+            Err(kthread::Error::NoMemory)
+        }
+        fn now(&self) -> Duration {
+            StdHost.now()
+        }
+        fn mask_interrupts(&self) -> usize {
+            0
+        }
+        unsafe fn restore_interrupts(&self, _: usize) {}
+        unsafe fn unpark(&self, _: NonNull<Task>) {}
+        fn park(&self, _: Option<Duration>) {}
+        fn current(&self) -> NonNull<Task> {
+            StdHost.current()
+        }
+    }
+    let (machine, kernel) = (machine("dma32"), Kernel::builder(NoStacks).build().unwrap());
+    let device = machine.plug(controller());
+    let error = Nvme::<Vec<u8>>::attach(device.clone(), &kernel, Options::new()).unwrap_err();
+    assert_eq!(error, Error::Thread(kthread::Error::NoMemory));
+    attach(&machine, device).unwrap();
 }
 
 #[test]

@@ -14,7 +14,7 @@ use busdma_sim::{
 };
 use serde_json::json;
 
-use crate::{BadInput, remark};
+use crate::{BadInput, create_trace, remark};
 
 /// Run a command on each simulated machine, and merge the findings
 #[derive(clap::Args)]
@@ -78,11 +78,7 @@ impl Row {
 }
 
 pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
-    let trace = options
-        .trace
-        .as_deref()
-        .map(crate::copy::create_trace)
-        .transpose()?;
+    let trace = options.trace.as_deref().map(create_trace).transpose()?;
     let machines = match &options.machine[..] {
         [] => Spec::all().collect(),
         named => named.to_vec(),

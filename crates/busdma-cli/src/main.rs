@@ -3,6 +3,7 @@
 mod check;
 mod copy;
 mod explain;
+mod output;
 
 use std::{
     io::{self, Write},
@@ -11,42 +12,30 @@ use std::{
 
 use clap::{CommandFactory, Parser};
 
+use self::output::{BadInput, Results, create_trace, remark};
+
 /// DMA for drivers: move data with it, see how a load is cut, and find mistakes.
 #[derive(Parser)]
 #[command(name = "busdma", version)]
 #[command(
-    after_help = "Exit status: 0 for success, 1 for a failed job or findings, 2 for wrong usage or bad input."
+    after_help = "Examples:\n  busdma copy README.md copy.md --machine dma32\n  busdma explain --len 10000 --boundary 4K\n  busdma check -- cargo test\n\nExit status: 0 for success, 1 for a failed job or findings, 2 for wrong usage or bad input."
 )]
 enum Command {
     Copy(copy::Options),
     Explain(Box<explain::Options>),
     Check(check::Options),
     /// Print a completion script for a shell
+    #[command(
+        after_help = "Examples:\n  source <(busdma completions bash)\n  busdma completions fish > ~/.config/fish/completions/busdma.fish"
+    )]
     Completions {
         /// The shell
         shell: clap_complete::Shell,
     },
 }
 
-/// Marks an error as the caller's, for exit status 2.
-#[derive(Debug)]
-struct BadInput(String);
-
-impl std::fmt::Display for BadInput {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for BadInput {}
-
-/// Like `eprintln!`, which would panic on a closed pipe.
-fn remark(text: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "{text}");
-}
-
 fn main() -> ExitCode {
-    let out = &mut io::stdout().lock();
+    let out = &mut Results(io::stdout().lock());
     let outcome = match Command::parse() {
         Command::Copy(options) => copy::run(&options, out),
         Command::Explain(options) => explain::run(&options, out),

@@ -121,7 +121,7 @@ pub fn merge(findings: &mut Vec<Finding>, finding: Finding) {
         .iter_mut()
         .find(|known| key(known) == key(&finding))
     {
-        Some(known) => known.count += finding.count,
+        Some(known) => known.count = known.count.saturating_add(finding.count),
         None => findings.push(finding),
     }
 }

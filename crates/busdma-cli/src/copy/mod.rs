@@ -10,7 +10,7 @@ mod vfio;
 use std::{
     fs::File,
     io::Write,
-    path::{Path, PathBuf},
+    path::PathBuf,
     process::ExitCode,
     sync::{Arc, atomic::AtomicBool},
 };
@@ -18,7 +18,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use busdma::Counters;
 use busdma_nvme::Nvme;
-use busdma_sim::{Machine, Spec, Trace, nvme::Controller};
+use busdma_sim::{Machine, Spec, nvme::Controller};
 use kthread::Kernel;
 use serde_json::json;
 use signal_hook::{consts, flag};
@@ -27,7 +27,7 @@ use self::{
     files::Output,
     stream::{Buffer, Stream},
 };
-use crate::{BadInput, remark};
+use crate::{BadInput, create_trace, remark};
 
 /// The image grows as it is written, so the namespace can be larger than any input.
 const NAMESPACE_SIZE: u64 = 1 << 50;
@@ -124,10 +124,6 @@ struct Outcome {
 fn attach(device: Arc<dyn busdma_device::Device>, kernel: &Kernel) -> Result<Nvme<Buffer>> {
     let options = busdma_nvme::Options::new().depth(stream::DEPTH);
     Nvme::attach(device, kernel, options).context("cannot start the controller")
-}
-
-pub(crate) fn create_trace(path: &Path) -> Result<Trace> {
-    Trace::create(path).with_context(|| BadInput(format!("cannot create {}", path.display())))
 }
 
 fn simulate(options: &Options, job: &mut Job) -> Result<Outcome> {

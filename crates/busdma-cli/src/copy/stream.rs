@@ -171,6 +171,9 @@ impl<'a> Stream<'a> {
     fn stop_if_interrupted(&self) -> Result<()> {
         if self.interrupted.load(Relaxed) {
             self.kernel.shutdown(0);
+            // The handlers keep the outcome to themselves.
+            let outcome = self.disk.shut_down();
+            outcome.context("interrupted, and cannot shut the controller down")?;
             bail!("interrupted: the controller was shut down, and OUT was not written");
         }
         Ok(())

@@ -47,9 +47,10 @@ pub(super) struct Chunk {
 fn number(value: &Value, field: &str) -> Result<Option<u64>, String> {
     let parsed = match value {
         Value::Null => return Ok(None),
+        // C writes "no limit" as -1.
+        _ if (*value == -1 || *value == "-1") && field.ends_with("nsegments") => Some(u64::MAX),
         Value::String(text) => number::parse(text),
-        // C writes "no limit" as -1, and some tools write whole numbers with a fraction.
-        _ if value.as_i64() == Some(-1) && field.ends_with("nsegments") => Some(u64::MAX),
+        // Some tools write whole numbers with a fraction.
         _ => value.as_u64().or(value
             .as_f64()
             .filter(|n| n.fract() == 0.0 && (0.0..9e15).contains(n))
@@ -100,10 +101,11 @@ impl Case {
         if !value.is_object() {
             return Err("a case must be an object with tags and chunks".into());
         }
+        let kind = value["kind"]
+            .as_str()
+            .map(|kind| kind.trim().to_lowercase());
         if !(value["kind"].is_null()
-            || ["buffer", "mbuf", "uio", "bio"]
-                .iter()
-                .any(|kind| value["kind"] == *kind))
+            || matches!(kind.as_deref(), Some("buffer" | "mbuf" | "uio" | "bio")))
         {
             return Err(format!(
                 "kind is {}, but must be buffer, mbuf, uio or bio",
@@ -179,6 +181,9 @@ impl Chunk {
             return Err(format!(
                 "{place}.len takes the case over the limit of 256 MiB"
             ));
+        }
+        if !(value["pages"].is_null() || value["pages"].is_array()) {
+            return Err(format!("{place}.pages must be a list"));
         }
         let needed = if len == 0 {
             0

@@ -183,6 +183,6 @@ fn refusal(case: &Case, error: Error) -> String {
                 blame(case, "nsegments", |tag| tag.nsegments, smallest)
             )
         }
-        _ => format!("the tags' windows leave no room for bounce space: {error}"),
+        _ => format!("no bounce space can meet the tags' limits: {error}"),
     }
 }

@@ -1,4 +1,4 @@
-//! From a file as it was saved to JSON values and their lines.
+//! From a file as it was saved to its text.
 
 use std::{
     fs::File,
@@ -8,7 +8,6 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use serde_json::{Deserializer, Value, value::RawValue};
 
 use crate::BadInput;
 
@@ -35,64 +34,25 @@ pub(super) fn read(path: Option<&Path>) -> Result<String> {
         BadInput(format!("{name} is over the limit of 256 MiB"))
     );
 
+    decode(&bytes).with_context(|| BadInput(format!("cannot read {name}")))
+}
+
+/// The text, with each line ending as one `\n`.
+pub(super) fn decode(bytes: &[u8]) -> Result<String> {
     // JSON starts with an ASCII character, so a zero beside it shows UTF-16 that has no mark.
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.with_context(|| {
-        BadInput(format!(
-            "{name} is not valid {}; save it as UTF-8",
-            encoding.name()
-        ))
-    })?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-/// Each value, or each item of an array, with its line. After a syntax error it goes on at the next
-/// line that opens an object.
-pub(super) fn cases(text: &str) -> Vec<(usize, Result<Value, String>)> {
-    let mut found = Vec::new();
-    let (mut line, mut counted) = (1, 0);
-    let mut add = |part: &str, value: Result<Value, serde_json::Error>| {
-        let offset = part.as_ptr().addr() - text.as_ptr().addr();
-        line += text[std::mem::replace(&mut counted, offset)..offset]
-            .matches('\n')
-            .count();
-        // The parser's own position counts from the start of the value.
-        let reason = |error: serde_json::Error| {
-            format!(
-                "not JSON: {}",
-                error
-                    .to_string()
-                    .split(" at line ")
-                    .next()
-                    .unwrap_or_default()
-            )
-        };
-        found.push((line, value.map_err(reason)));
-    };
-    let mut rest = text;
-    loop {
-        // Files that were joined carry their marks into the middle.
-        rest =
-            rest.trim_start_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | ','));
-        let mut values = Deserializer::from_str(rest).into_iter::<&RawValue>();
-        match values.next() {
-            None => return found,
-            Some(Ok(value)) => {
-                let items = serde_json::from_str(value.get()).unwrap_or_else(|_| vec![value]);
-                items
-                    .iter()
-                    .for_each(|item: &&RawValue| add(item.get(), serde_json::from_str(item.get())));
-                rest = &rest[values.byte_offset()..];
-            }
-            Some(Err(error)) => {
-                add(rest, Err(error));
-                rest = &rest[rest.find("\n{").unwrap_or(rest.len())..];
-            }
-        }
-    }
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let damaged = |line: &str| line.contains(char::REPLACEMENT_CHARACTER);
+    ensure!(
+        !malformed,
+        "line {} is not valid {}; save the file as UTF-8",
+        text.lines().take_while(|line| !damaged(line)).count() + 1,
+        encoding.name()
+    );
+    Ok(text)
 }

@@ -5,13 +5,14 @@ mod draw;
 mod engine;
 mod input;
 mod number;
+mod split;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 
-use self::{case::Case, engine::Answer};
+use self::{case::Case, engine::Answer, split::Cases};
 use crate::{BadInput, remark};
 
 /// Say which segments a buffer gets under a tag, and why
@@ -61,7 +62,7 @@ struct Flags {
     #[arg(long, value_name = "N")]
     maxsize: Option<String>,
     /// The most segments in a load
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
     nsegments: Option<String>,
     /// The most bytes in a segment
     #[arg(long, value_name = "N")]
@@ -135,7 +136,11 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     }
     let text = input::read(options.file.as_deref())?;
     let mut status = ExitCode::SUCCESS;
-    for (line, value) in input::cases(&text) {
+    let mut cases = Cases::new(&text).peekable();
+    if cases.peek().is_none() {
+        remark("busdma: the input has no cases");
+    }
+    for (line, value) in cases {
         let id = value.as_ref().map_or(Value::Null, |value| {
             value.get("id").cloned().unwrap_or_default()
         });

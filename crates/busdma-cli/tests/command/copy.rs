@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::Write,
+    os::unix::process::CommandExt,
     process::{Command, Stdio},
 };
 
@@ -142,38 +143,35 @@ fn a_failed_run_names_the_cause_and_leaves_out_as_it_was() {
     }
 }
 
+/// Signals the command's whole process group, as a terminal does, in the middle of a copy.
+pub(crate) fn assert_shuts_down_on(signal: &str, options: &str) {
+    let (folder, _) = folder_with_input(4 << 20);
+    let mut command = busdma(
+        folder.path(),
+        &format!("copy /dev/stdin out --image in --machine dma32,bounce-pages=4 {options}"),
+    );
+    let command = command.stdin(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.process_group(0).spawn().unwrap();
+    let mut input = child.stdin.take().unwrap();
+    // More than a pipe holds, so the copy is under way when this returns.
+    input.write_all(&vec![1; 2 << 20]).unwrap();
+    let kill = format!("kill -{signal} -{}", child.id());
+    assert_eq!(run(Command::new("sh").args(["-c", &kill])).0, 0);
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(
+        String::from_utf8_lossy(&output.stderr),
+        "busdma: interrupted: the controller was shut down, and OUT was not written\n"
+    );
+    assert_eq!(
+        (output.status.code(), names(&folder)),
+        (Some(1), vec!["in".into()])
+    );
+}
+
 #[test]
 fn a_signal_shuts_down_in_order_and_leaves_no_output() {
-    for signal in ["-INT", "-TERM"] {
-        let folder = TempDir::new().unwrap();
-        let mut command = busdma(
-            folder.path(),
-            "copy /dev/stdin out --machine dma32,bounce-pages=4",
-        );
-        let mut child = command
-            .stdin(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        // More than a pipe holds, so the copy is under way when this returns.
-        child
-            .stdin
-            .as_ref()
-            .unwrap()
-            .write_all(&vec![1; 2 << 20])
-            .unwrap();
-        assert!(
-            Command::new("sh")
-                .args(["-c", &format!("kill {signal} {}", child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
-        let _silent_but_open = child.stdin.take();
-        let output = child.wait_with_output().unwrap();
-        assert!(String::from_utf8_lossy(&output.stderr).contains("the controller was shut down"));
-        assert_eq!((output.status.code(), names(&folder)), (Some(1), vec![]));
-    }
+    assert_shuts_down_on("INT", "");
+    assert_shuts_down_on("TERM", "");
 }
 
 #[test]

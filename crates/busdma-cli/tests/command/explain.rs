@@ -5,9 +5,9 @@ use tempfile::TempDir;
 
 use crate::*;
 
-const CASE: &str = r#"{"id": "a", "tags": [{"boundary": "0x1000"}], "chunks": [{"offset": 4000, "len": 100, "pages": [8388608, 8392704]}]}"#;
+pub(crate) const CASE: &str = r#"{"id": "a", "tags": [{"boundary": "0x1000"}], "chunks": [{"offset": 4000, "len": 100, "pages": [8388608, 8392704]}]}"#;
 
-fn explain(bytes: &[u8]) -> (i32, Vec<Value>, String) {
+pub(crate) fn explain(bytes: &[u8]) -> (i32, Vec<Value>, String) {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("cases"), bytes).unwrap();
     let (status, out, err) = run(&mut busdma(folder.path(), "explain cases --json"));
@@ -42,6 +42,7 @@ fn a_bad_case_names_its_line_and_field_and_the_others_are_answered() {
         ("100,", "-5,", "chunks[0].len is -5"),
         ("100,", "\"1T\",", "limit of 256 MiB"),
         (", 8392704", "", "chunks[0].pages[1] is missing"),
+        ("[8388608, 8392704]", "8388608", "pages must be a list"),
         ("]}]}", "", "not JSON"),
     ] {
         let (status, answers, err) =
@@ -55,19 +56,47 @@ fn a_bad_case_names_its_line_and_field_and_the_others_are_answered() {
 }
 
 #[test]
-fn no_damage_to_a_case_crashes_the_reader() {
-    let damaged = (1..CASE.len()).flat_map(|at| {
-        ["", "9999999999999999999", "0", "\"", "["]
-            .map(|it| format!("{}{it}{}\n", &CASE[..at], &CASE[at + 1..]))
-    });
-    let (status, answers, _) = explain(damaged.collect::<String>().as_bytes());
-    assert!(status == 2 && answers.len() >= 5 * (CASE.len() - 1));
+fn a_syntax_error_in_an_array_costs_only_its_own_case() {
+    let text = format!("{:#}", json!([json(CASE), json(CASE), json(CASE)]));
+    let line_of = |offset: usize| text[..offset].matches('\n').count() + 1;
+    let second = |what| text.match_indices(what).nth(1).unwrap().0;
+    let (start, typo) = (second("\"id\""), second("\"boundary\""));
+    let (status, answers, err) = explain([&text[..typo], &text[typo + 1..]].concat().as_bytes());
+    assert_eq!((status, answers.len(), &answers[0]), (2, 3, &answers[2]));
+    let (start, typo) = (line_of(start) - 1, line_of(typo));
+    let expected = format!("busdma: line {start}: not JSON: key must be a string on line {typo}\n");
+    assert_eq!(err, expected);
+
+    let (status, answers, err) = explain(text.trim_end_matches(']').as_bytes());
+    assert!(
+        status == 2 && answers.len() == 4 && err.contains("line 1: not JSON: this array is never")
+    );
+}
+
+#[test]
+fn a_file_that_cannot_be_read_says_why() {
+    let long = format!("{{\"id\": \"{}\"}}", "a".repeat(16 << 20));
+    for (bytes, expected, message) in [
+        (
+            &b"\n\n{\"id\": \"caf\xe9\"}"[..],
+            2,
+            "line 3 is not valid UTF-8",
+        ),
+        (long.as_bytes(), 2, "over the limit of 16 MiB"),
+        // Without a limit on depth, each of these lines would be read to the end of the file.
+        (&b"{\"a\": [\n".repeat(200), 2, "recursion limit"),
+        (b" \n", 0, "no cases"),
+    ] {
+        let (status, _, err) = explain(bytes);
+        assert!(status == expected && err.contains(message), "{err}");
+    }
 }
 
 #[test]
 fn each_cut_bounce_and_refusal_names_its_limit() {
     for (flags, expected) in [
         ("--len 8K --boundary 0x1000", "cut: boundary 4096 of tag 0"),
+        ("--len 8K --nsegments -1", "8192 bytes in 1 segment"),
         ("--len 8K --maxsegsz 5000", "cut: maxsegsz 5000 of tag 0"),
         (
             "--len 64 --offset 1 --alignment 4",

@@ -3,7 +3,9 @@
 mod check;
 mod copy;
 mod explain;
+mod parsers;
 mod qemu;
+mod usage;
 
 use std::{
     path::Path,

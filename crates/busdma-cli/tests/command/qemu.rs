@@ -2,7 +2,10 @@
 
 use std::{fs, io::Write, process::Stdio, thread, time::Duration};
 
-use crate::{copy::folder_with_input, *};
+use crate::{
+    copy::{assert_shuts_down_on, folder_with_input},
+    *,
+};
 
 #[test]
 #[ignore = "needs QEMU: cargo xtask system qemu"]
@@ -63,6 +66,12 @@ fn qemu_does_not_outlive_a_killed_parent() {
     child.kill().unwrap();
     child.wait().unwrap();
     assert!((0..2000).any(|_| (thread::sleep(Duration::from_millis(10)), !runs()).1));
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn ctrl_c_leaves_qemu_running_until_its_controller_is_shut_down() {
+    assert_shuts_down_on("INT", "--device qemu");
 }
 
 #[test]

@@ -26,6 +26,7 @@ static ADAPTER: Adapter = Adapter::new();
 
 pub fn write_and_read_back(function: Arc<Function>, kernel: &Kernel) -> Result {
     // SAFETY: the driver maps no buffers, and frees its memory only once the controller has finished.
+    // After an error the kernel allocates no more DMA memory, and powers off.
     let dma = unsafe { ADAPTER.install(function.dma_tag(), DmaConstraints::new(u64::MAX)) }?;
     let (address, size) = function.bar;
     let nvme = Nvme::new(address, size, dma.clone(), &Identity, Config::intx(PAGE));

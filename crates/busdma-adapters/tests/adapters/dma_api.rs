@@ -197,3 +197,20 @@ fn a_sync_by_address_reaches_only_what_is_mapped() {
         assert_eq!(map.to_vec_cpu(), [2; 64]);
     });
 }
+
+#[test]
+fn a_buffer_that_is_mapped_twice_can_still_be_received_into_after_one_unmap() {
+    #[repr(align(64))]
+    struct Line([u8; 64]);
+    let (machine, mut line) = (Machine::new("direct".parse().unwrap()), Line([0; 64]));
+    with_adapter(&machine, ANYWHERE, |dma, _| {
+        let received = dma.map_streaming_slice(&mut line.0, 1, FromDevice).unwrap();
+        let sent = dma.map_streaming_slice(&mut line.0, 1, ToDevice).unwrap();
+        assert_eq!(sent.dma_addr(), received.dma_addr());
+        drop(sent);
+        received.prepare_for_device(0..64);
+        device_writes(&machine, received.dma_addr(), &[1; 64]);
+        received.complete_for_cpu(0..64);
+    });
+    assert_eq!(line.0, [1; 64]);
+}

@@ -2,7 +2,10 @@
 
 use std::{fs, ptr::NonNull, thread, time::Duration};
 
-use busdma::{BusAddr, Errno};
+use busdma::{
+    Bus, BusAddr, Errno, PhysAddr,
+    port::{Cache, LinearPlatform, Region},
+};
 use busdma_adapters::virtio::{Adapter, Slot, TagHal};
 use busdma_qemu::Qemu;
 use busdma_sim::{Machine, on_every_machine};
@@ -24,7 +27,7 @@ struct Test<const N: usize>;
 // SAFETY: it maps no registers.
 unsafe impl<const N: usize> Slot for Test<N> {
     fn adapter() -> &'static Adapter {
-        static ADAPTERS: [Adapter; 5] = [const { Adapter::new() }; 5];
+        static ADAPTERS: [Adapter; 6] = [const { Adapter::new() }; 6];
         &ADAPTERS[N]
     }
 }
@@ -115,6 +118,25 @@ fn an_install_that_runs_out_of_memory_gives_enomem_and_leaks_nothing() {
     };
     // Two tags; and for each buffer a map, memory and its load.
     assert_eq!((1..20).find(succeeds), Some(2 + 2 * 3 + 1));
+}
+
+#[test]
+fn a_ring_never_gets_the_address_that_means_failure() {
+    #[repr(align(4096))]
+    struct Pages([u8; 8192]);
+    let mut pages = Pages([0; 8192]);
+    let memory = Region::new(NonNull::from(&mut pages.0).cast(), PhysAddr(0), 8192);
+    // SAFETY: there is no device, and the pages outlive the platform.
+    unsafe {
+        let platform = LinearPlatform::builder(Cache::none(), || 0, drop).dma_memory(memory);
+        let tag = Bus::builder(platform.build().unwrap()).build().unwrap();
+        Test::<5>::adapter().install(&tag, 0, 1).unwrap();
+        assert_eq!(
+            TagHal::<Test<5>>::dma_alloc(1, BufferDirection::Both).0,
+            4096
+        );
+        Test::<5>::adapter().uninstall();
+    }
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod bench;
 mod cross;
 mod debian;
 mod install_c;
+mod package;
 mod shell;
 mod system;
 
@@ -22,6 +23,8 @@ enum Task {
     InstallC(install_c::Options),
     /// Build and lint the no_std crates for targets that have no operating system
     Cross(cross::Options),
+    /// Package the crates, and use them from outside the checkout. Commit first
+    Package,
     /// Run the tests that need QEMU
     System(system::Options),
 }
@@ -33,6 +36,7 @@ fn main() -> anyhow::Result<()> {
         Task::BenchGrowth => bench::growth::run(),
         Task::InstallC(options) => install_c::run(&options),
         Task::Cross(options) => cross::run(&options),
+        Task::Package => package::run(),
         Task::System(options) => system::run(&options),
     }
 }

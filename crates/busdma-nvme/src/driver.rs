@@ -132,7 +132,7 @@ impl<B: BufferMut + Send> Nvme<B> {
         } = self.identity;
         let count = (len / block_size) as u64;
         let mut state = self.shared.state.lock();
-        let slot = if len % block_size != 0 {
+        let slot = if !len.is_multiple_of(block_size) {
             Err(Error::PartialBlock { len, block_size })
         } else if first.checked_add(count).is_none_or(|end| end > blocks) {
             Err(Error::OutOfRange {

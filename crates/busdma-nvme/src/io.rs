@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 use core::{
+    cell::LazyCell,
     mem,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -180,9 +181,9 @@ impl<B: BufferMut> Io<B> {
             }
         }
         self.queue.announce(controller);
-        let deadline = controller.kernel.now().saturating_add(controller.timeout);
+        let deadline = LazyCell::new(|| controller.kernel.now().saturating_add(controller.timeout));
         for slot in &mut self.slots {
-            slot.deadline.get_or_insert(deadline);
+            slot.deadline.get_or_insert_with(|| *deadline);
         }
         Ok(())
     }

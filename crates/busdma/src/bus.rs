@@ -16,8 +16,8 @@ use crate::{
     pool::Pool,
     port::{Iommu, Platform},
     support::{
-        free_ranges::FreeRanges,
         heap::{try_arc, try_box},
+        range_tree::RangeTree,
     },
     tag::Limits,
 };
@@ -44,7 +44,7 @@ struct BusInner {
 /// What the platform's lock protects.
 pub(crate) struct Shared {
     pub(crate) pool: Pool,
-    pub(crate) iovas: FreeRanges,
+    pub(crate) iovas: RangeTree,
 }
 
 // SAFETY: `shared` is only reached through a `Guard`, and the maps that it points to expect to be
@@ -184,6 +184,9 @@ struct Settings {
 
 impl BusBuilder {
     /// Devices find physical address `p` at bus address `p + offset`. A multiple of the page size.
+    ///
+    /// Memory for which that is negative is out of their reach, and is bounced. The platform must
+    /// have none for which it passes 2⁶⁴.
     pub fn offset(self, offset: i64) -> Self {
         self.set(|settings| settings.offset = offset)
     }
@@ -255,7 +258,6 @@ impl BusBuilder {
             "whole pages, and 0 behind an IOMMU",
         )?;
 
-        let limits = Limits::unrestricted(offset, settings.coherent).derive(translated, page_size);
         let bus = try_arc(BusInner {
             platform: settings.platform,
             page_size,
@@ -265,10 +267,10 @@ impl BusBuilder {
             on_ready: settings.on_ready,
             shared: UnsafeCell::new(Shared {
                 pool: Pool::new(settings.bounce_pages),
-                iovas: iova::free_space(settings.usable, settings.reserved, page)?,
+                iovas: iova::domain(settings.usable, &settings.reserved, page)?,
             }),
         })?;
-        Tag::root(Bus(bus), limits)
+        Tag::root(Bus(bus), Limits::unrestricted(offset, settings.coherent))
     }
 
     fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {

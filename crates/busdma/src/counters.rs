@@ -14,6 +14,8 @@ pub struct Counters {
     pub bounced_bytes: u64,
     /// Loads that had to wait.
     pub deferred_loads: u64,
+    /// Unloads after which the IOMMU may still let devices reach the memory.
+    pub failed_unmaps: u64,
     /// Loads that are waiting for their turn now.
     pub waiting_loads: usize,
     /// The size of the bounce pool.

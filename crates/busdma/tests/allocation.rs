@@ -1,29 +1,57 @@
-//! The hot path does not allocate, and creation survives running out of memory.
+//! The hot path does not allocate, and every allocation and platform call may fail.
 
 mod rig;
 
 use std::{
     alloc::{GlobalAlloc, Layout, System},
     cell::Cell,
-    sync::atomic::Ordering::Relaxed,
+    ptr::NonNull,
     task::Poll,
 };
 
 use busdma::{
-    Bidirectional, Bus, BusAddr, Direction, Errno, Error, Map, Memory, ObjectPool, PhysAddr, Tag,
-    port::{CacheOp, Iommu, MemoryRequest, Platform, Region, Run},
-    raw::{LoadStatus, RawMap},
-    source::Chain,
+    Bidirectional, Bus, BusAddr, Direction, DmaBuffer, Errno, Error, Map, Memory, ObjectPool,
+    PhysAddr, Tag,
+    observe::Observer,
+    port::{AddressSpace, CacheOp, Iommu, MemoryRequest, Platform, Region, Run},
+    raw::{LoadStatus, RawMap, SyncOps},
+    source::{Chain, Fragment},
 };
 use rig::*;
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
     static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
-    /// Allocations fail from this one on.
-    static FAILING: Cell<usize> = const { Cell::new(usize::MAX) };
+    static FAULT: Cell<Option<Fault>> = const { Cell::new(None) };
     /// Set while the rig works, whose own allocations are not under test.
     static PAUSED: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Call {
+    Heap,
+    Allocate,
+    Translate,
+    Map,
+    Unmap,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Fault {
+    call: Call,
+    /// How many such calls succeed first. It is negative once one has failed.
+    after: isize,
+    /// Whether all later ones fail too.
+    lasts: bool,
+}
+
+fn fails(call: Call) -> bool {
+    let Some(fault) = FAULT.get().filter(|fault| fault.call == call) else {
+        return false;
+    };
+    let after = fault.after - 1;
+    FAULT.set(Some(Fault { after, ..fault }));
+    after == -1 || (after < 0 && fault.lasts)
 }
 
 struct Counting;
@@ -32,7 +60,8 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         if !PAUSED.get() {
-            if ALLOCATIONS.replace(ALLOCATIONS.get() + 1) >= FAILING.get() {
+            ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+            if fails(Call::Heap) {
                 return std::ptr::null_mut();
             }
             LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
@@ -60,18 +89,28 @@ fn paused<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// The rig's platform, with its allocations left out of the count.
-struct Uncounted(std::sync::Arc<FakePlatform>);
+/// A part of the rig, with its allocations left out of the count, and with faults.
+struct Uncounted<T>(T);
 
 // SAFETY: every call goes to the rig's platform.
-unsafe impl Platform for Uncounted {
+unsafe impl Platform for Uncounted<std::sync::Arc<FakePlatform>> {
     fn page_size(&self) -> usize {
         PAGE
     }
     fn translate(&self, address: *const u8, len: usize) -> Option<Run> {
-        self.0.translate(address, len)
+        (self.0.translate(address, len)).filter(|_| !fails(Call::Translate))
+    }
+    fn translate_in(&self, space: AddressSpace, address: usize, len: usize) -> Option<Run> {
+        (self.0.translate_in(space, address, len)).filter(|_| !fails(Call::Translate))
+    }
+    fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
+        (self.0.to_virtual(address)).filter(|_| !fails(Call::Translate))
     }
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
+        if fails(Call::Allocate) {
+            let bytes = request.size();
+            return Err(Error::OutOfMemory { bytes });
+        }
         paused(|| self.0.allocate(request))
     }
     unsafe fn free(&self, region: Region) {
@@ -88,15 +127,19 @@ unsafe impl Platform for Uncounted {
     }
 }
 
-struct NoTables;
-
 // SAFETY: no device runs in these tests.
-unsafe impl Iommu for NoTables {
-    unsafe fn map(&self, _: BusAddr, _: Run, _: Direction) -> Result<(), Error> {
-        Ok(())
+unsafe impl Iommu for Uncounted<FakeIommu> {
+    unsafe fn map(&self, at: BusAddr, run: Run, direction: Direction) -> Result<(), Error> {
+        if fails(Call::Map) {
+            return Err(FakeIommu::FULL);
+        }
+        // SAFETY: the caller's promise.
+        paused(|| unsafe { self.0.map(at, run, direction) })
     }
-    unsafe fn unmap(&self, _: BusAddr, _: usize) -> Result<(), Error> {
-        Ok(())
+    unsafe fn unmap(&self, at: BusAddr, len: usize) -> Result<(), Error> {
+        self.0.tables().unmap_fails = fails(Call::Unmap);
+        // SAFETY: the caller's promise.
+        paused(|| unsafe { self.0.unmap(at, len) })
     }
     fn lookup(&self, _: BusAddr) -> Option<PhysAddr> {
         None
@@ -111,9 +154,9 @@ fn new_tag(rig: &Rig, (coherent, iommu): (bool, bool)) -> Result<Tag, Error> {
     if !coherent {
         bus = bus.noncoherent();
     }
-    if iommu {
+    if let Some(tables) = rig.iommu.clone().filter(|_| iommu) {
         bus = bus
-            .iommu(NoTables, [BusAddr(0)..=BusAddr::MAX])
+            .iommu(Uncounted(tables), [BusAddr(0)..=BusAddr::MAX])
             .reserve(BusAddr(0)..=BusAddr(1 << 20));
     }
     let (limit, lock) = (HIGH * 2, rig.driver_lock.clone());
@@ -131,7 +174,7 @@ fn new_tag(rig: &Rig, (coherent, iommu): (bool, bool)) -> Result<Tag, Error> {
 #[test]
 fn loading_deferring_syncing_and_unloading_do_not_allocate() {
     for kind in KINDS {
-        let rig = Rig::new();
+        let rig = Rig::with_iommu();
         let tag = new_tag(&rig, kind).unwrap();
         let (mut map, other) = (Map::new(&tag).unwrap(), Map::new(&tag).unwrap());
         let raw = RawMap::new(&tag).unwrap();
@@ -184,31 +227,82 @@ fn loading_deferring_syncing_and_unloading_do_not_allocate() {
 }
 
 fn create_everything(rig: &Rig, kind: (bool, bool)) -> Result<(), Error> {
+    struct Silent(#[expect(dead_code, reason = "it needs a box")] u8);
+    impl Observer for Silent {}
+
     let tag = Tag::builder(&new_tag(rig, kind)?).allocate_now().build()?;
     let _map = Map::new(&tag)?;
     let _ring = Memory::<u64>::new(&tag, 8)?;
     let _lists = ObjectPool::<u64>::new(&tag, 512, 2)?;
-    Ok(())
+    let _buffer = DmaBuffer::new(&tag, 100)?;
+    let lock = rig.driver_lock.clone();
+    let bus = Bus::builder(Uncounted(rig.platform.clone())).observer(Silent(0));
+    bus.on_ready(move |_| drop(lock.lock())).build().map(drop)
 }
 
-/// Makes the first, second, ... use of something fail, until creation gets through.
-fn walk_failures(fail_from: impl Fn(&Rig, usize)) -> usize {
+/// Loads of each kind, at once and deferred, and on a tag whose maps grow on demand.
+fn load_everything(rig: &Rig, kind: (bool, bool)) -> Result<(), Error> {
+    let buffers = paused(|| {
+        let scattered = rig.buffer(&[LOW + 0x8000, LOW, HIGH], 64, 2 * PAGE);
+        [scattered, rig.buffer_at(HIGH + 0x1001, 3 * PAGE)]
+    });
+    let [scattered, misaligned] = buffers.each_ref().map(TestBuffer::fragment);
+    let foreign = Fragment::in_space(USER_SPACE, buffers[1].as_ptr().addr() + USER_BIAS, 5000);
+    let physical = Fragment::physical(PhysAddr(HIGH + 0x1001), 5000);
+
+    let prepared = new_tag(rig, kind)?;
+    let root = prepared.parent().unwrap();
+    let on_demand = Tag::builder(root).address_bits(32).alignment(4).build()?;
+    for tag in [&on_demand, &prepared] {
+        let map = RawMap::new(tag)?;
+        for source in [scattered, misaligned, foreign, physical] {
+            // SAFETY: one thread, and the buffers outlive the load.
+            let loaded = unsafe { map.load(source, Direction::Bidirectional) }.map(drop);
+            let synced = map.do_sync(SyncOps::PREWRITE);
+            assert_eq!(synced.is_ok(), loaded.is_ok());
+            map.do_unload();
+            assert_eq!(tag.bus().counters().pool_pages_in_use, 0);
+            loaded?;
+        }
+    }
+
+    let (holder, waiter) = (RawMap::new(&prepared)?, RawMap::new(&prepared)?);
+    let mut resumed = Ok(());
+    // SAFETY: as above, and `resumed` outlives the callback.
+    let status = unsafe {
+        holder.load(misaligned, Direction::ToDevice)?;
+        waiter.load_or_defer(misaligned, Direction::ToDevice, |_, it| resumed = it)
+    };
+    holder.do_unload();
+    root.bus().run_deferred();
+    waiter.do_unload();
+    assert_eq!(root.bus().counters().pool_pages_in_use, 0);
+    status.and(resumed)
+}
+
+/// Fails the first, second, ... `call` until the work makes no more. Returns how many runs failed.
+fn walk_failures(call: Call, errno: Errno) -> usize {
     let mut failures = 0;
-    for kind in KINDS {
-        for count in 0.. {
-            let rig = paused(Rig::new);
+    let works = [create_everything, load_everything];
+    let cases = KINDS.map(|kind| works.map(|work| [(kind, work, false), (kind, work, true)]));
+    for &(kind, work, lasts) in cases.as_flattened().as_flattened() {
+        for after in 0.. {
+            let (rig, fault) = (paused(Rig::with_iommu), Fault { call, after, lasts });
             let before = LIVE_BYTES.get();
-            fail_from(&rig, count);
-            let outcome = create_everything(&rig, kind);
-            FAILING.set(usize::MAX);
-            assert_eq!(
-                (LIVE_BYTES.get() - before, rig.platform.regions()),
-                (0, 0),
-                "{kind:?} {count}"
-            );
-            let Err(error) = outcome else { break };
-            assert_eq!(error.errno(), Errno::ENOMEM);
-            failures += 1;
+            FAULT.set(Some(fault));
+            let outcome = work(&rig, kind);
+            let struck = FAULT.take().is_some_and(|fault| fault.after < 0);
+            let held = (LIVE_BYTES.get() - before, rig.platform.regions());
+            assert_eq!(held, (0, 0), "{kind:?} {fault:?}");
+            let mapped = rig.iommu.as_ref().unwrap().tables().pages.len();
+            assert_eq!(mapped != 0, struck && call == Call::Unmap);
+            if let Err(error) = outcome {
+                assert!(struck && error.errno() == errno, "{fault:?}: {error}");
+                failures += 1;
+            }
+            if !struck {
+                break;
+            }
         }
     }
     failures
@@ -216,16 +310,28 @@ fn walk_failures(fail_from: impl Fn(&Rig, usize)) -> usize {
 
 #[test]
 fn a_full_heap_gives_enomem_and_leaks_nothing() {
-    assert!(walk_failures(|_, count| FAILING.set(ALLOCATIONS.get() + count)) > 60);
+    assert!(walk_failures(Call::Heap, Errno::ENOMEM) > 200);
 }
 
 #[test]
 fn a_platform_out_of_memory_gives_enomem_and_leaks_nothing() {
-    // The pool, the ring and two slabs.
-    assert_eq!(
-        walk_failures(|rig, count| rig.platform.allocations_left.store(count, Relaxed)),
-        4 * KINDS.len()
-    );
+    assert!(walk_failures(Call::Allocate, Errno::ENOMEM) > 30);
+}
+
+#[test]
+fn a_failed_translation_gives_einval_and_leaks_nothing() {
+    assert!(walk_failures(Call::Translate, Errno::EINVAL) > 200);
+}
+
+#[test]
+fn a_full_iommu_gives_enomem_and_leaks_nothing() {
+    assert!(walk_failures(Call::Map, Errno::ENOMEM) > 30);
+}
+
+/// The rig's IOMMU objects if an address that is still mapped is used again.
+#[test]
+fn a_failed_unmap_loses_its_addresses_and_nothing_else() {
+    assert_eq!(walk_failures(Call::Unmap, Errno::EIO), 0);
 }
 
 #[test]

@@ -92,6 +92,8 @@ impl<'a> Pass<'a> {
             let end = fragment.address().wrapping_add(fragment.len() as u64);
             previous_is_pagelike = end & (page_size - 1) == 0 || fragment.len() as u64 >= page_size;
             previous_end = Some(end);
+            // Neighbours may be different allocations, which one copy must not span.
+            self.last_copy = None;
             self.add_fragment(fragment)
         })?;
         self.packer.check_count()
@@ -137,9 +139,8 @@ impl<'a> Pass<'a> {
         while !rest.is_empty() {
             let (start, len) = rest.first_run(self.tag.platform())?;
             let mut address = start.0.wrapping_add(limits.bus_offset);
-            if address.checked_add(len as u64 - 1).is_none() {
-                return Err(rest.unmapped());
-            }
+            // A run may start below the bus, and go on at its address 0.
+            let len = at_most(len - 1, !address) + 1;
             let stop_at = rest.len() - len;
             while rest.len() > stop_at {
                 let verdict = self.tag.judge(address);
@@ -238,6 +239,7 @@ impl<'a> Pass<'a> {
         }
         // These wrap only while measuring a load that no arena can hold.
         let (block_offset, len) = (self.cursor as u32, len as u32);
+        let original = original.expose_provenance();
         let extends = |last: &Copy| {
             last.original.wrapping_add(last.len as usize) == original
                 && last.load_offset + last.len as usize == load_offset

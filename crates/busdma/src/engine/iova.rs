@@ -3,12 +3,16 @@
 //! A map takes a range for its largest load when it is created, and keeps it. So a load searches
 //! nothing, takes no lock and cannot run out, and no address is used again before its unmap is done.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::{cell::Cell, ops::RangeInclusive};
 
 use crate::{
-    BusAddr, Error, Tag,
-    support::{free_ranges::FreeRanges, heap::try_vec},
+    Bus, BusAddr, Error, Tag,
+    support::{
+        claim::LockedRanges,
+        heap::try_push,
+        range_tree::{Node, RangeTree},
+    },
 };
 
 /// A map whose worst case is larger takes its range on demand.
@@ -59,27 +63,20 @@ impl Iova {
         if size <= self.size() {
             return Ok(());
         }
-        self.surrender(tag);
-        let bus = tag.bus();
-        let shape = tag.limits().shape(size, bus.page_size());
-        let mut shared = bus.lock();
-        while let Some(capacity) = shared.iovas.wanted_capacity() {
-            drop(shared);
-            let storage = try_vec(capacity)?;
-            let spare = bus.lock().iovas.grow(storage);
-            drop(spare);
-            shared = bus.lock();
-        }
-        let mut take_from = |lowest: u64| {
-            let place = |first: u64, last| tag.place(shape, first.max(lowest), last);
-            shared.iovas.take(size, place)
+        let spare = self.surrender(tag).map_or_else(Node::spare, Ok)?;
+        let (bus, limits) = (tag.bus(), tag.limits());
+        let shape = limits.shape(size, bus.page_size());
+        let place = |first, last| tag.place(shape, first, last);
+        let claim = |lowest, spare| bus.claim(shape, lowest..=limits.excludes_above, spare, place);
+        let high = match limits.reaches_up_to > LOW_SPACE {
+            true => claim(LOW_SPACE, spare),
+            false => Err(spare),
         };
-        let high = (tag.limits().reaches_up_to > LOW_SPACE).then(|| take_from(LOW_SPACE));
-        let base = high.flatten().or_else(|| take_from(0));
-        self.base.set(base.ok_or(Error::Exhausted {
+        let base = high.or_else(|spare| claim(0, spare));
+        self.base.set(base.or(Err(Error::Exhausted {
             resource: "IOMMU addresses in the device's reach",
-            limit: tag.limits().reaches_up_to,
-        })?);
+            limit: limits.reaches_up_to,
+        }))?);
         self.size.set(size);
         Ok(())
     }
@@ -91,16 +88,21 @@ impl Iova {
         // Until the unmap is known to be done the range is given up, so a failure retires it.
         let size = self.size.take();
         // SAFETY: the range is this map's own.
-        if unsafe { iommu.unmap(BusAddr(self.base()), len) }.is_ok() {
-            self.size.set(size);
+        match unsafe { iommu.unmap(BusAddr(self.base()), len) } {
+            Ok(()) => self.size.set(size),
+            Err(_) => tag.bus().lock().pool.count_failed_unmap(),
         }
     }
 
-    /// Gives the range back to the domain. Nothing may be mapped in it.
-    pub(crate) fn surrender(&self, tag: &Tag) {
-        if let size @ 1.. = self.size.take() {
-            tag.bus().lock().iovas.give(self.base(), size);
-        }
+    /// Gives the range back to the domain, and returns its node. Nothing may be mapped in it.
+    pub(crate) fn surrender(&self, tag: &Tag) -> Option<Box<Node>> {
+        (self.size.take() != 0).then(|| tag.bus().with(|iovas| iovas.remove(self.base())))?
+    }
+}
+
+impl LockedRanges for Bus {
+    fn with<T>(&self, work: impl FnOnce(&mut RangeTree) -> T) -> T {
+        work(&mut self.lock().iovas)
     }
 }
 
@@ -108,44 +110,37 @@ pub(crate) fn push_range(
     list: &mut Vec<(u64, u64)>,
     range: RangeInclusive<BusAddr>,
 ) -> Result<(), Error> {
-    let bytes = size_of::<(u64, u64)>();
-    list.try_reserve(1)
-        .map_err(|_| Error::OutOfMemory { bytes })?;
-    if !range.is_empty() {
-        list.push((range.start().0, range.end().0));
+    match range.is_empty() {
+        true => Ok(()),
+        false => try_push(list, (range.start().0, range.end().0)),
     }
-    Ok(())
 }
 
-/// What is in some `usable` range and in no `reserved` one, without the first page.
-pub(crate) fn free_space(
+/// A domain in which all is taken but what is `usable`, not `reserved`, and not the first page.
+pub(crate) fn domain(
     mut usable: Vec<(u64, u64)>,
-    mut reserved: Vec<(u64, u64)>,
+    reserved: &[(u64, u64)],
     page_size: u64,
-) -> Result<FreeRanges, Error> {
-    usable.sort_unstable();
-    reserved.sort_unstable();
-    let mut free: Vec<(u64, u64)> = try_vec(usable.len() + reserved.len())?;
-    let mut add = |first: u64, last: u64| match free.last_mut() {
-        Some(previous) if previous.1 >= first - 1 => previous.1 = previous.1.max(last),
-        _ => free.push((first, last)),
+) -> Result<RangeTree, Error> {
+    let mut taken = RangeTree::default();
+    let mut exclude = |first, last| {
+        while let Some((first, last)) = taken.gap(first, last, 1) {
+            taken.insert(first, last, Node::spare()?);
+        }
+        Ok::<_, Error>(())
     };
-    let mut lowest = Some(page_size);
+    exclude(0, page_size - 1)?;
+    (reserved.iter()).try_for_each(|&(first, last)| exclude(first, last))?;
+    usable.sort_unstable();
+    let mut covered = 0;
     for (first, last) in usable {
-        let mut next = lowest.map(|lowest| lowest.max(first));
-        for &(hole_first, hole_last) in reserved.iter().filter(|hole| hole.0 <= last) {
-            let Some(start) = next.filter(|&start| start <= hole_last) else {
-                continue;
-            };
-            if start < hole_first {
-                add(start, hole_first - 1);
-            }
-            next = hole_last.checked_add(1);
+        if first > covered {
+            exclude(covered + 1, first - 1)?;
         }
-        if let Some(start) = next.filter(|&start| start <= last) {
-            add(start, last);
-        }
-        lowest = lowest.zip(last.checked_add(1)).map(|(a, b)| a.max(b));
+        covered = covered.max(last);
     }
-    Ok(FreeRanges::new(free))
+    if covered != u64::MAX {
+        exclude(covered + 1, u64::MAX)?;
+    }
+    Ok(taken)
 }

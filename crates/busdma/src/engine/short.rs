@@ -152,7 +152,7 @@ fn bounce_whole<const SYNC: bool>(platform: &impl Platform, map: Handle<'_>, pie
         return false;
     };
     let copy = Copy {
-        original: piece.pointer,
+        original: piece.pointer.expose_provenance(),
         load_offset: 0,
         block_offset: 0,
         len: len as u32,
@@ -186,7 +186,7 @@ impl Fragment {
     #[inline(always)]
     fn as_piece(self) -> Option<Piece> {
         let len = self.len();
-        match self.place {
+        match self.exposed().place {
             Place::Virtual(pointer) => Some(Piece { pointer, len }),
             _ => None,
         }

@@ -128,7 +128,9 @@ impl<'a> Pass<'a> {
         let place = || {
             let first = align_up(self.span, if joins { 1 } else { tag.alignment() })?;
             let size = align_up(lead.checked_add(run.len.get() as u64)?, page_size)?;
-            Some((first, usize::try_from(size).ok()?, first.checked_add(size)?))
+            // One unmap must cover it all, gaps included.
+            let end = usize::try_from(first.checked_add(size)?).ok()?;
+            Some((first, size as usize, end as u64))
         };
         let (first, size, end) = place().ok_or(Error::OutOfMemory { bytes: usize::MAX })?;
         self.span = end;

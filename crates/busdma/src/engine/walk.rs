@@ -20,6 +20,7 @@ impl<S: Source> Walk for S {
     fn walk(&mut self, visit: &mut dyn FnMut(Fragment) -> Result<(), Error>) -> Result<(), Error> {
         self.fragments()
             .filter(|it| !it.is_empty())
+            .map(Fragment::exposed)
             .try_for_each(visit)
     }
 

@@ -17,10 +17,18 @@ pub(crate) const COPIES_PER_PAGE: usize = 8;
 /// Bytes of a load that are contiguous both in the caller's memory and in the block.
 #[derive(Clone, Copy)]
 pub(crate) struct Copy {
-    pub(crate) original: *mut u8,
+    /// An exposed address, not a pointer: using a paused `Box` ends the rights of earlier pointers.
+    pub(crate) original: usize,
     pub(crate) load_offset: usize,
     pub(crate) block_offset: u32,
     pub(crate) len: u32,
+}
+
+impl Copy {
+    #[inline]
+    pub(crate) fn original(&self) -> *mut u8 {
+        core::ptr::with_exposed_provenance_mut(self.original)
+    }
 }
 
 pub(super) struct Arena {

@@ -51,7 +51,7 @@ pub(crate) struct Pool {
     ready: List<QUEUED>,
     running_callbacks: bool,
     maps: List<ALL_MAPS>,
-    /// Deferrals, and the counts of maps that have gone.
+    /// Deferrals, failed unmaps, and the counts of maps that have gone.
     totals: Counters,
 }
 
@@ -90,6 +90,10 @@ impl Pool {
     pub(crate) fn forget(&mut self, map: &MapInner) {
         self.maps.remove(map);
         map.counters.add_to(&mut self.totals);
+    }
+
+    pub(crate) fn count_failed_unmap(&mut self) {
+        self.totals.failed_unmaps += 1;
     }
 
     pub(crate) fn counters(&self) -> Counters {

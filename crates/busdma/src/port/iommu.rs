@@ -10,17 +10,20 @@ use crate::{BusAddr, Direction, Error, PhysAddr};
 ///
 /// # Safety
 ///
-/// Devices must reach the memory that the methods say they do, and no longer than they say.
+/// Devices must reach the memory that the methods say they do, and no longer than they say. The
+/// addresses that its bus may use are that bus's alone.
 pub unsafe trait Iommu: Send + Sync + 'static {
     /// Lets devices reach `run` at `at`, in `direction` only. Both are whole pages.
     ///
     /// # Errors
     ///
-    /// [`Error::Exhausted`] or [`Error::Platform`], with no part of `run` left mapped.
+    /// [`Error::Exhausted`] or [`Error::Platform`], with no part of `run` left mapped. That
+    /// includes addresses that the hardware cannot map.
     ///
     /// # Safety
     ///
-    /// Nothing is mapped in that range, and `run` stays allocated until it is unmapped.
+    /// Nothing is mapped in that range, and `run` stays allocated until
+    /// [`unmap`](Self::unmap) has been called for it.
     unsafe fn map(&self, at: BusAddr, run: Run, direction: Direction) -> Result<(), Error>;
 
     /// Removes every mapping in `len` bytes from `at`, and returns once no device can use them.
@@ -29,7 +32,9 @@ pub unsafe trait Iommu: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// Any, if the range may still be live. busdma then never uses those addresses again.
+    /// Any, if the range may still be live. busdma then never uses those addresses again, and counts
+    /// a [failed unmap](crate::Counters::failed_unmaps). The memory still goes back to its owner,
+    /// and the map's next load allocates.
     ///
     /// # Safety
     ///

@@ -14,7 +14,12 @@ use core::{
 use super::{Cache, CacheOp, Caching, MemoryRequest, Platform, Region, Run};
 use crate::{
     Error, PhysAddr,
-    support::{OnDrop, at_most, free_ranges::FreeRanges, heap::try_vec},
+    support::{
+        at_most,
+        claim::LockedRanges,
+        heap::try_push,
+        range_tree::{Node, RangeTree},
+    },
 };
 
 /// A [`Platform`] for memory whose virtual and physical addresses differ by a constant, with an allocator
@@ -59,10 +64,10 @@ pub struct LinearPlatform {
 struct Heap {
     region: Region,
     /// Under the platform's lock.
-    free: UnsafeCell<FreeRanges>,
+    taken: UnsafeCell<RangeTree>,
 }
 
-// SAFETY: `free` is only reached under the platform's lock.
+// SAFETY: `taken` is only reached under the platform's lock.
 unsafe impl Sync for Heap {}
 
 /// The memory map of a new [`LinearPlatform`].
@@ -102,30 +107,11 @@ impl LinearPlatform {
             .find_map(|region| Some((region, region.pointer_to(address)?)))
     }
 
-    fn with_free<T>(&self, heap: &Heap, work: impl FnOnce(&mut FreeRanges) -> T) -> T {
-        let saved = self.lock();
-        // SAFETY: it has just been taken. A tag's filter may panic in `work`.
-        let _unlock = OnDrop(|| unsafe { self.unlock(saved) });
-        // SAFETY: the lock is held.
-        work(unsafe { &mut *heap.free.get() })
-    }
-
     fn take(&self, heap: &Heap, request: &MemoryRequest<'_>) -> Result<Option<Region>, Error> {
         let place = |first, last| Some(request.place(PhysAddr(first)..=PhysAddr(last))?.0);
-        let start = loop {
-            let attempt = self.with_free(heap, |free| match free.wanted_capacity() {
-                Some(capacity) => Err(capacity),
-                None => Ok(free.take(request.size() as u64, place)),
-            });
-            match attempt {
-                Ok(start) => break start.map(PhysAddr),
-                // The list's storage is allocated and freed outside the lock.
-                Err(capacity) => {
-                    let storage = try_vec(capacity)?;
-                    drop(self.with_free(heap, |free| free.grow(storage)));
-                }
-            }
-        };
+        let bounds = heap.region.start().0..=heap.region.last()?;
+        let start = (self, heap).claim(request.shape, bounds, Node::spare()?, place);
+        let start = start.ok().map(PhysAddr);
         Ok(start.and_then(|start| {
             let region = Region::new(heap.region.pointer_to(start)?, start, request.size());
             Some(match heap.region.is_coherent() {
@@ -133,6 +119,19 @@ impl LinearPlatform {
                 false => region,
             })
         }))
+    }
+}
+
+impl LockedRanges for (&LinearPlatform, &Heap) {
+    fn with<T>(&self, work: impl FnOnce(&mut RangeTree) -> T) -> T {
+        let (platform, heap) = *self;
+        let saved = platform.lock();
+        // SAFETY: the lock is held from just above to just below.
+        unsafe {
+            let result = work(&mut *heap.taken.get());
+            platform.unlock(saved);
+            result
+        }
     }
 }
 
@@ -178,10 +177,10 @@ unsafe impl Platform for LinearPlatform {
     }
 
     unsafe fn free(&self, region: Region) {
-        let (start, size) = (region.start(), region.size() as u64);
+        let start = region.start();
         let mut heaps = self.heaps.iter();
         if let Some(heap) = heaps.find(|heap| heap.region.pointer_to(start).is_some()) {
-            self.with_free(heap, |free| free.give(start.0, size));
+            drop((self, heap).with(|taken| taken.remove(start.0)));
         }
     }
 
@@ -245,7 +244,7 @@ impl LinearPlatformBuilder {
     pub fn ram(self, region: Region) -> Self {
         Self(
             self.0
-                .and_then(|mut it| push(&mut it.ram, region).map(|()| it)),
+                .and_then(|mut it| try_push(&mut it.ram, region).map(|()| it)),
         )
     }
 
@@ -255,10 +254,8 @@ impl LinearPlatformBuilder {
     /// mapped uncached is marked [`Region::coherent`], and serves only the requests that need that.
     pub fn dma_memory(self, region: Region) -> Self {
         Self(self.0.and_then(|mut platform| {
-            let mut free = try_vec(1)?;
-            free.push((region.start().0, region.last()?));
-            let free = UnsafeCell::new(FreeRanges::new(free));
-            push(&mut platform.heaps, Heap { region, free }).map(|()| platform)
+            let taken = UnsafeCell::default();
+            try_push(&mut platform.heaps, Heap { region, taken }).map(|()| platform)
         }))
     }
 
@@ -297,13 +294,6 @@ impl LinearPlatformBuilder {
         }
         Ok(platform)
     }
-}
-
-fn push<T>(list: &mut Vec<T>, item: T) -> Result<(), Error> {
-    let bytes = size_of::<T>() * (list.len() + 1);
-    list.try_reserve(1).or(Err(Error::OutOfMemory { bytes }))?;
-    list.push(item);
-    Ok(())
 }
 
 impl Region {

@@ -1,6 +1,6 @@
 //! Loading and unloading.
 
-use core::panic::Location;
+use core::{cell::Cell, panic::Location};
 
 use super::{RawMap, State};
 use crate::{
@@ -9,6 +9,7 @@ use crate::{
     observe::Operation,
     pool::{Job, Waiter},
     source::Source,
+    support::OnDrop,
 };
 
 /// What became of a load that was allowed to wait.
@@ -35,6 +36,7 @@ impl RawMap {
     ///
     /// The caller has [exclusive use](super#one-user-at-a-time) of the map. The source's bytes stay
     /// allocated and in place until the unload, and can be written if the device may write them.
+    /// `source` itself is dropped when the load is done, so it must not be their only owner.
     #[doc(alias("bus_dmamap_load", "BUS_DMA_NOWAIT"))]
     #[inline]
     #[track_caller]
@@ -94,7 +96,8 @@ impl RawMap {
     /// # Safety
     ///
     /// As for `load`. Also, `source` may be used and dropped on another thread, and what it and the
-    /// callback borrow stays valid until the callback has run or been cancelled.
+    /// callback borrow stays valid until the callback has run or been cancelled. The tag's lock
+    /// function really takes the lock, and the callback does not load a map that has been dropped.
     #[doc(alias("bus_dmamap_load", "bus_dmamap_callback_t"))]
     #[inline]
     #[track_caller]
@@ -197,13 +200,23 @@ impl RawMap {
         if self.load_in_place(source, request).is_some() {
             return Ok(Progress::Loaded);
         }
-        self.observe(Operation::Load, Some(location), |admitted| {
+        // If the observer panics, a load that had to wait never reaches the queue.
+        let waits = Cell::new(false);
+        let undo = OnDrop(|| {
+            if waits.get() {
+                self.inner().state.set(State::Unloaded);
+            }
+        });
+        let progress = self.observe(Operation::Load, Some(location), |admitted| {
             if self.inner().state.get() != State::Unloaded {
                 return Err(Error::AlreadyLoaded);
             }
             admitted?;
-            self.plan_and_load(source, request, may_wait)
-        })
+            let progress = self.plan_and_load(source, request, may_wait);
+            progress.inspect(|&progress| waits.set(progress == Progress::MustWait))
+        });
+        undo.disarm();
+        progress
     }
 
     /// Completes a deferred load whose turn has come.

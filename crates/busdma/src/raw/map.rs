@@ -232,7 +232,7 @@ impl RawMap {
         copies.iter().map(|copy| Bounce {
             offset: copy.load_offset,
             len: copy.len as usize,
-            original: copy.original,
+            original: copy.original(),
         })
     }
 
@@ -328,7 +328,7 @@ impl Drop for RawMap {
         };
         let _ = self.observe(operation, None, |_| {
             self.surrender_block();
-            self.0.iova.surrender(self.tag());
+            drop(self.0.iova.surrender(self.tag()));
             self.tag().bus().lock().pool.forget(self.inner());
             self.tag().map_destroyed();
             Ok(())

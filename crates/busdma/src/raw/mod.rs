@@ -8,6 +8,7 @@
 //! - No other thread uses the map during the call. From the moment a callback is deferred until it
 //!   has returned or been cancelled, that means holding the tag's lock for every use of the map,
 //!   dropping it included.
+//! - No source, filter, observer or waker that the call runs loads, syncs, unloads or drops the map.
 //! - Nothing borrowed from [`RawMap::segments`] or [`RawMap::bounces`] is used after a later load or
 //!   unload.
 

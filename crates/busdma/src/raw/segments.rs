@@ -1,14 +1,14 @@
 //! A map's storage for segments.
 
-use alloc::vec::Vec;
-use core::{cell::Cell, mem::ManuallyDrop, ptr};
+use alloc::boxed::Box;
+use core::{cell::Cell, ptr};
 
 use crate::{Error, Segment, support::heap::try_vec};
 
 /// Room for one segment in the map itself, or for more on the heap.
 ///
 /// Invariant: `start` points to `capacity` initialised segments, and `len <= capacity`. A heap
-/// array is a leaked `Vec` of that capacity, which is then more than 1.
+/// array is a leaked `Box` of that length, which is then more than 1.
 pub(crate) struct SegmentList {
     start: Cell<*mut Segment>,
     capacity: Cell<u32>,
@@ -49,8 +49,9 @@ impl SegmentList {
         let count = u32::try_from(capacity).map_err(|_| Error::OutOfMemory { bytes })?;
         let mut array = try_vec(capacity)?;
         array.resize(capacity, Segment::default());
+        let array = Box::into_raw(array.into_boxed_slice());
         self.free_array();
-        self.start.set(ManuallyDrop::new(array).as_mut_ptr());
+        self.start.set(array.cast());
         self.capacity.set(count);
         Ok(())
     }
@@ -91,8 +92,9 @@ impl SegmentList {
 
     fn free_array(&self) {
         if self.capacity() > 1 {
-            // SAFETY: the invariant. `try_reserve_exact` records the capacity that it was asked for.
-            drop(unsafe { Vec::from_raw_parts(self.start.get(), 0, self.capacity()) });
+            let array = ptr::slice_from_raw_parts_mut(self.start.get(), self.capacity());
+            // SAFETY: the invariant.
+            drop(unsafe { Box::from_raw(array) });
         }
     }
 }

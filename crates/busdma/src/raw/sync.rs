@@ -48,7 +48,8 @@ impl RawMap {
     ///
     /// The caller has [exclusive use](super#one-user-at-a-time) of the map. No other thread writes
     /// the loaded bytes during the call. For `PREREAD` and `POSTREAD`, which may change them, nothing
-    /// reads them either.
+    /// reads them either. A `POSTREAD` of bytes that have had no PRE sync since the load may leave
+    /// them uninitialised.
     #[doc(alias = "bus_dmamap_sync")]
     #[inline]
     #[track_caller]
@@ -222,7 +223,7 @@ impl RawMap {
                 let bounced = block
                     .memory()
                     .wrapping_add(copy.block_offset as usize + skip);
-                visit(copy.original.wrapping_add(skip), bounced, len);
+                visit(copy.original().wrapping_add(skip), bounced, len);
             }
         }
     }
@@ -271,11 +272,11 @@ impl Copy {
         if ops.contains(SyncOps::POSTREAD) {
             platform.barrier();
             // SAFETY: the caller's promise.
-            unsafe { ptr::copy_nonoverlapping(block.memory(), self.original, self.len as usize) };
+            unsafe { ptr::copy_nonoverlapping(block.memory(), self.original(), self.len as usize) };
         }
         if ops.intersects(PRE) {
             // SAFETY: the caller's promise.
-            unsafe { ptr::copy_nonoverlapping(self.original, block.memory(), self.len as usize) };
+            unsafe { ptr::copy_nonoverlapping(self.original(), block.memory(), self.len as usize) };
             platform.barrier();
         }
     }

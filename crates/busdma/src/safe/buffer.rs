@@ -15,7 +15,7 @@ use crate::{
 ///
 /// # Safety
 ///
-/// - [`Source::fragments`] describes readable memory, and the same each time.
+/// - [`Source::fragments`] describes initialised memory, and the same each time.
 /// - That memory stays allocated and in place when the value is moved or forgotten, and when it is
 ///   used through `Deref` or `DerefMut`.
 /// - Nothing changes it except through the value.
@@ -34,6 +34,8 @@ pub unsafe trait Buffer: Source + 'static {}
 pub unsafe trait BufferMut: Buffer {}
 
 /// Bytes that are allocated in a tag's reach, so that loading them needs no bounce space.
+///
+/// If the device writes them and does not snoop the caches, that takes a length of whole cache lines.
 ///
 /// Until it is loaded it is an ordinary buffer. For memory that stays shared with the device, see
 /// [`Memory`](crate::Memory).

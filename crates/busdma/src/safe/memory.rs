@@ -63,6 +63,11 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
         // SAFETY: the memory and its map are ours alone.
         unsafe {
             raw.load(.., Direction::Bidirectional)?;
+            // Only a filter that changes its answer gets here. Syncs would then race, as they copy.
+            if raw.map().bounces().next().is_some() {
+                raw.free();
+                return Err(Error::Inconsistent);
+            }
             raw.map().sync(Direction::Bidirectional.pre_ops())?;
         }
         Ok(Self {

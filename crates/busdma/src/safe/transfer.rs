@@ -190,10 +190,11 @@ impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
     /// Hands the buffer to the device again, at the same segments.
     #[track_caller]
     pub fn resume(self) -> Transfer<B, D> {
-        let parts = self.into_parts();
-        parts
-            .map
-            .sync_whole(D::DIRECTION.pre_ops(), Location::caller());
+        let mut parts = self.into_parts();
+        let (map, buffer) = parts.borrow();
+        // The CPU's accesses may have ended the rights of the pointers that the load was given.
+        buffer.fragments().for_each(|it| _ = it.exposed());
+        map.sync_whole(D::DIRECTION.pre_ops(), Location::caller());
         Transfer(parts)
     }
 

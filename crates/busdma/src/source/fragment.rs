@@ -55,6 +55,15 @@ impl Fragment {
         self.len == 0
     }
 
+    /// Tells the compiler that the bytes will be reached by their address alone, as a device does.
+    #[inline(always)]
+    pub(crate) fn exposed(self) -> Self {
+        if let Place::Virtual(pointer) = self.place {
+            pointer.expose_provenance();
+        }
+        self
+    }
+
     /// The address of the first byte, in the fragment's own address space.
     pub(crate) fn address(&self) -> u64 {
         match self.place {

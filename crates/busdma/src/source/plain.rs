@@ -81,7 +81,7 @@ pub use embedded::{EmbeddedRead, EmbeddedWrite};
 
 #[cfg(feature = "embedded-dma")]
 mod embedded {
-    use embedded_dma::{ReadBuffer, Word, WriteBuffer};
+    use embedded_dma::{ReadBuffer, WriteBuffer};
     use zerocopy::{FromBytes, IntoBytes};
 
     use super::{Buffer, BufferMut, Fragment, Source, once};
@@ -92,7 +92,30 @@ mod embedded {
 
     /// An `embedded-dma` buffer that the device writes.
     #[derive(Debug)]
-    pub struct EmbeddedWrite<B>(pub B);
+    pub struct EmbeddedWrite<B>(B);
+
+    impl<B: WriteBuffer<Word: FromBytes>> EmbeddedWrite<B> {
+        /// Fills `buffer` with zeros. It may be uninitialised, and a device may be shown its bytes.
+        pub fn zeroed(buffer: B) -> Self {
+            let mut this = Self(buffer);
+            // SAFETY: `WriteBuffer` lets its words be written, and any bytes are a valid word.
+            unsafe {
+                let (start, words) = this.0.write_buffer();
+                start.write_bytes(0, words);
+            }
+            this
+        }
+
+        /// The buffer, between transfers.
+        pub fn get_ref(&self) -> &B {
+            &self.0
+        }
+
+        /// The buffer.
+        pub fn into_inner(self) -> B {
+            self.0
+        }
+    }
 
     one_fragment!([B: ReadBuffer] EmbeddedRead<B>, |it| {
         // SAFETY: a loaded buffer is out of reach, so none of its `&mut` methods can be called.
@@ -107,9 +130,8 @@ mod embedded {
 
     // SAFETY: `ReadBuffer` promises bytes that stay valid, and in one place, until it is dropped.
     unsafe impl<B: ReadBuffer<Word: IntoBytes> + 'static> Buffer for EmbeddedRead<B> {}
-    // SAFETY: `WriteBuffer` promises the same. Its bytes may be uninitialised, but are only ever
-    // copied through raw pointers.
-    unsafe impl<B: WriteBuffer<Word: Word> + 'static> Buffer for EmbeddedWrite<B> {}
+    // SAFETY: `WriteBuffer` promises the same, and `zeroed` has initialised the bytes.
+    unsafe impl<B: WriteBuffer<Word: IntoBytes> + 'static> Buffer for EmbeddedWrite<B> {}
     // SAFETY: `WriteBuffer` lets its words be written, and any bytes are a valid word.
-    unsafe impl<B: WriteBuffer<Word: Word + FromBytes> + 'static> BufferMut for EmbeddedWrite<B> {}
+    unsafe impl<B: WriteBuffer<Word: FromBytes + IntoBytes> + 'static> BufferMut for EmbeddedWrite<B> {}
 }

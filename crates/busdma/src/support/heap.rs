@@ -37,6 +37,12 @@ pub(crate) fn try_vec<T>(capacity: usize) -> Result<Vec<T>, Error> {
     }
 }
 
+pub(crate) fn try_push<T>(list: &mut Vec<T>, item: T) -> Result<(), Error> {
+    (list.try_reserve(1)).map_err(|_| out_of_memory::<T>(list.len() + 1))?;
+    list.push(item);
+    Ok(())
+}
+
 fn out_of_memory<T>(count: usize) -> Error {
     Error::OutOfMemory {
         bytes: size_of::<T>().saturating_mul(count),

@@ -1,7 +1,8 @@
 //! Small general parts that know nothing of DMA.
 
-pub(crate) mod free_ranges;
+pub(crate) mod claim;
 pub(crate) mod heap;
+pub(crate) mod range_tree;
 pub(crate) mod shape;
 
 use core::ops::{Bound, Range, RangeBounds};

@@ -24,6 +24,12 @@ impl Shape {
         }
         (start.checked_add(self.size - 1)? <= last).then_some(start)
     }
+
+    /// A number of addresses that hold the block wherever they start.
+    pub(crate) fn sure_fit(&self) -> u64 {
+        let skipped = (self.alignment - 1).saturating_add(self.size.min(self.boundary));
+        self.size.saturating_add(skipped)
+    }
 }
 
 /// The next multiple of a power of two.

@@ -76,8 +76,8 @@ impl TagBuilder {
     /// Makes exceptions to this tag's window: `reaches` is given an address in it, and says whether
     /// the device can use the rest of that page after all.
     ///
-    /// It must always give the same answer. It may run in an interrupt handler or under the
-    /// platform's lock, so it must not sleep or call busdma.
+    /// It must always give the same answer. It may run in an interrupt handler or inside the
+    /// platform's allocator, so it must not sleep or call busdma.
     #[doc(alias("filtfunc", "bus_dma_filter_t"))]
     pub fn filter(mut self, reaches: impl Fn(BusAddr) -> bool + Send + Sync + 'static) -> Self {
         self.filter = self.note(try_box(reaches)).map(|filter| filter as _);
@@ -173,16 +173,8 @@ impl TagBuilder {
             last: high.0,
             filter: self.filter,
         });
-        let mut limits = self.limits;
-        if let Some(window) = &window {
-            limits.reaches_up_to = limits.reaches_up_to.min(low.0);
-            if window.filter.is_none() && high == BusAddr::MAX {
-                limits.excludes_above = limits.excludes_above.min(low.0);
-            }
-        }
         let bus = self.parent.bus().clone();
-        let limits = limits.derive(bus.iommu().is_some(), bus.page_size());
-        let tag = Tag::new(bus, limits, Some(self.parent), window, self.lock)?;
+        let tag = Tag::new(bus, self.limits, Some(self.parent), window, self.lock)?;
         if self.allocate_now {
             tag.reserve_one_load()?;
         }

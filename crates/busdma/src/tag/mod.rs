@@ -42,6 +42,8 @@ struct TagInner {
     /// The same platform, or `NoShortPaths`.
     short_paths: NonNull<dyn ShortPaths>,
     bus: Bus,
+    is_root: bool,
+    /// Taken early by the drop of a last child.
     parent: Option<Tag>,
     window: Option<Window>,
     lock: Option<Box<LockFunction>>,
@@ -66,16 +68,29 @@ impl Tag {
     }
 
     pub(crate) fn root(bus: Bus, limits: Limits) -> Result<Self, Error> {
-        Self::new(bus, limits, None, None, None)
+        // Memory whose bus address would be negative seems to lie at the top of the bus.
+        let window = ((limits.bus_offset as i64) < 0).then_some(Window {
+            first: limits.bus_offset,
+            last: u64::MAX,
+            filter: None,
+        });
+        Self::new(bus, limits, None, window, None)
     }
 
     fn new(
         bus: Bus,
-        limits: Limits,
+        mut limits: Limits,
         parent: Option<Tag>,
         window: Option<Window>,
         lock: Option<Box<LockFunction>>,
     ) -> Result<Self, Error> {
+        if let Some(window) = &window {
+            limits.reaches_up_to = limits.reaches_up_to.min(window.first - 1);
+            if window.filter.is_none() && window.last == u64::MAX {
+                limits.excludes_above = limits.excludes_above.min(window.first - 1);
+            }
+        }
+        let limits = limits.derive(bus.iommu().is_some(), bus.page_size());
         let short_paths: &dyn ShortPaths =
             match limits.coherent && bus.is_plain() && !limits.strict_order {
                 true => bus.platform(),
@@ -86,6 +101,7 @@ impl Tag {
             short_paths: NonNull::from(short_paths),
             platform: NonNull::from(bus.platform()),
             bus,
+            is_root: parent.is_none(),
             parent,
             window,
             lock,
@@ -234,7 +250,7 @@ impl TagInner {
 
 impl Drop for TagInner {
     fn drop(&mut self) {
-        if let (Some(observer), Some(_)) = (self.bus.observer(), &self.parent) {
+        if let (Some(observer), false) = (self.bus.observer(), self.is_root) {
             let call = Call {
                 operation: Operation::DestroyTag,
                 tag: self.id(),
@@ -243,6 +259,11 @@ impl Drop for TagInner {
             };
             let _ = observer.before(&call);
             observer.after(&call, Ok(()));
+        }
+        // A loop, because a long chain would otherwise use up the stack.
+        let mut next = self.parent.take();
+        while let Some(mut tag) = next {
+            next = Arc::get_mut(&mut tag.0).and_then(|last_handle| last_handle.parent.take());
         }
     }
 }

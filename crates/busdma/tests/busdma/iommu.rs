@@ -1,3 +1,5 @@
+use std::sync::atomic::Ordering::Relaxed;
+
 use busdma::{
     Bus, BusAddr, Direction, Errno, FromDevice, Map, Tag, ToDevice,
     raw::{MapState, RawMap},
@@ -85,6 +87,44 @@ fn addresses_come_from_usable_ranges_less_reserved_ones_and_are_given_back() {
 }
 
 #[test]
+fn the_gaps_that_earlier_maps_leave_do_not_lengthen_the_search_but_are_used_in_the_end() {
+    let rig = Rig::with(Setup {
+        iommu: true,
+        bounce_pages: Some(0),
+        ..Setup::default()
+    });
+    // Each map takes two pages, of the 4,095 in reach.
+    let small = rig.tag().address_bits(24).max_size(PAGE).max_segments(1);
+    let small = small.build().unwrap();
+    let aligned = Tag::builder(&small).alignment(0x4000).build().unwrap();
+    let locks_taken = || rig.platform.times_locked.swap(0, Relaxed);
+    let mut maps = Vec::new();
+    let costs = [(); 1023].map(|()| {
+        maps.push(RawMap::new(&aligned).unwrap());
+        locks_taken()
+    });
+    assert_eq!(costs[10], costs[1000]);
+    assert!(RawMap::new(&aligned).is_err());
+    drop(maps.swap_remove(500));
+    maps.push(RawMap::new(&aligned).unwrap());
+    maps.extend(std::iter::from_fn(|| RawMap::new(&small).ok()));
+    assert_eq!(maps.len(), 1023 + 1024);
+}
+
+#[test]
+fn segments_further_apart_than_one_unmap_can_span_are_refused() {
+    let rig = Rig::with(Setup {
+        iommu: true,
+        bounce_pages: Some(0),
+        ..Setup::default()
+    });
+    let tag = rig.tag().alignment(1 << 32).build().unwrap();
+    let loaded = segments_of(&tag, Chain([rig.buffer_at(LOW, 8), rig.buffer_at(HIGH, 8)]));
+    assert_eq!(loaded.is_ok(), usize::BITS > 32);
+    assert!(rig.iommu.unwrap().tables().pages.is_empty());
+}
+
+#[test]
 fn an_address_whose_unmap_failed_is_never_used_again() {
     let rig = Rig::with_iommu();
     let tag = rig.tag32();
@@ -93,6 +133,7 @@ fn an_address_whose_unmap_failed_is_never_used_again() {
     rig.iommu.as_ref().unwrap().tables().unmap_fails = true;
     map.do_unload();
     rig.iommu.as_ref().unwrap().tables().unmap_fails = false;
+    assert_eq!(rig.counters().failed_unmaps, 1);
     assert_ne!(map.try_load(rig.buffer_at(LOW, 8)).unwrap(), stuck);
     map.do_unload();
     drop(map);

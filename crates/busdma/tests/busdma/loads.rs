@@ -210,6 +210,28 @@ fn the_bus_offset_is_added_before_the_window_is_applied() {
 }
 
 #[test]
+fn memory_that_a_negative_offset_leaves_off_the_bus_is_bounced() {
+    let rig = Rig::with(Setup {
+        offset: -(LOW as i64),
+        ..Setup::default()
+    });
+    let map = RawMap::new(&rig.tag().build().unwrap()).unwrap();
+    for len in [8, 2 * PAGE] {
+        let buffer = rig.buffer_at(LOW - PAGE as u64, len);
+        for source in [
+            buffer.fragment(),
+            Fragment::physical(PhysAddr(LOW - PAGE as u64), len),
+        ] {
+            let segments = map.try_load(source).unwrap();
+            map.do_sync(SyncOps::PREWRITE).unwrap();
+            assert_eq!(map.bounced_bytes(), len.min(PAGE));
+            assert_eq!(rig.device_read(&segments), *buffer);
+            map.do_unload();
+        }
+    }
+}
+
+#[test]
 fn an_unrestricted_tag_works_and_its_maps_grow() {
     let rig = Rig::new();
     let pages: Vec<u64> = (0..2000).map(|i| HIGH + i * 0x2000).collect();

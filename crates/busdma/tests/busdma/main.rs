@@ -1,5 +1,6 @@
 //! The manual page's statements, on a machine that the tests lay out page by page.
 
+mod aliasing;
 mod deferral;
 mod fragmentation;
 mod iommu;
@@ -15,3 +16,4 @@ mod soak;
 mod sources;
 mod sync;
 mod tags;
+mod untrusted;

@@ -6,10 +6,12 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    task::{Context, Wake, Waker},
 };
 
 use busdma::{
-    Direction, Tag,
+    Direction, Error, Map, Tag, ToDevice,
+    observe::{Call, Observer, Operation},
     raw::{LoadStatus, MapState, RawMap},
 };
 
@@ -92,4 +94,45 @@ fn in_a_lock_function_or_one_that_does_not_run_its_argument() {
     held.do_unload();
     assert!(panics(|| _ = rig.run_deferred()));
     assert_eq!([rig.run_deferred(), rig.run_deferred()], [0, 1]);
+}
+
+#[test]
+fn in_an_observer_as_a_load_is_deferred() {
+    struct Fussy;
+    impl Observer for Fussy {
+        fn after(&self, call: &Call<'_>, _: Result<(), Error>) {
+            let deferred = call.map.is_some_and(|it| it.state() == MapState::Deferred);
+            assert!(!(deferred && call.operation == Operation::Load));
+        }
+    }
+    let rig = Rig::customised(Setup::default(), |bus| bus.bounce_pages(1).observer(Fussy));
+    let tag = rig.tag().address_bits(32).strict_order().build().unwrap();
+    let held = RawMap::new(&tag).unwrap();
+    held.try_load(rig.buffer_at(HIGH, 1)).unwrap();
+    assert!(panics(|| drop(defer(&rig, &tag, |_| ()))));
+    held.do_unload();
+    assert!(segments_of(&tag, rig.buffer_at(LOW, 1)).is_ok());
+}
+
+#[test]
+fn in_a_waker() {
+    struct Faulty;
+    impl Wake for Faulty {
+        fn wake(self: Arc<Self>) {
+            panic!();
+        }
+    }
+    let rig = Rig::with_pool(2);
+    let tag = rig.tag32();
+    let held = RawMap::new(&tag).unwrap();
+    held.try_load(rig.buffer_at(HIGH, 2 * PAGE)).unwrap();
+    let wait = |()| (Map::new(&tag).unwrap()).load_or_wait(rig.buffer_at(HIGH, 1), ToDevice);
+    let [mut first, mut second] = [(); 2].map(wait);
+    let waker = Waker::from(Arc::new(Faulty));
+    let polled = std::pin::Pin::new(&mut first).poll(&mut Context::from_waker(&waker));
+    assert!(polled.is_pending());
+    assert!(panics(|| held.do_unload()));
+    drop(first);
+    assert!(poll(&mut second).map(|it| it.unwrap().finish()).is_ready());
+    assert_eq!(rig.counters().pool_pages_in_use, 0);
 }

@@ -31,7 +31,7 @@ fn builder(cache: Cache) -> LinearPlatformBuilder {
     LinearPlatform::builder(cache, || MASKED.replace(1), |saved| MASKED.set(saved))
 }
 
-fn recording_cache() -> Cache {
+pub(crate) fn recording_cache() -> Cache {
     let record =
         |_, lines: Lines| MAINTAINED.with_borrow_mut(|it| it.extend(lines.map(|line| line.addr())));
     // SAFETY: no device is involved.
@@ -56,7 +56,7 @@ fn addresses(pointer: usize, start: u64, size: usize) -> Region {
 }
 
 /// The process's address space as RAM, but for two regions of DMA memory.
-fn linear(cache: Cache) -> LinearPlatform {
+pub(crate) fn linear(cache: Cache) -> LinearPlatform {
     let dma = [memory(CACHED, MIB), memory(UNCACHED, MIB).coherent()];
     let mut holes = dma.each_ref().map(|region| region.pointer().addr().get());
     holes.sort_unstable();
@@ -190,6 +190,17 @@ fn the_lock_masks_interrupts_while_it_is_held() {
         unsafe { platform.unlock(saved) };
         assert_eq!(MASKED.get(), before);
     }
+}
+
+#[test]
+fn a_filter_never_runs_under_the_lock() {
+    let root = noncoherent(linear(recording_cache()));
+    let tag = Tag::builder(&root).address_bits(16).filter(|address| {
+        assert_eq!(MASKED.get(), 0);
+        address.0 >= CACHED + PAGE as u64
+    });
+    let memory = busdma::Memory::<u8>::new(&tag.build().unwrap(), 64).unwrap();
+    assert_eq!(memory.address().0, CACHED + PAGE as u64);
 }
 
 #[test]

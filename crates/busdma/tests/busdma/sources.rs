@@ -113,12 +113,16 @@ fn ordinary_buffers_describe_all_their_bytes() {
         only(busdma::source::EmbeddedRead(words)),
         Fragment::new(words.as_ptr().cast(), 12)
     );
-    let words: &'static mut [u16] = &mut [];
+}
+
+#[test]
+fn an_embedded_dma_buffer_that_may_be_uninitialised_is_cleared_first() {
+    let words = Box::leak(Box::new(std::mem::MaybeUninit::new([7_u16; 3])));
     let start = words.as_ptr().cast();
-    assert_eq!(
-        only(busdma::source::EmbeddedWrite(words)),
-        Fragment::new(start, 0)
-    );
+    let mut buffer = busdma::source::EmbeddedWrite::zeroed(words);
+    assert!(buffer.fragments().eq([Fragment::new(start, 6)]));
+    // SAFETY: it started initialised.
+    assert_eq!(unsafe { buffer.get_ref().assume_init() }, [0; 3]);
 }
 
 #[test]

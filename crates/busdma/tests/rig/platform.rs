@@ -36,6 +36,7 @@ pub(crate) struct FakePlatform {
     state: Mutex<State>,
     /// Allocations that succeed before all fail.
     pub(crate) allocations_left: AtomicUsize,
+    pub(crate) times_locked: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -62,12 +63,17 @@ impl FakePlatform {
             locked: AtomicBool::new(false),
             state: Mutex::default(),
             allocations_left: AtomicUsize::new(usize::MAX),
+            times_locked: AtomicUsize::new(0),
         }
     }
 
     /// Makes virtually contiguous memory out of these physical pages.
     pub(crate) fn place_pages(&self, pages: &[u64]) -> *mut u8 {
         self.state().place(pages, self.noncoherent)
+    }
+
+    pub(crate) fn is_locked(&self) -> bool {
+        self.locked.load(Relaxed)
     }
 
     /// The regions that are allocated and not freed.
@@ -231,6 +237,7 @@ unsafe impl Platform for FakePlatform {
         while self.locked.swap(true, Acquire) {
             std::thread::yield_now();
         }
+        self.times_locked.fetch_add(1, Relaxed);
         0
     }
 

@@ -1,0 +1,86 @@
+//! Safe code that breaks the documented rules gets an error at worst.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    thread,
+};
+
+use busdma::{
+    Direction, Error, Map, Memory, Tag,
+    raw::{LoadStatus, RawMap},
+};
+
+use crate::rig::*;
+
+#[test]
+fn a_filter_that_calls_busdma_does_not_find_the_lock_held() {
+    let rig = Rig::with_iommu();
+    let (platform, plain) = (rig.platform.clone(), rig.tag32());
+    let tag = rig.tag().address_bits(12).filter(move |address| {
+        assert!(!platform.is_locked());
+        Map::new(&plain).is_ok() && address.0 >= 0x5000
+    });
+    let segments = segments_of(&tag.build().unwrap(), rig.buffer_at(LOW, 8)).unwrap();
+    assert_eq!(spans(&segments), [(0x5000, 8)]);
+}
+
+/// Threads read typed memory at the same time, which is a race if that copies bounced bytes.
+#[test]
+fn typed_memory_never_bounces_whenever_its_filter_changes_its_answer() {
+    let mut errors = Vec::new();
+    for answers in 0..8 {
+        let rig = Rig::new();
+        let left = Arc::new(AtomicUsize::new(usize::MAX));
+        let fuse = left.clone();
+        let tag = rig.tag().address_bits(12).filter(move |_| {
+            (fuse.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))).is_ok()
+        });
+        let tag = tag.build().unwrap();
+        let _fills_the_pool = Map::new(&tag).unwrap();
+        left.store(answers, Relaxed);
+        match Memory::<u8>::new(&tag, 64) {
+            Ok(_memory) => assert_eq!(rig.counters().bounced_bytes, 0),
+            Err(error) => errors.push(error),
+        }
+        assert_eq!(
+            (rig.platform.regions(), rig.counters().pool_pages_in_use),
+            (1, 0)
+        );
+    }
+    assert!(errors.contains(&Error::Inconsistent) && errors.len() < 8);
+}
+
+#[test]
+fn a_long_chain_of_tags_is_dropped_on_a_small_stack() {
+    let rig = Rig::new();
+    let child = |parent, _| Tag::builder(&parent).build().unwrap();
+    let (last, platform) = ((0..20_000).fold(rig.root, child), rig.platform);
+    let small = thread::Builder::new().stack_size(64 << 10);
+    small.spawn(|| drop(last)).unwrap().join().unwrap();
+    assert_eq!(Arc::strong_count(&platform), 1);
+}
+
+#[test]
+fn a_lock_function_that_runs_its_argument_again_runs_each_callback_once() {
+    let rig = Rig::with_pool(2);
+    let tag = Tag::builder(&rig.tag32()).lock(|run| (0..3).for_each(|_| run()));
+    let tag = tag.build().unwrap();
+    let [held, first, second] = [(); 3].map(|()| RawMap::new(&tag).unwrap());
+    held.try_load(rig.buffer_at(HIGH, 2 * PAGE)).unwrap();
+    let calls = AtomicUsize::new(0);
+    for map in [&first, &second] {
+        // SAFETY: one thread, and the map keeps the buffer.
+        let status = unsafe {
+            map.load_or_defer(rig.buffer_at(HIGH, 1), Direction::ToDevice, |map, _| {
+                calls.fetch_add(1, Relaxed);
+                map.do_unload();
+            })
+        };
+        assert_eq!(status, Ok(LoadStatus::Deferred));
+    }
+    held.do_unload();
+    assert_eq!((rig.run_deferred(), calls.load(Relaxed)), (2, 2));
+}

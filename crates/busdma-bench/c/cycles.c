@@ -13,7 +13,7 @@
 
 #define PAGES 256
 
-static _Alignas(PAGE_SIZE) char memory[PAGES * PAGE_SIZE];
+static _Alignas(PAGES * PAGE_SIZE) char memory[PAGES * PAGE_SIZE];
 /* For each page: its physical address, and the bytes that are contiguous from there. */
 static struct busdma_run page_table[PAGES];
 static atomic_flag locked = ATOMIC_FLAG_INIT;
@@ -31,12 +31,11 @@ require(int error)
 static struct busdma_run
 translate(void *context, const void *address, size_t len)
 {
-	size_t position = (uintptr_t)address - (uintptr_t)context, offset = position % PAGE_SIZE;
+	const struct busdma_run *page = (const struct busdma_run *)context +
+	    (uintptr_t)address / PAGE_SIZE % PAGES;
+	size_t offset = (uintptr_t)address % PAGE_SIZE;
 
 	(void)len;
-	if (position >= sizeof(memory))
-		return ((struct busdma_run){ 0, 0 });
-	const struct busdma_run *page = &page_table[position / PAGE_SIZE];
 	return ((struct busdma_run){ page->physical + offset, page->len - offset });
 }
 
@@ -135,7 +134,7 @@ create_bus(int contiguous)
 {
 	const struct busdma_host host = { .size = sizeof(host), .malloc = heap_allocate,
 		.free = heap_free, .panic = host_panic };
-	const struct busdma_platform platform = { .size = sizeof(platform), .context = memory,
+	const struct busdma_platform platform = { .size = sizeof(platform), .context = page_table,
 		.page_size = PAGE_SIZE, .cache_line = 64, .translate = translate, .allocate = allocate,
 		.free = release, .lock = lock, .unlock = unlock };
 	bus_dma_tag_t root;

@@ -1,4 +1,4 @@
-/* bus_dma(9): tags, maps, loads of plain buffers, syncs and DMA memory. */
+/* bus_dma(9): tags, maps, syncs and DMA memory. */
 #ifndef BUSDMA_DMA_H
 #define BUSDMA_DMA_H
 
@@ -62,24 +62,12 @@ typedef struct {
 	const char *name;
 } bus_dma_template_t;
 
-/*
- * What became of a load. The library calls a callback only after a deferral. Otherwise that is done
- * here, with no frame of the library's on the stack, so that the callback may call kthread_exit().
- */
-struct busdma_loaded {
-	bus_dma_segment_t *segs;
-	int nseg;
-	int error;
-};
-
 BUSDMA_API int busdma_tag_create(const bus_dma_template_t *t, bus_dma_filter_t *filter,
     void *filterarg, bus_dma_tag_t *dmat, const char *site);
 BUSDMA_API int busdma_tag_destroy(bus_dma_tag_t dmat);
 BUSDMA_API int busdma_map_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *mapp,
     const char *site);
 BUSDMA_API int busdma_map_destroy(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
-BUSDMA_API struct busdma_loaded busdma_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf,
-    bus_size_t buflen, int flags, const char *site, bus_dmamap_callback_t *callback, void *arg);
 BUSDMA_API void busdma_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op,
     const char *site);
 BUSDMA_API void busdma_unload(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
@@ -94,23 +82,6 @@ BUSDMA_API void busdma_lock_mutex(void *arg, bus_dma_lock_op_t op);
 BUSDMA_API void busdma_default_lock(void *arg, bus_dma_lock_op_t op);
 #define dflt_lock busdma_default_lock
 
-/* Tells the callback, unless the load was deferred. Only the callback hears of EFBIG. */
-BUSDMA_INLINE int
-busdma_deliver(struct busdma_loaded loaded, bus_dmamap_callback_t *callback, void *arg)
-{
-	if (__builtin_expect(loaded.error == 0, 1)) {
-		callback(arg, loaded.segs, loaded.nseg, 0);
-		return (0);
-	}
-	int error = busdma_errno(loaded.error);
-	if (error != EINPROGRESS) {
-		/* Many callbacks read the first segment without looking at the error. */
-		bus_dma_segment_t none = { 0, 0 };
-		callback(arg, &none, 0, error);
-	}
-	return (error == EFBIG ? 0 : error);
-}
-
 BUSDMA_INLINE int
 busdma_tag_create_at(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boundary,
     bus_addr_t lowaddr, bus_addr_t highaddr, bus_dma_filter_t *filtfunc, void *filtfuncarg,
@@ -123,14 +94,13 @@ busdma_tag_create_at(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boun
 	return (busdma_tag_create(&t, filtfunc, filtfuncarg, dmat, site));
 }
 
-BUSDMA_INLINE int
-busdma_load_at(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf, bus_size_t buflen,
-    bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
+BUSDMA_INLINE void
+busdma_sync_at(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op, const char *site)
 {
-	if (callback == NULL)
-		return (EINVAL);
-	return (busdma_deliver(busdma_load(dmat, map, buf, buflen, flags, site, callback, arg),
-	    callback, arg));
+	/* A map's first word, and the only one that is not private, has the operations that do anything. */
+	if (map != NULL && (*(const int *)(const void *)map & op) != 0)
+		busdma_sync(dmat, map, op, site);
+	__atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 
 /* Each call is a function, whose address can be taken, and a macro, which adds the caller's line. */
@@ -166,20 +136,12 @@ bus_dmamap_destroy(bus_dma_tag_t dmat, bus_dmamap_t map)
 }
 #define bus_dmamap_destroy(...) busdma_map_destroy(__VA_ARGS__, BUSDMA_SITE)
 
-BUSDMA_INLINE int
-bus_dmamap_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf, bus_size_t buflen,
-    bus_dmamap_callback_t *callback, void *arg, int flags)
-{
-	return (busdma_load_at(dmat, map, buf, buflen, callback, arg, flags, NULL));
-}
-#define bus_dmamap_load(...) busdma_load_at(__VA_ARGS__, BUSDMA_SITE)
-
 BUSDMA_INLINE void
 bus_dmamap_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op)
 {
-	busdma_sync(dmat, map, op, NULL);
+	busdma_sync_at(dmat, map, op, NULL);
 }
-#define bus_dmamap_sync(...) busdma_sync(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_sync(...) busdma_sync_at(__VA_ARGS__, BUSDMA_SITE)
 
 BUSDMA_INLINE void
 bus_dmamap_unload(bus_dma_tag_t dmat, bus_dmamap_t map)

@@ -2,7 +2,7 @@
 #ifndef BUSDMA_LOAD_BIO_H
 #define BUSDMA_LOAD_BIO_H
 
-#include <busdma/source.h>
+#include <busdma/load.h>
 #ifndef BUSDMA_OWN_LAYOUTS
 #include <sys/bio.h>
 #endif

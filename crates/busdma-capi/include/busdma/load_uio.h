@@ -2,7 +2,7 @@
 #ifndef BUSDMA_LOAD_UIO_H
 #define BUSDMA_LOAD_UIO_H
 
-#include <busdma/source.h>
+#include <busdma/load.h>
 #ifndef BUSDMA_OWN_LAYOUTS
 #include <busdma/uio.h>
 #endif
@@ -42,13 +42,22 @@ busdma_uio_source(const struct uio *uio)
 }
 
 BUSDMA_INLINE int
+busdma_load_uio_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct uio *uio,
+    bus_dmamap_callback2_t *callback, void *arg, int flags, const char *site)
+{
+	if (callback == NULL)
+		return (EINVAL);
+	const struct busdma_source source = busdma_uio_source(uio);
+	return (busdma_finish_load2(busdma_load_source(dmat, map, &source, flags, site), source.len,
+	    callback, arg));
+}
+
+BUSDMA_INLINE int
 bus_dmamap_load_uio(bus_dma_tag_t dmat, bus_dmamap_t map, struct uio *uio,
     bus_dmamap_callback2_t *callback, void *arg, int flags)
 {
-	return (busdma_load_and_call2(dmat, map, busdma_uio_source(uio), callback, arg, flags,
-	    NULL));
+	return (busdma_load_uio_at(dmat, map, uio, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_uio(dmat, map, uio, ...) \
-	busdma_load_and_call2((dmat), (map), busdma_uio_source(uio), __VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_uio(...) busdma_load_uio_at(__VA_ARGS__, BUSDMA_SITE)
 
 #endif

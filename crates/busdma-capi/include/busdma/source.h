@@ -1,8 +1,13 @@
-/* Loading anything that comes in pieces. The library asks for them, and knows no layout. */
+/* Describing anything that comes in pieces. The library asks for them, and knows no layout. */
 #ifndef BUSDMA_SOURCE_H
 #define BUSDMA_SOURCE_H
 
 #include <busdma/dma.h>
+
+struct busdma_buffer {
+	const void *pointer;
+	size_t len;
+};
 
 enum busdma_piece {
 	BUSDMA_END,
@@ -12,12 +17,12 @@ enum busdma_piece {
 	BUSDMA_INVALID   /* the load fails with EINVAL */
 };
 
-/* One walk. `item` starts as the source's object, and the rest as zero. */
+/* One walk. `item` starts as the source's object, and `index` and `done` as 0. */
 struct busdma_cursor {
 	const void *item;
 	size_t index;
 	size_t done;
-	/* The piece. */
+	/* The piece: `next` sets the fields that its kind has. */
 	const void *pointer;
 	const void *space;
 	size_t len;
@@ -35,16 +40,17 @@ struct busdma_source {
 	size_t len;
 };
 
-/* With no callback it never waits. */
-BUSDMA_API struct busdma_loaded busdma_load_source(bus_dma_tag_t dmat, bus_dmamap_t map,
-    const struct busdma_source *source, int flags, const char *site,
-    bus_dmamap_callback_t *callback, void *arg);
+BUSDMA_INLINE enum busdma_piece
+busdma_next_invalid(const struct busdma_source *source, struct busdma_cursor *cursor)
+{
+	(void)source, (void)cursor;
+	return (BUSDMA_INVALID);
+}
 
-/* A source with no `next`, which no load accepts. */
 BUSDMA_INLINE struct busdma_source
 busdma_invalid_source(void)
 {
-	const struct busdma_source source = { NULL, NULL, 0, 0 };
+	const struct busdma_source source = { busdma_next_invalid, NULL, 0, 0 };
 
 	return (source);
 }
@@ -107,8 +113,10 @@ busdma_next_in_vlist(const struct busdma_source *source, struct busdma_cursor *c
 {
 	enum busdma_piece piece = busdma_next_in_plist(source, cursor);
 
+	if (piece != BUSDMA_PHYSICAL)
+		return (piece);
 	cursor->pointer = (const void *)(uintptr_t)cursor->physical;
-	return (piece == BUSDMA_PHYSICAL ? BUSDMA_VIRTUAL : piece);
+	return (BUSDMA_VIRTUAL);
 }
 
 /* At most `len` bytes of a list, whose addresses are BUSDMA_VIRTUAL or BUSDMA_PHYSICAL. */
@@ -121,34 +129,6 @@ busdma_list_source(enum busdma_piece kind, const void *list, int count, size_t l
 	};
 
 	return (count < 0 ? busdma_invalid_source() : source);
-}
-
-/* A load that may be deferred, as bus_dmamap_load() may. */
-BUSDMA_INLINE int
-busdma_load_and_call(bus_dma_tag_t dmat, bus_dmamap_t map, struct busdma_source source,
-    bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
-{
-	if (callback == NULL)
-		return (EINVAL);
-	return (busdma_deliver(busdma_load_source(dmat, map, &source, flags, site, callback, arg),
-	    callback, arg));
-}
-
-/* A load that is never deferred. Its callback is told source.len, and every error is returned. */
-BUSDMA_INLINE int
-busdma_load_and_call2(bus_dma_tag_t dmat, bus_dmamap_t map, struct busdma_source source,
-    bus_dmamap_callback2_t *callback, void *arg, int flags, const char *site)
-{
-	if (callback == NULL)
-		return (EINVAL);
-	struct busdma_loaded loaded = busdma_load_source(dmat, map, &source, flags, site, NULL, NULL);
-	if (loaded.error == 0) {
-		callback(arg, loaded.segs, loaded.nseg, source.len, 0);
-	} else {
-		bus_dma_segment_t none = { 0, 0 };
-		callback(arg, &none, 0, 0, loaded.error);
-	}
-	return (loaded.error);
 }
 
 #endif

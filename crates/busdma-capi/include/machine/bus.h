@@ -2,7 +2,7 @@
 #ifndef BUSDMA_MACHINE_BUS_H
 #define BUSDMA_MACHINE_BUS_H
 
-#include <busdma/dma.h>
+#include <busdma/load.h>
 #include <busdma/template.h>
 
 /*

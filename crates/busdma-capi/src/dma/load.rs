@@ -1,24 +1,23 @@
 //! Loads. The header calls the callback of one that does not wait.
 
-use core::{
-    ffi::c_int,
-    sync::atomic::{AtomicI32, Ordering::SeqCst},
-};
+use core::{ffi::c_int, slice, sync::atomic::Ordering::SeqCst};
 
 use busdma::{
-    Direction, Error, Segment,
+    BusAddr, Direction, Error, Segment,
     raw::RawMap,
-    source::{Fragment, Source},
+    source::Fragment,
 };
 
-use super::{BUS_DMA_NOWAIT, BUS_DMA_NOWRITE, map::MapHandle, source::Pieces, tag::TagHandle};
-use crate::abi::{EINPROGRESS, EINVAL, Errno, Opaque, Text};
+use super::{BUS_DMA_NOWRITE, map::MapHandle, source::{Buffer, Buffers, Pieces}, tag::TagHandle};
+use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
 
 type Callback = unsafe extern "C" fn(Opaque, *const Segment, c_int, c_int);
 
+const BUSDMA_WOULD_WAIT: Errno = Errno(-1);
+
 /// The states of [`MapHandle::handover`], beside 0 and an error number, which are answers.
-const LOADER_PRESENT: i32 = -1;
-const LOADER_GONE: i32 = -2;
+const LOADER_PRESENT: i32 = -2;
+const LOADER_GONE: i32 = -3;
 
 /// `struct busdma_loaded`.
 #[repr(C)]
@@ -28,23 +27,26 @@ struct Loaded {
     error: c_int,
 }
 
-impl From<Result<&[Segment], Errno>> for Loaded {
+impl Loaded {
+    /// A map has room for a first segment even when it has none.
     #[inline]
-    fn from(outcome: Result<&[Segment], Errno>) -> Self {
-        // Many callbacks read the first segment without looking at the count or the error.
-        static NONE: Segment = Segment {
-            addr: busdma::BusAddr(0),
-            len: 0,
-        };
-        let (segments, count, error) = match outcome {
-            Ok([]) => (&raw const NONE, 0, 0),
-            Ok(segments) => (segments.as_ptr(), segments.len() as c_int, 0),
-            Err(error) => (&raw const NONE, 0, error.0),
-        };
-        Self {
-            segments,
-            count,
-            error,
+    fn done(segments: &[Segment]) -> Self {
+        Self { segments: segments.as_ptr(), count: segments.len() as c_int, error: 0 }
+    }
+
+    #[cold]
+    fn failed(Errno(error): Errno) -> Self {
+        // Many callbacks read the first segment without looking at the error.
+        static NONE: Segment = Segment { addr: BusAddr(0), len: 0 };
+        Self { segments: &NONE, count: 0, error }
+    }
+
+    #[inline]
+    fn of(outcome: Result<&[Segment], Error>) -> Self {
+        match outcome {
+            Ok(segments) => Self::done(segments),
+            Err(Error::WouldWait { .. }) => Self::failed(BUSDMA_WOULD_WAIT),
+            Err(error) => Self::failed(error.into()),
         }
     }
 }
@@ -57,153 +59,129 @@ fn direction(flags: c_int) -> Direction {
     }
 }
 
-/// The arguments that all loads share.
-///
-/// Invariant: they are as the manual page asks. So the caller has the map to itself, the source
-/// stays in place until the unload, and the callback suits its argument.
-#[derive(Clone, Copy)]
-struct Load<'a> {
-    map: &'a MapHandle,
-    flags: c_int,
-    callback: Option<Callback>,
-    arg: Opaque,
-}
-
-impl<'a> Load<'a> {
-    #[inline(always)]
-    fn source(self, source: impl Source + Copy) -> Loaded {
-        // SAFETY: the invariant.
-        match unsafe { self.map.raw().load(source, direction(self.flags)) } {
-            Ok(segments) => Ok(segments).into(),
-            Err(error) => self.defer_or_fail(source, &error).into(),
-        }
-    }
-
-    /// The map's own DMA memory is known to be coherent, or to have its cache lines to itself.
-    fn buffer(self, start: *const u8, len: usize) -> Loaded {
-        let own = self.map.memory().and_then(|memory| {
-            let offset = start.addr().checked_sub(memory.pointer().addr().get())?;
-            let end = offset
-                .checked_add(len)
-                .filter(|&end| end <= memory.size())?;
-            Some((memory, offset..end))
-        });
-        match own {
-            None if start.is_null() && len != 0 => Err(EINVAL).into(),
-            None => self.source(Fragment::new(start, len)),
-            Some((memory, range)) => {
-                // SAFETY: the invariant.
-                let outcome = unsafe { memory.load(range, direction(self.flags)) };
-                let source = Fragment::new(start, len);
-                outcome
-                    .or_else(|error| self.defer_or_fail(source, &error))
-                    .into()
-            }
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn defer_or_fail(self, source: impl Source, error: &Error) -> Result<&'a [Segment], Errno> {
-        let may_wait = matches!(error, Error::WouldWait { .. }) && self.flags & BUS_DMA_NOWAIT == 0;
-        let callback = self.callback.filter(|_| may_wait).ok_or(*error)?;
-        let (map, arg) = (self.map, self.arg);
-        if map.tag().is_root() {
-            // A bus's own tag has no lock function, not even the default.
-            return Err((*error).into());
-        }
-
-        // Space may come free at any moment. Until this call returns, the answer goes to its caller.
-        let handover: &AtomicI32 = &map.handover;
-        handover.store(LOADER_PRESENT, SeqCst);
-        let answer = move |raw: &RawMap, outcome: Result<(), Error>| {
-            let loaded = Loaded::from(outcome.map(|()| raw.segments()).map_err(Errno::from));
-            if handover.swap(loaded.error, SeqCst) == LOADER_GONE {
-                // SAFETY: the invariant.
-                unsafe { callback(arg, loaded.segments, loaded.count, loaded.error) };
-            }
-        };
-        // SAFETY: the invariant; and a map cannot be destroyed while its load waits.
-        let _ = unsafe {
-            map.raw()
-                .load_or_defer(source, direction(self.flags), answer)
-        };
-        if let (Some(checker), LOADER_PRESENT, true) = (
-            map.checker,
-            handover.load(SeqCst),
-            map.tag().has_default_lock(),
-        ) {
-            checker.default_lock(map.raw());
-        }
-        match handover.swap(LOADER_GONE, SeqCst) {
-            LOADER_PRESENT => Err(EINPROGRESS),
-            0 => Ok(map.raw().segments()),
-            error => Err(Errno(error)),
-        }
-    }
-
-    /// The way of every load that is checked, or that may be wrong.
-    #[inline(never)]
-    fn carefully(
-        self,
-        tag: Option<&TagHandle>,
-        site: Text,
-        load: impl FnOnce(Self) -> Loaded,
-    ) -> Loaded {
-        self.map.at(tag, site, || match self.map.belongs_to(tag) {
-            true => load(self),
-            false => Err(EINVAL).into(),
-        })
-    }
-}
-
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_load(
+    tag: *const TagHandle,
+    map: Option<&MapHandle>,
+    start: *const u8,
+    len: usize,
+    flags: c_int,
+    site: Text,
+) -> Loaded {
+    // SAFETY: the manual page asks that the caller has the map to itself, and that the buffer stays
+    // in place until the unload.
+    unsafe {
+        match map {
+            Some(map) if map.is_plain(tag) && !start.is_null() => {
+                Loaded::of(map.raw().load(Buffer(start, len), direction(flags)))
+            }
+            _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
+        }
+    }
+}
+
+/// [`busdma_load`] for DMA memory, under a checker, or with arguments that may be wrong.
+#[inline(never)]
+unsafe extern "C" fn load_carefully(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
     start: *const u8,
     len: usize,
     flags: c_int,
     site: Text,
-    callback: Option<Callback>,
-    arg: Opaque,
 ) -> Loaded {
-    let Some(map) = map else {
-        return Err(EINVAL).into();
-    };
-    let load = Load {
-        map,
-        flags,
-        callback,
-        arg,
-    };
-    if map.belongs_to(tag) && map.checker.is_none() && map.memory().is_none() && !start.is_null() {
-        return load.source(Fragment::new(start, len));
-    }
-    load.carefully(tag, site, move |load| load.buffer(start, len))
+    checked(tag, map, site, |map| {
+        // The map's own memory is known to be coherent, or to have its cache lines to itself.
+        let own = map.memory().and_then(|memory| {
+            let offset = start.addr().checked_sub(memory.pointer().addr().get())?;
+            let end = offset.checked_add(len).filter(|&end| end <= memory.size())?;
+            Some((memory, offset..end))
+        });
+        // SAFETY: as in `busdma_load`.
+        unsafe {
+            match own {
+                Some((memory, range)) => Loaded::of(memory.load(range, direction(flags))),
+                None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
+                None => Loaded::of(map.raw().load(Fragment::new(start, len), direction(flags))),
+            }
+        }
+    })
+}
+
+#[inline(never)]
+fn checked(tag: Option<&TagHandle>, map: Option<&MapHandle>, site: Text, load: impl FnOnce(&MapHandle) -> Loaded) -> Loaded {
+    let loaded = map.and_then(|map| map.at(tag, site, || map.belongs_to(tag).then(|| load(map))));
+    loaded.unwrap_or_else(|| Loaded::failed(EINVAL))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_load_source(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
-    pieces: Option<&Pieces>,
+    pieces: &Pieces,
     flags: c_int,
     site: Text,
-    callback: Option<Callback>,
-    arg: Opaque,
 ) -> Loaded {
-    let (Some(map), Some(&pieces)) = (map, pieces) else {
-        return Err(EINVAL).into();
-    };
-    let load = Load {
-        map,
-        flags,
-        callback,
-        arg,
-    };
-    if map.belongs_to(tag) && map.checker.is_none() {
-        return load.source(pieces);
+    // SAFETY: as in `busdma_load`.
+    let load = |map: &MapHandle| Loaded::of(unsafe { map.raw().load(*pieces, direction(flags)) });
+    checked(tag, map, site, load)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_load_buffers(
+    tag: *const TagHandle,
+    map: Option<&MapHandle>,
+    first: *const Buffer,
+    count: usize,
+    flags: c_int,
+    site: Text,
+) -> Loaded {
+    // SAFETY: as in `busdma_load`, and the header asks for `count` buffers.
+    unsafe {
+        let buffers = slice::from_raw_parts(first, count);
+        match map {
+            Some(map) if map.is_plain(tag) => Loaded::of(map.raw().load(Buffers(buffers), direction(flags))),
+            _ => checked(tag.as_ref(), map, site, move |map| {
+                Loaded::of(map.raw().load(&mut Buffers(buffers), direction(flags)))
+            }),
+        }
     }
-    load.carefully(tag, site, move |load| load.source(pieces))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_load_later(
+    map: &MapHandle,
+    pieces: &Pieces,
+    flags: c_int,
+    callback: Callback,
+    arg: Opaque,
+    site: Text,
+) -> Loaded {
+    if map.tag().is_root() {
+        // A bus's own tag has no lock function, not even the default.
+        return Loaded::failed(ENOMEM);
+    }
+    // Space may come free at any moment. Until this call returns, the answer goes to its caller.
+    let handover = &map.handover;
+    handover.store(LOADER_PRESENT, SeqCst);
+    let answer = move |raw: &RawMap, outcome: Result<(), Error>| {
+        let loaded = Loaded::of(outcome.map(|()| raw.segments()));
+        if handover.swap(loaded.error, SeqCst) == LOADER_GONE {
+            // SAFETY: the manual page asks for a callback that suits its argument.
+            unsafe { callback(arg, loaded.segments, loaded.count, loaded.error) };
+        }
+    };
+    map.tag().at(site, || {
+        // SAFETY: as in `busdma_load`; and a map cannot be destroyed while its load waits.
+        let _ = unsafe { map.raw().load_or_defer(*pieces, direction(flags), answer) };
+        let waits = handover.load(SeqCst) == LOADER_PRESENT;
+        if let (Some(checker), true) = (map.checker, waits && map.tag().has_default_lock()) {
+            checker.default_lock(map.raw());
+        }
+    });
+    match handover.swap(LOADER_GONE, SeqCst) {
+        LOADER_PRESENT => Loaded::failed(EINPROGRESS),
+        0 => Loaded::done(map.raw().segments()),
+        error => Loaded::failed(Errno(error)),
+    }
 }

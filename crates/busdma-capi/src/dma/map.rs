@@ -20,7 +20,12 @@ use crate::{
 };
 
 /// What a `bus_dmamap_t` points to. It lives in an `Arc`, whose one count C has.
+#[repr(C)]
 pub(super) struct MapHandle {
+    /// The sync operations that the header passes on. The others have nothing to do.
+    effective_syncs: u32,
+    /// `tag`, if this is an unchecked map with no memory of its own, and otherwise no tag's address.
+    plain_tag: *const TagHandle,
     /// The map in `owner`, found without a branch.
     raw: Cell<NonNull<RawMap>>,
     owner: Owner,
@@ -38,7 +43,10 @@ enum Owner {
 
 impl MapHandle {
     fn create(tag: &TagHandle, owner: Owner) -> Result<*const Self, Errno> {
+        let plain = tag.checker.is_none() && matches!(owner, Owner::Map(_));
         let handle = allocate(Self {
+            effective_syncs: tag.effective_syncs().bits(),
+            plain_tag: if plain { tag } else { ptr::dangling() },
             raw: Cell::new(NonNull::dangling()),
             owner,
             tag: tag.into(),
@@ -72,6 +80,10 @@ impl MapHandle {
     }
 
     #[inline]
+    pub(super) fn is_plain(&self, tag: *const TagHandle) -> bool {
+        self.plain_tag == tag
+    }
+
     pub(super) fn belongs_to(&self, tag: Option<&TagHandle>) -> bool {
         tag.is_some_and(|tag| NonNull::from(tag) == self.tag)
     }

@@ -13,7 +13,7 @@ use busdma::{
 
 use super::{
     BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT,
-    tag::{Root, TagHandle},
+    tag::{Barrier, Root, TagHandle},
 };
 use crate::{
     abi::{EINVAL, EIO, Errno, Opaque, Out, read_table, status},
@@ -227,7 +227,11 @@ unsafe extern "C" fn busdma_bus_create(
         } else if system::has_threads() {
             bus = bus.callback_thread(threads::kernel());
         }
-        out.write(ManuallyDrop::new(Root::new(bus.build()?, None)?).as_ptr());
+        let barrier = match table.barrier {
+            None if cfg!(any(target_arch = "x86", target_arch = "x86_64")) => Barrier::CompilerOnly,
+            _ => Barrier::Real,
+        };
+        out.write(ManuallyDrop::new(Root::new(bus.build()?, None, barrier)?).as_ptr());
         Ok(())
     })
 }

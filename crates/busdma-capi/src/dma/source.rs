@@ -1,6 +1,6 @@
-//! `<busdma/source.h>`: a source whose pieces a C function finds.
+//! `<busdma/source.h>`: sources, as C describes them.
 
-use core::{ffi::c_int, iter, ptr};
+use core::{ffi::c_int, iter, mem::MaybeUninit, ptr};
 
 use busdma::{
     PhysAddr,
@@ -16,17 +16,19 @@ const BUSDMA_USER: c_int = 3;
 /// Too long for any tag, so the load fails with EINVAL before it looks at an address.
 const INVALID: Fragment = Fragment::new(ptr::null(), usize::MAX);
 
-/// `struct busdma_cursor`.
+/// `struct busdma_cursor`. A piece sets the fields that its kind has.
 #[repr(C)]
 struct Cursor {
     item: *const u8,
     index: usize,
     done: usize,
-    pointer: *const u8,
-    space: usize,
-    len: usize,
-    physical: PhysAddr,
+    pointer: MaybeUninit<*const u8>,
+    space: MaybeUninit<usize>,
+    len: MaybeUninit<usize>,
+    physical: MaybeUninit<PhysAddr>,
 }
+
+type Next = unsafe extern "C" fn(&Pieces, &mut Cursor) -> c_int;
 
 /// `struct busdma_source`.
 ///
@@ -34,47 +36,69 @@ struct Cursor {
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct Pieces {
-    next: Option<unsafe extern "C" fn(&Self, &mut Cursor) -> c_int>,
+    next: Next,
     object: *const u8,
     number: u64,
     len: usize,
 }
 
 impl Source for Pieces {
-    #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
         let mut cursor = Cursor {
             item: self.object,
             index: 0,
             done: 0,
-            pointer: ptr::null(),
-            space: 0,
-            len: 0,
-            physical: PhysAddr(0),
+            pointer: MaybeUninit::uninit(),
+            space: MaybeUninit::uninit(),
+            len: MaybeUninit::uninit(),
+            physical: MaybeUninit::uninit(),
         };
         let mut ended = false;
-        iter::from_fn(move || {
-            if ended {
-                return None;
+        // SAFETY: the invariant, and only the fields of the piece's kind are read.
+        iter::from_fn(move || unsafe {
+            let kind = if ended { BUSDMA_END } else { (self.next)(self, &mut cursor) };
+            let (pointer, len) = (|| cursor.pointer.assume_init(), || cursor.len.assume_init());
+            if kind == BUSDMA_VIRTUAL && !pointer().is_null() {
+                return Some(Fragment::new(pointer(), len()));
             }
-            // SAFETY: the invariant.
-            let piece = self.next.map(|next| unsafe { next(self, &mut cursor) });
-            let Cursor { pointer, len, .. } = cursor;
-            match piece {
-                Some(BUSDMA_VIRTUAL) if !pointer.is_null() || len == 0 => {
-                    Some(Fragment::new(pointer, len))
-                }
-                Some(BUSDMA_END) => None,
-                Some(BUSDMA_PHYSICAL) => Some(Fragment::physical(cursor.physical, len)),
-                Some(BUSDMA_USER) => {
-                    let space = AddressSpace(cursor.space);
-                    Some(Fragment::in_space(space, pointer.expose_provenance(), len))
-                }
+            Some(match kind {
+                BUSDMA_END => return None,
+                BUSDMA_VIRTUAL if len() == 0 => Fragment::new(pointer(), 0),
+                BUSDMA_PHYSICAL => Fragment::physical(cursor.physical.assume_init(), len()),
+                BUSDMA_USER => Fragment::in_space(AddressSpace(cursor.space.assume_init()), pointer().expose_provenance(), len()),
                 _ => {
                     ended = true;
-                    Some(INVALID)
+                    INVALID
                 }
-            }
+            })
         })
+    }
+}
+
+// Each of the types below is loaded in one place, so that the engine's short path is inlined there.
+
+/// `struct busdma_buffer`.
+#[repr(C)]
+pub(super) struct Buffer(pub(super) *const u8, pub(super) usize);
+
+pub(super) struct Buffers<'a>(pub(super) &'a [Buffer]);
+
+impl Source for Buffer {
+    #[inline]
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        iter::once(Fragment::new(self.0, self.1))
+    }
+}
+
+impl Source for Buffers<'_> {
+    #[inline]
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        self.0.iter().map(|buffer| Fragment::new(buffer.0, buffer.1))
+    }
+}
+
+impl Source for &mut Buffers<'_> {
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        (**self).fragments()
     }
 }

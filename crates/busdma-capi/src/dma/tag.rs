@@ -6,7 +6,7 @@ use core::{
     sync::atomic::{AtomicPtr, Ordering::SeqCst},
 };
 
-use busdma::{BusAddr, Tag};
+use busdma::{BusAddr, Tag, raw::SyncOps};
 use triomphe::{Arc, ArcBorrow};
 
 use super::{
@@ -64,8 +64,18 @@ impl Template {
 pub(crate) struct TagHandle {
     pub(super) tag: Tag,
     pub(super) checker: Option<Checker>,
+    barrier: Barrier,
     /// `None` for a bus's own tag.
     child: Option<Child>,
+}
+
+/// What a bus's barrier does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Barrier {
+    /// No more than the header's, which holds back the compiler.
+    CompilerOnly,
+    /// More, or it is not known.
+    Real,
 }
 
 struct Child {
@@ -89,11 +99,12 @@ const UNCLEAR: *mut TagHandle = ptr::dangling_mut();
 pub(crate) struct Root(Arc<TagHandle>);
 
 impl Root {
-    pub(crate) fn new(tag: Tag, checker: Option<Checker>) -> Result<Self, Errno> {
+    pub(crate) fn new(tag: Tag, checker: Option<Checker>, barrier: Barrier) -> Result<Self, Errno> {
         let child = None;
         let root = Self(allocate(TagHandle {
             tag,
             checker,
+            barrier,
             child,
         })?);
         let first =
@@ -130,6 +141,15 @@ impl TagHandle {
         match self.checker {
             Some(checker) => checker.blame(site, call),
             None => call(),
+        }
+    }
+
+    pub(super) fn effective_syncs(&self) -> SyncOps {
+        let in_place = self.tag.is_coherent() && self.tag.bounce_capacity().is_none();
+        match self.checker {
+            Some(_) => SyncOps::all(),
+            None if in_place && self.barrier == Barrier::CompilerOnly => SyncOps::empty(),
+            None => SyncOps::all() - SyncOps::POSTWRITE,
         }
     }
 
@@ -208,6 +228,7 @@ unsafe extern "C" fn busdma_tag_create(
         *out = Arc::into_raw(allocate(TagHandle {
             tag,
             checker: parent.checker,
+barrier: parent.barrier,
             child: Some(Child {
                 template,
                 lock,

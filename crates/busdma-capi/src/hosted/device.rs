@@ -8,7 +8,7 @@ use busdma_device::Device;
 use super::{Checker, log, resource::width};
 use crate::{
     abi::{EINVAL, EIO, Errno, Opaque, status},
-    dma::tag::{Root, TagHandle},
+    dma::tag::{Barrier, Root, TagHandle},
     threads::without_exit,
 };
 
@@ -24,7 +24,7 @@ pub(super) struct DeviceHandle {
 
 impl DeviceHandle {
     pub(super) fn new(tag: &Tag, checker: Option<Checker>) -> Result<Self, Errno> {
-        let root = Arc::new(Root::new(tag.clone(), checker)?);
+        let root = Arc::new(Root::new(tag.clone(), checker, Barrier::Real)?);
         Ok(Self {
             root,
             checker,

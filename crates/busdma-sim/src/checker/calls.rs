@@ -192,7 +192,9 @@ impl Checker {
             MapState::Deferred => return record.show(Some("deferred")),
             _ => return record.show(None),
         }
-        let mut mapping = self.describe(map, site);
+        let Some(mut mapping) = self.describe(map, site) else {
+            return;
+        };
         mapping.copies = mem::take(&mut record.spare);
         mapping.allocate_copies(state.log.checks);
         mapping.share(self.0.memory.lock().shared.clone(), map.direction());
@@ -218,7 +220,8 @@ impl Checker {
     }
 
     /// Follows each segment as a device would: by bus address, and not by what the load was given.
-    fn describe(&self, map: &RawMap, loaded_at: Site) -> Mapping {
+    /// `None` if one is not memory, such as another device's registers. That mapping is not checked.
+    fn describe(&self, map: &RawMap, loaded_at: Site) -> Option<Mapping> {
         let (mut physical, mut targets, mut originals) = (Vec::new(), Vec::new(), Vec::new());
         let (mut coherent, mut permitted, mut offset) = (true, Direction::Bidirectional, 0);
         let mut bounces = map.bounces().peekable();
@@ -239,12 +242,7 @@ impl Checker {
                     }
                     None => (address, usize::MAX),
                 };
-                let Some(backing) = memory.backing(start) else {
-                    panic!(
-                        "{}: physical address {start:#x} is not memory of this machine",
-                        loaded_at
-                    );
-                };
+                let backing = memory.backing(start)?;
                 while bounces.next_if(|it| it.offset + it.len <= offset).is_some() {}
                 let (original, rest) = match bounces.peek().filter(|it| it.offset <= offset) {
                     Some(it) => (
@@ -266,7 +264,7 @@ impl Checker {
             Default::default(),
             Default::default(),
         );
-        Mapping {
+        Some(Mapping {
             loaded_at,
             segments,
             permitted,
@@ -277,7 +275,7 @@ impl Checker {
             external: None,
             history,
             copies,
-        }
+        })
     }
 }
 

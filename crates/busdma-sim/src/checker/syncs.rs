@@ -7,7 +7,7 @@ use std::{ops::Range, thread};
 
 use busdma::{
     port::{CacheOp, Run},
-    raw::{RawMap, SyncOps},
+    raw::{MapState, RawMap, SyncOps},
 };
 
 use super::{Checker, Site, State};
@@ -44,6 +44,7 @@ impl Checker {
         }
         let Some(mapping) = &mut record.mapping else {
             let message = match record.load {
+                _ if map.state() == MapState::Loaded => return,
                 Some(load) => format!(
                     "a map was synced while its load at {} was still deferred",
                     load

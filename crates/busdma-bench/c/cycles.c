@@ -12,8 +12,9 @@
 #include <machine/bus.h>
 
 #define PAGES 256
+#define SIZE (PAGES * PAGE_SIZE)
 
-static _Alignas(PAGES * PAGE_SIZE) char memory[PAGES * PAGE_SIZE];
+static char *memory;
 /* For each page: its physical address, and the bytes that are contiguous from there. */
 static struct busdma_run page_table[PAGES];
 static atomic_flag locked = ATOMIC_FLAG_INIT;
@@ -139,9 +140,9 @@ create_bus(int contiguous)
 		.free = release, .lock = lock, .unlock = unlock };
 	bus_dma_tag_t root;
 
-	for (size_t offset = 0; offset < sizeof(memory); offset += PAGE_SIZE) {
+	for (size_t offset = 0; offset < SIZE; offset += PAGE_SIZE) {
 		page_table[offset / PAGE_SIZE].physical = (8ULL << 30) + (contiguous ? 1 : 2) * offset;
-		page_table[offset / PAGE_SIZE].len = contiguous ? sizeof(memory) - offset : PAGE_SIZE;
+		page_table[offset / PAGE_SIZE].len = contiguous ? SIZE - offset : PAGE_SIZE;
 	}
 	require(busdma_host_init(&host));
 	require(busdma_bus_create(&platform, &root));
@@ -152,6 +153,9 @@ int
 main(int argc, char **argv)
 {
 	static const size_t lengths[] = { 0, 2048, 0, 128 << 10, 1 << 20, 2048 };
+	memory = heap_allocate(SIZE, SIZE);
+	require(memory == NULL ? ENOMEM : 0);
+	memset(memory, 1, SIZE);
 	struct mbuf tail = { .m_data = memory + 2 * PAGE_SIZE, .m_len = 460 };
 	struct mbuf body = { .m_next = &tail, .m_data = memory + PAGE_SIZE, .m_len = 1000 };
 	struct mbuf head = { .m_next = &body, .m_data = memory, .m_len = 54, .m_pkthdr.len = 1514 };

@@ -35,7 +35,8 @@ busdma_uio_source(const struct uio *uio)
 	if (uio == NULL)
 		return (busdma_invalid_source());
 	int64_t count = uio->uio_iovcnt, resid = uio->uio_resid;
-	if (count < 0 || resid < 0 || (count != 0 && uio->uio_iov == NULL))
+	const void *iov = uio->uio_iov;
+	if (count < 0 || resid < 0 || (count != 0 && iov == NULL))
 		return (busdma_invalid_source());
 	const struct busdma_source source = { busdma_next_iovec, uio, (uint64_t)count, (size_t)resid };
 	return (source);

@@ -34,7 +34,7 @@ struct busdma_sysinit {
 };
 
 /* Adds a step, which must stay in place, once. It needs no heap and no threads. */
-BUSDMA_API void busdma_sysinit(struct busdma_sysinit *step);
+BUSDMA_API void busdma_startup_add(struct busdma_sysinit *step);
 BUSDMA_API void busdma_startup(void);
 
 /*
@@ -50,7 +50,7 @@ BUSDMA_API int busdma_tune(const char *name, int value);
 	__attribute__((__constructor__)) static void					\
 	name##_sys_register(void)							\
 	{										\
-		busdma_sysinit(&name##_sys_init);					\
+		busdma_startup_add(&name##_sys_init);					\
 	}
 
 /* Runs, in order, each step that has not run. */

@@ -73,20 +73,20 @@ memdesc_uio(struct uio *uio)
 	return (busdma_memdesc(busdma_uio_source(uio)));
 }
 
-BUSDMA_INLINE struct busdma_source
-busdma_mem_source(const struct memdesc *mem)
+BUSDMA_INLINE int
+busdma_load_mem_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct memdesc *mem,
+    bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
 {
-	return (mem == NULL ? busdma_invalid_source() : mem->md_source);
+	return (busdma_load_and_call(dmat, map, mem == NULL ? busdma_invalid_source() : mem->md_source,
+	    callback, arg, flags, site));
 }
 
 BUSDMA_INLINE int
 bus_dmamap_load_mem(bus_dma_tag_t dmat, bus_dmamap_t map, struct memdesc *mem,
     bus_dmamap_callback_t *callback, void *arg, int flags)
 {
-	return (busdma_load_and_call(dmat, map, busdma_mem_source(mem), callback, arg, flags,
-	    NULL));
+	return (busdma_load_mem_at(dmat, map, mem, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_mem(dmat, map, mem, ...) \
-	busdma_load_and_call((dmat), (map), busdma_mem_source(mem), __VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_mem(...) busdma_load_mem_at(__VA_ARGS__, BUSDMA_SITE)
 
 #endif

@@ -34,7 +34,7 @@ BUSDMA_API int busdma_mtx_owned(const struct mtx *m);
 #define mtx_unlock busdma_mtx_unlock
 #define mtx_owned busdma_mtx_owned
 
-#define mtx_assert(m, what) (!mtx_owned(m) == ((what) == MA_NOTOWNED) ? (void)0 :	\
+#define mtx_assert(m, what) (mtx_owned(m) == ((what) == MA_OWNED) ? (void)0 :	\
 	busdma_panic("mtx_assert(" #m ", " #what ") failed at " __FILE__ ":" BUSDMA_QUOTE(__LINE__)))
 
 #endif

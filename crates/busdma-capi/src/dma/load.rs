@@ -2,13 +2,14 @@
 
 use core::{ffi::c_int, slice, sync::atomic::Ordering::SeqCst};
 
-use busdma::{
-    BusAddr, Direction, Error, Segment,
-    raw::RawMap,
-    source::Fragment,
-};
+use busdma::{BusAddr, Direction, Error, Segment, raw::RawMap, source::Fragment};
 
-use super::{BUS_DMA_NOWRITE, map::MapHandle, source::{Buffer, Buffers, Pieces}, tag::TagHandle};
+use super::{
+    BUS_DMA_NOWRITE,
+    map::MapHandle,
+    source::{Buffer, Buffers, Pieces},
+    tag::TagHandle,
+};
 use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
 
 type Callback = unsafe extern "C" fn(Opaque, *const Segment, c_int, c_int);
@@ -31,14 +32,25 @@ impl Loaded {
     /// A map has room for a first segment even when it has none.
     #[inline]
     fn done(segments: &[Segment]) -> Self {
-        Self { segments: segments.as_ptr(), count: segments.len() as c_int, error: 0 }
+        Self {
+            segments: segments.as_ptr(),
+            count: segments.len() as c_int,
+            error: 0,
+        }
     }
 
     #[cold]
     fn failed(Errno(error): Errno) -> Self {
         // Many callbacks read the first segment without looking at the error.
-        static NONE: Segment = Segment { addr: BusAddr(0), len: 0 };
-        Self { segments: &NONE, count: 0, error }
+        static NONE: Segment = Segment {
+            addr: BusAddr(0),
+            len: 0,
+        };
+        Self {
+            segments: &NONE,
+            count: 0,
+            error,
+        }
     }
 
     #[inline]
@@ -94,7 +106,9 @@ unsafe extern "C" fn load_carefully(
         // The map's own memory is known to be coherent, or to have its cache lines to itself.
         let own = map.memory().and_then(|memory| {
             let offset = start.addr().checked_sub(memory.pointer().addr().get())?;
-            let end = offset.checked_add(len).filter(|&end| end <= memory.size())?;
+            let end = offset
+                .checked_add(len)
+                .filter(|&end| end <= memory.size())?;
             Some((memory, offset..end))
         });
         // SAFETY: as in `busdma_load`.
@@ -109,7 +123,12 @@ unsafe extern "C" fn load_carefully(
 }
 
 #[inline(never)]
-fn checked(tag: Option<&TagHandle>, map: Option<&MapHandle>, site: Text, load: impl FnOnce(&MapHandle) -> Loaded) -> Loaded {
+fn checked(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    site: Text,
+    load: impl FnOnce(&MapHandle) -> Loaded,
+) -> Loaded {
     let loaded = map.and_then(|map| map.at(tag, site, || map.belongs_to(tag).then(|| load(map))));
     loaded.unwrap_or_else(|| Loaded::failed(EINVAL))
 }
@@ -140,7 +159,9 @@ unsafe extern "C" fn busdma_load_buffers(
     unsafe {
         let buffers = slice::from_raw_parts(first, count);
         match map {
-            Some(map) if map.is_plain(tag) => Loaded::of(map.raw().load(Buffers(buffers), direction(flags))),
+            Some(map) if map.is_plain(tag) => {
+                Loaded::of(map.raw().load(Buffers(buffers), direction(flags)))
+            }
             _ => checked(tag.as_ref(), map, site, move |map| {
                 Loaded::of(map.raw().load(&mut Buffers(buffers), direction(flags)))
             }),

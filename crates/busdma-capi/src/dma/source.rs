@@ -56,7 +56,11 @@ impl Source for Pieces {
         let mut ended = false;
         // SAFETY: the invariant, and only the fields of the piece's kind are read.
         iter::from_fn(move || unsafe {
-            let kind = if ended { BUSDMA_END } else { (self.next)(self, &mut cursor) };
+            let kind = if ended {
+                BUSDMA_END
+            } else {
+                (self.next)(self, &mut cursor)
+            };
             let (pointer, len) = (|| cursor.pointer.assume_init(), || cursor.len.assume_init());
             if kind == BUSDMA_VIRTUAL && !pointer().is_null() {
                 return Some(Fragment::new(pointer(), len()));
@@ -65,7 +69,11 @@ impl Source for Pieces {
                 BUSDMA_END => return None,
                 BUSDMA_VIRTUAL if len() == 0 => Fragment::new(pointer(), 0),
                 BUSDMA_PHYSICAL => Fragment::physical(cursor.physical.assume_init(), len()),
-                BUSDMA_USER => Fragment::in_space(AddressSpace(cursor.space.assume_init()), pointer().expose_provenance(), len()),
+                BUSDMA_USER => Fragment::in_space(
+                    AddressSpace(cursor.space.assume_init()),
+                    pointer().expose_provenance(),
+                    len(),
+                ),
                 _ => {
                     ended = true;
                     INVALID
@@ -93,7 +101,9 @@ impl Source for Buffer {
 impl Source for Buffers<'_> {
     #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0.iter().map(|buffer| Fragment::new(buffer.0, buffer.1))
+        self.0
+            .iter()
+            .map(|buffer| Fragment::new(buffer.0, buffer.1))
     }
 }
 

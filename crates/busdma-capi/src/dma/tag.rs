@@ -228,7 +228,7 @@ unsafe extern "C" fn busdma_tag_create(
         *out = Arc::into_raw(allocate(TagHandle {
             tag,
             checker: parent.checker,
-barrier: parent.barrier,
+            barrier: parent.barrier,
             child: Some(Child {
                 template,
                 lock,

@@ -30,7 +30,7 @@ struct Step {
 static NEW_STEPS: AtomicPtr<Step> = AtomicPtr::new(ptr::null_mut());
 
 #[unsafe(no_mangle)]
-extern "C" fn busdma_sysinit(step: Option<&'static Step>) {
+extern "C" fn busdma_startup_add(step: Option<&'static Step>) {
     if let Some(step) = step {
         let _ = NEW_STEPS.fetch_update(SeqCst, SeqCst, |newest| {
             step.next.store(newest, SeqCst);

@@ -1,0 +1,71 @@
+//! Whole programs, as `busdma check` meets them.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use busdma_sim::{Kind, report};
+
+use crate::tools::{self, run, text};
+
+fn front_page_example() -> &'static str {
+    let after = include_str!("../../README.md")
+        .split_once("```c\n")
+        .unwrap()
+        .1;
+    after.split_once("```").unwrap().0
+}
+
+fn build(compiler: Command, file: &str, source: &str) -> PathBuf {
+    fs::write(tools::scratch(file), source).unwrap();
+    tools::link(compiler, &[tools::scratch(file)], &file.replace('.', "-"))
+}
+
+#[test]
+fn the_front_pages_example_runs_as_cxx_and_a_wrong_machine_is_refused() {
+    let program = build(tools::cxx(), "hello.cc", front_page_example());
+    let output = run(Command::new(&program).env("BUSDMA_MACHINE", "noncoherent"));
+    assert_eq!(
+        (text(&output.stdout), text(&output.stderr)),
+        ("hello\n".into(), String::new())
+    );
+
+    let output = Command::new(&program)
+        .env("BUSDMA_MACHINE", "vax")
+        .output()
+        .unwrap();
+    assert_eq!(output.status.code(), Some(2));
+    assert!(text(&output.stderr).contains("unknown machine `vax`"));
+}
+
+#[test]
+fn findings_and_leaks_are_reported_at_exit_with_their_c_lines() {
+    let careless = |line: &&str| !line.contains("PREWRITE") && !line.contains("bus_dmamap_destroy");
+    let lines: Vec<_> = front_page_example().lines().filter(careless).collect();
+    let program = build(tools::c(), "careless.c", &lines.join("\n"));
+    let folder = tools::scratch("report");
+    _ = fs::remove_dir_all(&folder);
+    fs::create_dir(&folder).unwrap();
+    let output = Command::new(program)
+        .env(report::FOLDER_VARIABLE, &folder)
+        .output()
+        .unwrap();
+
+    let place = |call: &str| {
+        let line = lines.iter().position(|line| line.contains(call)).unwrap() + 1;
+        format!("{}:{line}", tools::scratch("careless.c").display())
+    };
+    let expected = [
+        (Kind::MissingPrewrite, place("bus_dmamap_load")),
+        (Kind::Leak, place("bus_dmamap_create")),
+    ];
+    let findings = report::collect(&folder, None).unwrap().findings;
+    let found: Vec<_> = findings
+        .into_iter()
+        .map(|it| (it.kind, it.location))
+        .collect();
+    assert_eq!(found, expected);
+    assert!(
+        expected
+            .iter()
+            .all(|(_, place)| text(&output.stderr).contains(place))
+    );
+}

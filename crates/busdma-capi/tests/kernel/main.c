@@ -1,0 +1,324 @@
+/* The freestanding library, on the toy kernel. */
+#include "kernel.h"
+
+static bus_dma_segment_t seen;
+static int callbacks, barriers, wake_calls;
+static char *buf;
+static struct mtx mutex;
+static struct {
+	enum busdma_cache_op op;
+	uint64_t physical;
+	size_t len;
+} maintained[8];
+static size_t maintained_count;
+
+static void
+remember(void *arg, bus_dma_segment_t *segs, int nseg, int error)
+{
+	(void)nseg;
+	seen = error == 0 ? segs[0] : (bus_dma_segment_t){ 0, 0 };
+	callbacks++;
+	wakeup(arg);
+}
+
+static int
+create_tag(bus_dma_tag_t bus, bus_addr_t lowaddr, bus_dma_tag_t *tag)
+{
+	return (bus_dma_tag_create(bus, 1, 0, lowaddr, BUS_SPACE_MAXADDR, NULL, NULL, PAGE_SIZE, 4,
+	    PAGE_SIZE, 0, busdma_lock_mutex, &mutex, tag));
+}
+
+/* A tag on a new bus, and two maps. */
+static bus_dma_tag_t
+attach(const struct busdma_platform *platform, bus_addr_t lowaddr, bus_dmamap_t maps[2])
+{
+	bus_dma_tag_t bus, tag;
+
+	CHECK(busdma_bus_create(platform, &bus) == 0 && busdma_bus_test(bus) == 0);
+	CHECK(create_tag(bus, lowaddr, &tag) == 0);
+	CHECK(bus_dmamap_create(tag, 0, &maps[0]) == 0 && bus_dmamap_create(tag, 0, &maps[1]) == 0);
+	return (tag);
+}
+
+static void
+tables_are_checked(void)
+{
+	struct { struct busdma_host host; uintptr_t newer; } table = { { .size = sizeof(table),
+		.malloc = heap_allocate, .free = heap_free, .panic = die, .log = print_line }, 1 };
+	struct busdma_platform platform = plain_platform();
+	bus_dma_tag_t bus;
+
+	CHECK(busdma_bus_create(&platform, &bus) == ENOMEM);
+	add_scheduler(&table.host);
+	CHECK(busdma_host_init(NULL) == EINVAL && busdma_host_init(&table.host) == EINVAL);
+	table.newer = 0;
+	table.host.now = NULL;
+	CHECK(busdma_host_init(&table.host) == EINVAL);
+	add_scheduler(&table.host);
+	CHECK(busdma_host_init(&table.host) == 0);
+	CHECK(busdma_host_init(&table.host) == EBUSY);
+	CHECK(create_tag(NULL, 0, &bus) == EINVAL);
+	platform.size--;
+	CHECK(busdma_bus_create(&platform, &bus) == EINVAL);
+	platform = plain_platform();
+	platform.lock = NULL;
+	CHECK(busdma_bus_create(&platform, &bus) == EINVAL);
+	buf = heap_allocate(PAGE_SIZE, PAGE_SIZE);
+	mtx_init(&mutex, "driver", NULL, MTX_DEF);
+}
+
+static void
+the_scheduler_keeps_its_contract(void)
+{
+	CHECK(busdma_host_test() == 0);
+}
+
+static void
+count_barrier(void *context)
+{
+	++*(int *)context;
+}
+
+static void
+loads_in_place_add_the_offset_and_use_the_barrier(void)
+{
+	struct busdma_platform platform = plain_platform();
+	struct mbuf tail = { .m_data = buf + 100, .m_len = 5 }, m = { &tail, NULL, buf, 9, 0, { 14 } };
+	bus_dma_segment_t segs[4];
+	bus_dmamap_t maps[2];
+	int nseg;
+
+	platform.bus_offset = 1 << 30;
+	platform.barrier = count_barrier;
+	platform.context = &barriers;
+	bus_dma_tag_t tag = attach(&platform, BUS_SPACE_MAXADDR, maps);
+	CHECK(bus_dmamap_load(tag, maps[0], buf, 100, remember, NULL, 0) == 0);
+	CHECK(physical_to_virtual(NULL, seen.ds_addr - (1 << 30)) == buf && seen.ds_len == 100);
+	barriers = 0;
+	bus_dmamap_sync(tag, maps[0], BUS_DMASYNC_PREWRITE);
+	bus_dmamap_sync(tag, maps[0], BUS_DMASYNC_POSTWRITE);
+	CHECK(barriers == 1);
+	bus_dmamap_sync(tag, maps[0], BUS_DMASYNC_POSTREAD);
+	CHECK(barriers == 2);
+	CHECK(bus_dmamap_load_mbuf_sg(tag, maps[1], &m, segs, &nseg, 0) == 0);
+	CHECK(nseg == 2 && segs[1].ds_addr == seen.ds_addr + 100 && segs[1].ds_len == 5);
+	CHECK(bus_dmamap_load(tag, maps[1], buf, 1, remember, NULL, 0) == EINVAL);
+	bus_dmamap_unload(tag, maps[1]);
+	CHECK(bus_dmamap_load(NULL, maps[1], buf, 1, remember, NULL, 0) == EINVAL);
+	CHECK(bus_dmamap_load(tag, maps[1], &nseg, 1, remember, NULL, 0) == EINVAL);
+}
+
+static void
+maintain(void *context, enum busdma_cache_op op, uint64_t physical, size_t len)
+{
+	(void)context;
+	maintained[maintained_count % 8].op = op;
+	maintained[maintained_count % 8].physical = physical;
+	maintained[maintained_count++ % 8].len = len;
+}
+
+static void
+check_sync(bus_dma_tag_t tag, bus_dmamap_t map, bus_dmasync_op_t op, int expected)
+{
+	maintained_count = 0;
+	bus_dmamap_sync(tag, map, op);
+	CHECK(maintained_count == (expected != 0));
+	CHECK(expected == 0 || ((int)maintained[0].op == expected &&
+	    maintained[0].physical == seen.ds_addr && maintained[0].len == seen.ds_len));
+}
+
+static void
+syncs_maintain_the_cache(void)
+{
+	struct busdma_platform platform = plain_platform();
+	bus_dmamap_t maps[2];
+
+	platform.maintain = maintain;
+	bus_dma_tag_t tag = attach(&platform, BUS_SPACE_MAXADDR, maps);
+	CHECK(bus_dmamap_load(tag, maps[0], buf, 256, remember, NULL, 0) == 0);
+	check_sync(tag, maps[0], BUS_DMASYNC_PREWRITE, BUSDMA_CLEAN);
+	check_sync(tag, maps[0], BUS_DMASYNC_POSTWRITE, 0);
+	check_sync(tag, maps[0], BUS_DMASYNC_PREREAD, BUSDMA_INVALIDATE);
+	check_sync(tag, maps[0], BUS_DMASYNC_POSTREAD, BUSDMA_INVALIDATE);
+	/* This one shares its line, and is bounced. */
+	CHECK(bus_dmamap_load(tag, maps[1], buf + 1000, 10, remember, NULL, 0) == 0);
+	CHECK(seen.ds_addr < HEAP_PHYSICAL);
+	check_sync(tag, maps[1], BUS_DMASYNC_PREWRITE, BUSDMA_CLEAN);
+	check_sync(tag, maps[1], BUS_DMASYNC_PREREAD, BUSDMA_CLEAN_AND_INVALIDATE);
+	check_sync(tag, maps[1], BUS_DMASYNC_POSTREAD, BUSDMA_INVALIDATE);
+}
+
+static void
+count_wake(void *context)
+{
+	(void)context;
+	wake_calls++;
+}
+
+static struct busdma_run
+translate_user(void *context, const void *space, uintptr_t address, size_t len)
+{
+	(void)context;
+	return ((struct busdma_run){ HEAP_PHYSICAL + address, space == &proc0 ? len : 0 });
+}
+
+static void
+remember_sized(void *arg, bus_dma_segment_t *segs, int nseg, bus_size_t size, int error)
+{
+	(void)size;
+	remember(arg, segs, nseg, error);
+}
+
+static void
+bounced_loads_copy_and_wait_their_turn(void)
+{
+	for (int polled = 0; polled < 2; polled++) {
+		struct busdma_platform platform = plain_platform();
+		struct iovec iov = { (void *)(buf - (char *)physical_to_virtual(NULL, HEAP_PHYSICAL)), 5 };
+		struct uio uio = { &iov, 1, 0, 5, UIO_USERSPACE, UIO_WRITE, curthread };
+		bus_dmamap_t maps[2];
+
+		platform.bounce_pages = 1;
+		platform.deferred_ready = polled ? count_wake : NULL;
+		platform.translate_user = translate_user;
+		platform.to_virtual = physical_to_virtual;
+		bus_dma_tag_t tag = attach(&platform, BUS_SPACE_MAXADDR_32BIT, maps);
+		mtx_lock(&mutex);
+		memcpy(buf, "ping", 5);
+		CHECK(bus_dmamap_load_uio(tag, maps[0], &uio, remember_sized, NULL, 0) == 0);
+		bus_dmamap_sync(tag, maps[0], BUS_DMASYNC_PREWRITE);
+		CHECK(seen.ds_addr < HEAP_PHYSICAL);
+		CHECK(memcmp(physical_to_virtual(NULL, seen.ds_addr), "ping", 5) == 0);
+
+		callbacks = 0;
+		CHECK(bus_dmamap_load(tag, maps[1], buf, 5, remember, &callbacks, 0) == EINPROGRESS);
+		bus_dmamap_unload(tag, maps[0]);
+		CHECK(msleep(&callbacks, &mutex, PDROP, "load", hz) == (polled ? EWOULDBLOCK : 0));
+		busdma_run_deferred(tag);
+		CHECK(callbacks == 1 && wake_calls == polled);
+		bus_dmamap_sync(tag, maps[1], BUS_DMASYNC_PREREAD);
+		memcpy(physical_to_virtual(NULL, seen.ds_addr), "pong", 5);
+		bus_dmamap_sync(tag, maps[1], BUS_DMASYNC_POSTREAD);
+		CHECK(memcmp(buf, "pong", 5) == 0);
+	}
+}
+
+static void
+nothing(void *arg)
+{
+	(void)arg;
+}
+
+/* Each step undoes itself if a later one fails. */
+static int
+attach_and_detach(bus_dma_tag_t bus)
+{
+	static const char zeros[PAGE_SIZE];
+	bus_dmamap_t map, memory_map;
+	bus_dma_tag_t tag;
+	void *memory;
+	int error = create_tag(bus, BUS_SPACE_MAXADDR, &tag);
+
+	if (error != 0)
+		return (error);
+	if ((error = bus_dmamap_create(tag, 0, &map)) == 0) {
+		if ((error = bus_dmamem_alloc(tag, &memory, BUS_DMA_ZERO, &memory_map)) == 0) {
+			CHECK(memcmp(memory, zeros, PAGE_SIZE) == 0);
+			bus_dmamem_free(tag, memory, memory_map);
+		}
+		CHECK(bus_dmamap_destroy(tag, map) == 0);
+	}
+	CHECK(bus_dma_tag_destroy(tag) == 0);
+	return (error);
+}
+
+static int
+create_process(bus_dma_tag_t bus)
+{
+	(void)bus;
+	return (kproc_create(nothing, NULL, NULL, 0, 0, "short-lived"));
+}
+
+static void
+fail_each_allocation(int (*attempt)(bus_dma_tag_t), bus_dma_tag_t bus)
+{
+	/* The first run may grow a table for good. */
+	CHECK(attempt(bus) == 0);
+	for (int nth = 0;; nth++) {
+		int before = heap_blocks;
+
+		allocations_until_failure = nth;
+		int error = attempt(bus), failed = allocations_until_failure < 0;
+		allocations_until_failure = -1;
+		if (!failed) {
+			CHECK(error == 0 && nth > 3);
+			return;
+		}
+		CHECK(error == ENOMEM && heap_blocks == before);
+	}
+}
+
+static void
+each_failed_allocation_is_enomem_and_leaks_nothing(void)
+{
+	const struct busdma_platform platform = plain_platform();
+	bus_dma_tag_t bus, tag;
+
+	CHECK(busdma_bus_create(&platform, &bus) == 0);
+	/* There are several buses by now, so NULL stands for none of them. */
+	CHECK(create_tag(NULL, 0, &tag) == EINVAL);
+	fail_each_allocation(attach_and_detach, bus);
+	fail_each_allocation(create_process, bus);
+}
+
+static struct proc *daemon_process;
+static int laps;
+
+static __attribute__((noinline)) void
+lap(void)
+{
+	kproc_suspend_check(daemon_process);
+	if (++laps == 5)
+		kproc_exit(5);
+	CHECK(tsleep(&laps, 0, "lap", hz) == EWOULDBLOCK);
+}
+
+static void
+run_daemon(void)
+{
+	EVENTHANDLER_REGISTER(shutdown_pre_sync, kproc_shutdown, curproc, SHUTDOWN_PRI_LAST);
+	for (;;)
+		lap();
+}
+
+static struct kproc_desc daemon_desc = { "daemon", run_daemon, &daemon_process };
+SYSINIT(daemon, SI_SUB_KTHREAD_IDLE, SI_ORDER_ANY, kproc_start, &daemon_desc);
+
+static void
+a_daemon_starts_suspends_and_exits_from_depth(void)
+{
+	int status;
+
+	mi_startup();
+	CHECK(memcmp(daemon_process->p_comm, "daemon", 7) == 0);
+	CHECK(kproc_join(daemon_process, 3 * hz / 2, NULL) == EWOULDBLOCK && laps == 2);
+	EVENTHANDLER_INVOKE(shutdown_pre_sync, 0);
+	CHECK(kproc_join(daemon_process, 100 * hz, NULL) == EWOULDBLOCK && laps == 2);
+	CHECK(kproc_resume(daemon_process) == 0);
+	CHECK(kproc_join(daemon_process, 0, &status) == 0 && status == 5 && laps == 5);
+}
+
+#define RUN(test) (test(), print_line("ok " #test))
+
+void
+kernel_main(void)
+{
+	RUN(tables_are_checked);
+	RUN(the_scheduler_keeps_its_contract);
+	RUN(loads_in_place_add_the_offset_and_use_the_barrier);
+	RUN(syncs_maintain_the_cache);
+	RUN(bounced_loads_copy_and_wait_their_turn);
+	RUN(each_failed_allocation_is_enomem_and_leaks_nothing);
+	RUN(a_daemon_starts_suspends_and_exits_from_depth);
+	print_line("all done");
+}

@@ -1,0 +1,132 @@
+/* The checker names the C file and line. */
+#include "rig.h"
+
+static bus_dma_tag_t tag;
+static bus_dmamap_t map;
+static char *buf, byte;
+static struct result result;
+static int load_line;
+
+static void
+load(void)
+{
+	tag = TAG(BD_MAXSIZE(PAGE));
+	map = new_map(tag);
+	buf = pages(1);
+	load_line = __LINE__ + 1;
+	OK(LOAD(tag, map, buf, PAGE, &result, 0));
+}
+
+TEST_EVERYWHERE(a_missing_prewrite_is_laid_at_the_load)
+{
+	load();
+	device_reads(&result, &byte, 1);
+	FINDING("missing-prewrite", load_line);
+}
+
+TEST_EVERYWHERE(a_missing_preread_is_laid_at_the_load)
+{
+	load();
+	device_writes(&result, "x", 1);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+	FINDING("missing-preread", load_line);
+}
+
+TEST_EVERYWHERE(unloading_does_not_sync)
+{
+	load();
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD);
+	device_writes(&result, "x", 1);
+	bus_dmamap_unload(tag, map);
+	FINDING("missing-postread", __LINE__ - 1);
+	EQUAL(buf[0], 0);
+}
+
+TEST(a_write_conflict_is_laid_at_the_preread)
+{
+	load();
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD);
+	buf[0] = 'c';
+	device_writes(&result, "d", 1);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+	FINDING("write-conflict", __LINE__ - 4);
+}
+
+TEST(wrong_syncs_are_laid_at_the_sync)
+{
+	load();
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_POSTWRITE);
+	FINDING("mixed-sync", __LINE__ - 1);
+	bus_dmamap_unload(tag, map);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTWRITE);
+	FINDING("sync-unloaded", __LINE__ - 1);
+}
+
+TEST(a_second_load_is_invalid_and_leaves_the_first)
+{
+	struct result second;
+
+	load();
+	EQUAL(LOAD(tag, map, buf, 1, &second, 0), EINVAL);
+	FINDING("double-load", __LINE__ - 1);
+	check_sent(tag, map, &result, buf, PAGE);
+}
+
+TEST(the_wrong_tag_is_reported_by_every_call)
+{
+	load();
+	bus_dma_tag_t other = TAG(BD_FLAGS(0));
+	bus_dmamap_sync(other, map, BUS_DMASYNC_PREWRITE);
+	FINDING("wrong-tag", __LINE__ - 1);
+	bus_dmamap_unload(other, map);
+	FINDING("wrong-tag", __LINE__ - 1);
+	EQUAL(LOAD(other, map, buf, 1, &result, 0), EINVAL);
+	FINDING("wrong-tag", __LINE__ - 1);
+	struct mbuf m = { .m_data = buf, .m_len = 1 };
+	EQUAL(bus_dmamap_load_mbuf(other, map, &m, record2, &result, 0), EINVAL);
+	FINDING("wrong-tag", __LINE__ - 1);
+	EQUAL(bus_dmamap_destroy(other, map), EINVAL);
+	FINDING("wrong-tag", __LINE__ - 1);
+}
+
+TEST_EVERYWHERE(stray_accesses_fault)
+{
+	load();
+	bus_dmamap_unload(tag, map);
+	EQUAL(busdma_sim_write(DEVICE, result.segs[0].ds_addr, "x", 1), EFAULT);
+	FINDING("use-after-unload", __LINE__ - 2);
+	EQUAL(busdma_sim_read(DEVICE, 0x10, &byte, 1), EFAULT);
+	FINDING("unmapped-access", __LINE__ - 1);
+}
+
+TEST(calls_that_may_sleep_are_reported_under_a_mutex_and_the_others_are_not)
+{
+	bus_dmamap_t other;
+	struct mtx mutex;
+	void *memory;
+
+	load();
+	mtx_init(&mutex, "driver", NULL, MTX_DEF);
+	mtx_lock(&mutex);
+	OK(bus_dmamap_create(tag, 0, &other));
+	FINDING("sleep-under-lock", __LINE__ - 1);
+	OK(bus_dmamap_destroy(tag, other));
+	OK(bus_dmamem_alloc(tag, &memory, BUS_DMA_WAITOK, &other));
+	FINDING("sleep-under-lock", __LINE__ - 1);
+	bus_dmamem_free(tag, memory, other);
+	OK(bus_dmamem_alloc(tag, &memory, BUS_DMA_NOWAIT, &other));
+	bus_dmamem_free(tag, memory, other);
+	mtx_destroy(&mutex);
+}
+
+static void
+destroy_tag(void)
+{
+	OK(bus_dma_tag_destroy(tag));
+}
+
+TEST(what_an_exit_handler_frees_is_no_leak)
+{
+	OK(atexit(destroy_tag));
+	OK(bus_dma_tag_create(PARENT, 1, 0, 0, 0, NULL, NULL, 1, 1, 1, 0, NULL, NULL, &tag));
+}

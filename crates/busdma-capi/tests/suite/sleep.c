@@ -1,0 +1,122 @@
+/* Mutexes, sleep and wakeup. */
+#include <time.h>
+
+#include "rig.h"
+
+static struct mtx mutex;
+static int asleep, awake;
+
+TEST(a_wakeup_is_not_remembered_and_a_sleep_lasts_its_ticks)
+{
+	struct timespec start, end;
+
+	wakeup(&asleep);
+	timespec_get(&start, TIME_UTC);
+	EQUAL(tsleep(&asleep, PRIBIO, "late", 30), EWOULDBLOCK);
+	timespec_get(&end, TIME_UTC);
+	CHECK((end.tv_sec - start.tv_sec) * 1000000000LL + end.tv_nsec - start.tv_nsec >= 30000000);
+	EQUAL(tsleep(&asleep, 0, NULL, -5), EWOULDBLOCK);
+}
+
+TEST(msleep_takes_the_mutex_back_unless_told_to_drop_it)
+{
+	mtx_init(&mutex, "sleep", NULL, MTX_DEF);
+	mtx_lock(&mutex);
+	EQUAL(msleep(&asleep, &mutex, 0, "keep", 1), EWOULDBLOCK);
+	CHECK(mtx_owned(&mutex));
+	EQUAL(msleep(&asleep, &mutex, PDROP, "drop", 1), EWOULDBLOCK);
+	CHECK(!mtx_owned(&mutex));
+	EQUAL(msleep(&asleep, &mutex, 0, "unheld", 1), EINVAL);
+	EQUAL(tsleep(NULL, 0, "nowhere", 1), EINVAL);
+	mtx_destroy(&mutex);
+}
+
+static void
+sleeper(void *arg)
+{
+	mtx_lock(&mutex);
+	asleep++;
+	wakeup(&asleep);
+	OK(msleep(arg, &mutex, 0, "queue", 0));
+	awake++;
+	wakeup(&awake);
+	mtx_unlock(&mutex);
+}
+
+static void
+await_count(const int *counter, int count)
+{
+	while (*counter < count)
+		OK(msleep(counter, &mutex, 0, "count", 0));
+}
+
+TEST(wakeup_one_wakes_one_and_wakeup_the_rest_and_none_is_missed)
+{
+	static char channel;
+
+	mtx_init(&mutex, "sleep", NULL, MTX_DEF);
+	mtx_lock(&mutex);
+	for (int i = 0; i < 20; i++)
+		OK(kthread_add(sleeper, &channel, NULL, NULL, 0, 0, "sleeper"));
+	await_count(&asleep, 20);
+	wakeup_one(&channel);
+	await_count(&awake, 1);
+	EQUAL(msleep(&awake, &mutex, 0, "quiet", 20), EWOULDBLOCK);
+	wakeup(&channel);
+	await_count(&awake, 20);
+	mtx_unlock(&mutex);
+}
+
+static void
+try_from_outside(void *arg)
+{
+	*(int *)arg = mtx_owned(&mutex) || mtx_trylock(&mutex);
+}
+
+TEST(a_recursive_mutex_is_held_until_its_last_unlock)
+{
+	struct thread *td;
+	int taken = -1;
+
+	mtx_init(&mutex, "recursive", NULL, MTX_RECURSE);
+	mtx_lock(&mutex);
+	CHECK(mtx_trylock(&mutex));
+	EQUAL(msleep(&asleep, &mutex, 0, "twice", 1), EINVAL);
+	mtx_unlock(&mutex);
+	OK(kthread_add(try_from_outside, &taken, NULL, &td, 0, 0, "outsider"));
+	OK(kthread_join(td, 0));
+	EQUAL(taken, 0);
+	mtx_unlock(&mutex);
+	mtx_assert(&mutex, MA_NOTOWNED);
+	mtx_destroy(&mutex);
+}
+
+TEST_PANICS("is not recursive", locking_twice_panics)
+{
+	mtx_init(&mutex, "plain", NULL, MTX_DEF);
+	mtx_lock(&mutex);
+	mtx_lock(&mutex);
+}
+
+TEST_PANICS("is not held", unlocking_a_free_mutex_panics)
+{
+	mtx_init(&mutex, "plain", NULL, MTX_DEF);
+	mtx_unlock(&mutex);
+}
+
+TEST_PANICS("is not initialised", locking_a_destroyed_mutex_panics)
+{
+	mtx_init(&mutex, "plain", NULL, MTX_DEF);
+	mtx_destroy(&mutex);
+	mtx_lock(&mutex);
+}
+
+TEST_PANICS("mtx_assert(&mutex, MA_OWNED) failed", a_false_assertion_panics)
+{
+	mtx_assert(&mutex, MA_OWNED);
+}
+
+TEST_PANICS("panic: ring 3 is stuck", panic_formats_its_message)
+{
+	panic("ring %d is stuck", 3);
+}

@@ -138,7 +138,7 @@ fn archive(object: &Path, library: &Path) -> Result<()> {
     shell::run(tool("AR", "ar").arg("crsD").args([library, object]))
 }
 
-fn copy_tree(from: &Path, to: &Path) -> Result<()> {
+pub(crate) fn copy_tree(from: &Path, to: &Path) -> Result<()> {
     fs::create_dir_all(to).with_context(|| format!("cannot create {}", to.display()))?;
     for entry in fs::read_dir(from)? {
         let entry = entry?;

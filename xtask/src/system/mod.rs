@@ -1,6 +1,7 @@
 //! The tests that need QEMU.
 
 mod bare_metal;
+mod c;
 mod vfio;
 
 use anyhow::Result;
@@ -25,6 +26,8 @@ enum Suite {
     Vfio,
     /// The example kernel, on an AArch64 board
     BareMetal,
+    /// The installed C library, with a driver for QEMU's e1000
+    C,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -35,6 +38,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     suites.iter().try_for_each(|suite| match suite {
         Suite::Qemu => qemu(options.install),
         Suite::BareMetal => bare_metal::run(options.install),
+        Suite::C => c::run(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
 }

@@ -25,7 +25,9 @@ const PROGRAMS: [(&str, &str, &str); 2] = [
 const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodefaults -display none \
     -serial stdio -no-reboot -initrd initrd.cpio -device intel-iommu,intremap=on,caching-mode=on \
     -drive file=disk.img,format=raw,if=none,id=disk -device nvme,serial=guest-disk,drive=disk,addr=4 \
-    -device edu,addr=5 -device edu,addr=6.0,multifunction=on -device nvme,serial=neighbour,addr=6.1";
+    -device edu,addr=5 -device edu,addr=6.0,multifunction=on -device nvme,serial=neighbour,addr=6.1 \
+    -netdev hubport,id=a,hubid=0 -device e1000,netdev=a,romfile=,addr=0x10 \
+    -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=,addr=0x11";
 const MIB: usize = 1 << 20;
 /// Who writes the file to the disk, and where.
 const COPIES: [(&str, usize); 3] = [("busdma copy", 0), ("MSI-X", 4 * MIB), ("INTx", 8 * MIB)];
@@ -37,7 +39,8 @@ pub(super) fn run(install: bool) -> Result<()> {
     let file: Vec<u8> = (0..MIB as u32 / 4)
         .flat_map(|i| i.wrapping_mul(0x9e37_79b9).to_le_bytes())
         .collect();
-    build_initrd(&folder, &file)?;
+    let example = super::c::build_example(&folder.join("c"), install)?;
+    build_initrd(&folder, &file, example.join("e1000-static"))?;
     File::create(folder.join("disk.img"))?.set_len(16 * MIB as u64)?;
     boot(&folder, &kernel)?;
     let image = fs::read(folder.join("disk.img"))?;
@@ -93,7 +96,7 @@ fn fetch_kernel(folder: &Path) -> Result<PathBuf> {
 }
 
 /// The programs bring this machine's shared libraries, so nothing is built for another target.
-fn build_initrd(folder: &Path, file: &[u8]) -> Result<()> {
+fn build_initrd(folder: &Path, file: &[u8], c_driver: PathBuf) -> Result<()> {
     let root = folder.join("root");
     _ = fs::remove_dir_all(&root);
     fs::create_dir_all(root.join("bin"))?;
@@ -102,7 +105,7 @@ fn build_initrd(folder: &Path, file: &[u8]) -> Result<()> {
         shell::root().join("xtask/vfio-guest/init"),
         root.join("init"),
     )?;
-    let mut programs = Vec::new();
+    let mut programs = vec![c_driver];
     for (package, program, profile) in PROGRAMS {
         shell::run(shell::cargo().args([
             "build",

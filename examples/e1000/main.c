@@ -41,7 +41,7 @@ static int
 send_frame(int from, int nth)
 {
 	char frame[MAX_FRAME];
-	int len = make_frame(from, nth, frame), cuts[] = { 0, HEADER, len / 2, len };
+	const int len = make_frame(from, nth, frame), cuts[] = { 0, HEADER, len / 2, len };
 	struct mbuf *chain = NULL;
 
 	for (int i = 2; i >= 0; i--) {
@@ -93,7 +93,8 @@ exchange(void)
 	for (int i = 0; i < 2; i++)
 		memcpy(ports[i].address, em_address(ports[i].sc), ETHER_ADDR_LEN);
 	for (int i = 0; error == 0 && i < 2 * FRAMES; i++) {
-		error = await_frames(i / 2 - WINDOW);
+		/* QEMU holds frames back for a card's first second, and later ones can overtake them. */
+		error = await_frames(i / 2 == 1 ? 1 : i / 2 - WINDOW);
 		if (error == 0)
 			error = send_frame(i % 2, i / 2);
 	}

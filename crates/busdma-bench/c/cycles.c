@@ -83,8 +83,8 @@ static uintptr_t
 lock(void *context)
 {
 	(void)context;
-	while (atomic_flag_test_and_set_explicit(&locked, memory_order_acquire))
-		continue;
+	while (atomic_flag_test_and_set_explicit(&locked, memory_order_acquire)) {
+	}
 	return (0);
 }
 

@@ -14,12 +14,14 @@ busdma_next_mbuf(const struct busdma_source *source, struct busdma_cursor *curso
 	for (const struct mbuf *m = (const struct mbuf *)cursor->item; m != NULL; m = m->m_next) {
 		long len = m->m_len;
 
+		if (len < 0)
+			return (BUSDMA_INVALID);
 		if (len == 0)
 			continue;
 		cursor->item = m->m_next;
 		cursor->pointer = m->m_data;
 		cursor->len = (size_t)len;
-		return (len > 0 ? BUSDMA_VIRTUAL : BUSDMA_INVALID);
+		return (BUSDMA_VIRTUAL);
 	}
 	return (BUSDMA_END);
 }

@@ -92,6 +92,7 @@ struct busdma_host {
 	 * size of 0 is the default. The name lasts for the call. Returns 0 or ENOMEM.
 	 */
 	int (*spawn)(void (*entry)(void *), void *arg, const char *name, size_t stack_size);
+	/* The calling thread's words. In an interrupt handler, those of the interrupted thread. */
 	struct busdma_task *(*current)(void);
 	/* Blocks until the thread has a token, and takes it; or until `deadline`. It may return early. */
 	void (*park)(uint64_t deadline);

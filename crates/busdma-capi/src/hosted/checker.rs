@@ -19,7 +19,7 @@ static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
 
 /// It runs after `atexit` handlers and ordinary destructors, which may still clean up.
 #[used]
-#[unsafe(link_section = ".fini_array.00100")]
+#[cfg_attr(target_os = "linux", unsafe(link_section = ".fini_array.00100"))]
 static AT_EXIT: extern "C" fn() = conclude;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

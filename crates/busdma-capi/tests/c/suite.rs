@@ -65,8 +65,9 @@ fn run_file(stem: &str) {
 }
 
 macro_rules! files {
-    ($($stem:ident)*) => {
+    ($($(#[$attribute:meta])* $stem:ident)*) => {
         $(#[test]
+        $(#[$attribute])*
         fn $stem() {
             run_file(stringify!($stem));
         })*
@@ -81,4 +82,5 @@ macro_rules! files {
 files! {
     values tags loads memory sources layouts deferral findings devices
     threads suspend sleep daemons edition8 edition7 edition4
+    #[ignore = "needs QEMU"] qemu
 }

@@ -101,12 +101,10 @@ vsnprintf(char *buffer, size_t size, const char *fmt, va_list ap)
 
 	for (; *fmt != '\0'; fmt++) {
 		char single[2] = { *fmt, '\0' };
-		const char *text = single;
 
-		if (*fmt == '%' && *++fmt == 's')
-			text = va_arg(ap, const char *);
-		else if (single[0] == '%')
+		if (single[0] == '%' && *++fmt == 'd')
 			single[0] = (char)('0' + va_arg(ap, int));
+		const char *text = single[0] == '%' ? va_arg(ap, const char *) : single;
 		while (*text != '\0' && len + 1 < size)
 			buffer[len++] = *text++;
 	}

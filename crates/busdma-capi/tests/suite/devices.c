@@ -1,4 +1,4 @@
-/* What needs no QEMU of <sys/bus.h> and <busdma/pci.h>. The e1000 example covers the rest. */
+/* What needs no QEMU of <sys/bus.h> and <busdma/pci.h>. */
 #include "rig.h"
 
 static void

@@ -5,7 +5,7 @@
 struct mbuf {
 	char storage[40];
 	struct { short rcvif, len; } m_pkthdr;
-	unsigned short m_len;
+	short m_len;
 	void *m_data;
 	struct mbuf *m_next;
 };

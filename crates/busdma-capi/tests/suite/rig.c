@@ -132,7 +132,7 @@ record2(void *arg, bus_dma_segment_t *segs, int nseg, bus_size_t mapsize, int er
 }
 
 static void
-transfer(const struct result *result, char *dst, const char *src, size_t len)
+transfer(const struct result *result, bool writes, char *bytes, size_t len)
 {
 	size_t done = 0;
 
@@ -140,8 +140,8 @@ transfer(const struct result *result, char *dst, const char *src, size_t len)
 		const bus_dma_segment_t *seg = &result->segs[i];
 		size_t part = seg->ds_len < len - done ? seg->ds_len : len - done;
 
-		OK(dst != NULL ? busdma_sim_read(DEVICE, seg->ds_addr, dst + done, part) :
-		    busdma_sim_write(DEVICE, seg->ds_addr, src + done, part));
+		OK(writes ? busdma_sim_write(DEVICE, seg->ds_addr, bytes + done, part) :
+		    busdma_sim_read(DEVICE, seg->ds_addr, bytes + done, part));
 		done += part;
 	}
 	EQUAL(done, len);
@@ -150,13 +150,13 @@ transfer(const struct result *result, char *dst, const char *src, size_t len)
 void
 device_reads(const struct result *result, void *dst, size_t len)
 {
-	transfer(result, dst, NULL, len);
+	transfer(result, false, dst, len);
 }
 
 void
 device_writes(const struct result *result, const void *src, size_t len)
 {
-	transfer(result, NULL, src, len);
+	transfer(result, true, (char *)(uintptr_t)src, len);
 }
 
 void

@@ -54,14 +54,14 @@ static struct bio *
 unmapped(void)
 {
 	static struct vm_page page[3];
-	static vm_page_t list[3];
+	static vm_page_t array[3];
 	static struct bio bio;
 
 	for (int i = 0; i < 3; i++) {
 		page[i].phys_addr = busdma_sim_physical(DEVICE, buf + i * PAGE);
-		list[i] = &page[i];
+		array[i] = &page[i];
 	}
-	bio = (struct bio){ .bio_flags = BIO_UNMAPPED, .bio_bcount = PAGE + 100, .bio_ma = list,
+	bio = (struct bio){ .bio_flags = BIO_UNMAPPED, .bio_bcount = PAGE + 100, .bio_ma = array,
 		.bio_ma_offset = 4000, .bio_ma_n = 3 };
 	return (&bio);
 }

@@ -165,8 +165,9 @@ TEST(first_calls_of_kproc_kthread_add_at_once_make_one_process)
 static __attribute__((noinline)) void
 descend(int depth, bool whole_process)
 {
-	volatile char frame[100] = { 0 };
+	volatile char frame[100];
 
+	frame[0] = 0;
 	if (depth > 0)
 		descend(depth - 1, whole_process);
 	else if (depth == 0)

@@ -1,0 +1,101 @@
+/* Registers, configuration space and interrupts, on QEMU's teaching device. */
+#define _POSIX_C_SOURCE 200809L
+#include <unistd.h>
+
+#include "rig.h"
+
+#define EDU_INVERTER 0x04
+#define EDU_CAUSE 0x24
+#define EDU_RAISE 0x60
+#define EDU_ACKNOWLEDGE 0x64
+#define EDU_DMA_SOURCE 0x80
+
+static device_t dev;
+static struct resource *regs;
+static atomic_int filtered, handled;
+
+static void
+open_device(const char *description, const char *image)
+{
+	int rid = PCIR_BAR(0);
+
+	OK(busdma_qemu_open(&description, 1, image, &dev));
+	CHECK((regs = bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE)) != NULL);
+}
+
+static void
+close_device(void)
+{
+	OK(bus_release_resource(dev, SYS_RES_MEMORY, PCIR_BAR(0), regs));
+	OK(busdma_device_close(dev));
+}
+
+TEST(registers_answer_in_range_and_read_as_ones_elsewhere)
+{
+	int rid = PCIR_BAR(3);
+
+	open_device("edu", NULL);
+	CHECK(pci_get_vendor(dev) == 0x1234 && pci_get_device(dev) == 0x11e8);
+	pci_write_config(dev, 0x3c, 11, 1);
+	EQUAL(pci_read_config(dev, 0x3c, 1), 11);
+	CHECK(bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE) == NULL);
+	EQUAL(rman_get_size(regs), 1 << 20);
+	bus_space_write_4(rman_get_bustag(regs), rman_get_bushandle(regs), EDU_INVERTER, 0x12345678);
+	bus_space_barrier(rman_get_bustag(regs), 0, EDU_INVERTER, 4, BUS_SPACE_BARRIER_WRITE);
+	EQUAL(bus_read_4(regs, EDU_INVERTER), 0xedcba987);
+	bus_write_8(regs, EDU_DMA_SOURCE, 0x123456789abcdef0);
+	EQUAL(bus_read_8(regs, EDU_DMA_SOURCE), 0x123456789abcdef0);
+	EQUAL(bus_read_4(regs, 1), 0xffffffff);
+	EQUAL(bus_read_1(regs, 1 << 20), 0xff);
+	close_device();
+}
+
+static int
+filter(void *arg)
+{
+	uint32_t cause = bus_read_4(arg, EDU_CAUSE);
+
+	bus_write_4(arg, EDU_ACKNOWLEDGE, cause);
+	filtered |= (int)cause;
+	return (cause == 2 ? FILTER_SCHEDULE_THREAD : FILTER_HANDLED);
+}
+
+static void
+handler(void *arg)
+{
+	(void)arg;
+	handled++;
+}
+
+TEST(the_handler_runs_only_when_the_filter_asks)
+{
+	int rid = 0;
+	void *cookie;
+
+	open_device("edu", NULL);
+	struct resource *irq = bus_alloc_resource_any(dev, SYS_RES_IRQ, &rid, RF_ACTIVE);
+	OK(bus_setup_intr(dev, irq, INTR_TYPE_MISC, filter, handler, regs, &cookie));
+	bus_write_4(regs, EDU_RAISE, 1);
+	AWAIT(filtered == 1);
+	bus_write_4(regs, EDU_RAISE, 2);
+	AWAIT(filtered == 3);
+	OK(bus_teardown_intr(dev, irq, cookie));
+	EQUAL(handled, 1);
+	OK(bus_release_resource(dev, SYS_RES_IRQ, rid, irq));
+	close_device();
+}
+
+TEST(a_disk_gets_its_image_and_an_unknown_device_is_refused)
+{
+	const char *unknown = "no-such-model";
+	char image[] = "/tmp/busdma-XXXXXX";
+	int file = mkstemp(image);
+
+	CHECK(file >= 0 && ftruncate(file, 1 << 20) == 0 && close(file) == 0);
+	open_device("nvme,serial=c,drive=disk", image);
+	OK(unlink(image));
+	/* The major version of NVMe. */
+	EQUAL(bus_read_4(regs, 8) >> 16, 1);
+	close_device();
+	EQUAL(busdma_qemu_open(&unknown, 1, NULL, &dev), EIO);
+}

@@ -79,6 +79,9 @@ pub enum Operation {
         ops: SyncOps,
         /// The bytes, counted from the start of the load.
         range: Range<usize>,
+        /// Whether the safe API made the call. After a transfer's POST sync its buffer may be
+        /// borrowed, and nothing else may touch it until the end of the next PRE sync.
+        safe: bool,
     },
     /// Unloads a map, or cancels its deferred load.
     Unload,

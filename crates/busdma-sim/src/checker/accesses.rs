@@ -80,6 +80,9 @@ impl Mapping {
 
     /// The first bytes of `range` that are not synced for this access.
     fn unsynced(&self, range: &Range<usize>, writes: bool) -> Option<Range<usize>> {
+        if self.history.paused {
+            return Some(range.clone());
+        }
         let synced = if writes {
             &self.history.writable
         } else {
@@ -96,6 +99,16 @@ impl Mapping {
         };
         let prewrite = self.history.last_prewrite;
         match (self.unsynced(range, writes), writes) {
+            (Some(bytes), _) if self.history.paused => {
+                let (kind, verb) = match writes {
+                    true => (Kind::MissingPreread, "wrote"),
+                    false => (Kind::MissingPrewrite, "read"),
+                };
+                let pause = self.history.last_sync.map(|(_, site)| site);
+                let message =
+                    format!("the device {verb} bytes {bytes:?} after this took the buffer back");
+                report(kind, pause, message);
+            }
             (Some(bytes), true) => report(
                 Kind::MissingPreread,
                 None,

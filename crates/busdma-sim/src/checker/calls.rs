@@ -31,8 +31,17 @@ impl Observer for Checker {
             self.enter_map(&mut state, map, call);
         }
         match (&call.operation, call.map, call.location.map(Site::of)) {
-            (Operation::Sync { ops, range, .. }, Some(map), Some(site)) => {
-                self.before_sync(&mut state, map, *ops, range, site)
+            (
+                Operation::Sync {
+                    ops, range, safe, ..
+                },
+                Some(map),
+                Some(site),
+            ) => {
+                self.before_sync(&mut state, map, *ops, range, site);
+                if *safe {
+                    state.note_pause(map, *ops);
+                }
             }
             (Operation::Unload, Some(map), site) => state.unload(map, site),
             (Operation::Load, ..)

@@ -138,6 +138,7 @@ impl Checker {
             let whole = 0..mapping.len();
             let stale = match (&mapping.external, mapping.history.last_prewrite) {
                 (Some(external), _) if !external.direction.device_reads() => None,
+                _ if mapping.history.paused => None,
                 (Some(_), None) => Some(whole),
                 (Some(_), Some(_)) => (mapping.history.readable.inside(&whole).iter())
                     .find_map(|synced| mapping.unpublished_changes(synced).into_iter().next()),

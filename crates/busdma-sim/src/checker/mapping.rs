@@ -94,6 +94,8 @@ pub(super) struct History {
     pub(super) last_preread: Option<Site>,
     /// The place of its latest PRE sync among all of the machine's.
     pub(super) handover: u64,
+    /// Safe code may have borrowed the caller's bytes, so only its own syncs may look at them.
+    pub(super) paused: bool,
     pub(super) postreads: u64,
     pub(super) postreads_since_preread: u64,
     /// Bytes whose copy the device may read, as far as syncs and its own writes go.

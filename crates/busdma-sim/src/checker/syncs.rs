@@ -113,6 +113,14 @@ impl Checker {
 }
 
 impl State {
+    /// The POST sync of a transfer gives its buffer back to safe code.
+    pub(super) fn note_pause(&mut self, map: &RawMap, ops: SyncOps) {
+        let buffer = self.maps.get_mut(&map.id()).filter(|it| !it.is_memory);
+        if let Some(mapping) = buffer.and_then(|record| record.mapping.as_mut()) {
+            mapping.history.paused |= ops.intersects(POST);
+        }
+    }
+
     pub(super) fn after_sync(
         &mut self,
         map: &RawMap,
@@ -136,7 +144,7 @@ impl State {
         let history = &mut mapping.history;
         if ops.intersects(PRE) {
             self.handovers += 1;
-            history.handover = self.handovers;
+            (history.handover, history.paused) = (self.handovers, false);
         }
         if ops.contains(SyncOps::POSTREAD) {
             history.postreads += 1;

@@ -6,5 +6,6 @@ mod mistakes;
 mod mutations;
 mod nvme;
 mod rig;
+mod safe;
 #[rustfmt::skip]
 mod tutorial;

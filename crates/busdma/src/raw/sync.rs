@@ -115,18 +115,19 @@ impl RawMap {
         true
     }
 
-    /// With `preserve`, a PREREAD keeps what the CPU has written, in case the device writes less.
+    /// For the `safe` API, a PREREAD keeps what the CPU has written, in case the device writes less.
     #[inline(never)]
     pub(crate) fn sync_slowly(
         &self,
         ops: SyncOps,
         range: Range<usize>,
-        preserve: bool,
+        safe: bool,
         location: &'static Location<'static>,
     ) -> Result<(), Error> {
         let operation = Operation::Sync {
             ops,
             range: range.clone(),
+            safe,
         };
         self.observe(operation, Some(location), |_| {
             if self.state() != MapState::Loaded {
@@ -141,7 +142,7 @@ impl RawMap {
                 State::Planned => inner.plan.get().coherent,
                 state => state != State::Cached,
             };
-            self.apply(ops, &range, (!coherent).then_some(preserve));
+            self.apply(ops, &range, (!coherent).then_some(safe));
             Ok(())
         })
     }

@@ -129,17 +129,19 @@ fn load_runs<const SYNC: bool>(platform: &impl Platform, map: Handle<'_>, piece:
 #[inline(always)]
 fn is_out_of_reach(platform: &impl Platform, map: &MapInner, mut rest: Piece) -> bool {
     let limits = map.tag.limits();
-    loop {
-        match platform.translate(rest.pointer, rest.len) {
-            Some(run) if run.start.0.wrapping_add(limits.bus_offset) > limits.excludes_above => {
-                if run.len.get() >= rest.len {
-                    return true;
-                }
-                rest.advance(run.len.get());
-            }
-            _ => return false,
+    while let Some(run) = platform.translate(rest.pointer, rest.len) {
+        let address = run.start.0.wrapping_add(limits.bus_offset);
+        let len = run.len.get().min(rest.len);
+        // A run that starts below the bus may go on at its address 0.
+        if address <= limits.excludes_above || len as u64 - 1 > !address {
+            break;
         }
+        if len == rest.len {
+            return true;
+        }
+        rest.advance(len);
     }
+    false
 }
 
 #[inline(never)]

@@ -12,8 +12,11 @@ use busdma::{
         Platform, Region, Run, conformance,
     },
     raw::{MemoryOptions, RawMemory},
+    source::Fragment,
 };
 use kthread::Kernel;
+
+use crate::rig::{segments_of, spans};
 
 const PAGE: usize = 4096;
 const MIB: usize = 1 << 20;
@@ -190,6 +193,20 @@ fn the_lock_masks_interrupts_while_it_is_held() {
         unsafe { platform.unlock(saved) };
         assert_eq!(MASKED.get(), before);
     }
+}
+
+#[test]
+fn of_a_run_that_starts_below_the_bus_only_that_part_is_bounced() {
+    let ram = memory(0, 2 * PAGE);
+    let buffer = Fragment::new(ram.pointer().as_ptr(), 2 * PAGE);
+    let platform = builder(recording_cache()).ram(ram);
+    // SAFETY: no device is involved, and the DMA memory is the platform's alone.
+    let platform = unsafe { platform.dma_memory(memory(CACHED, MIB)).build() }.unwrap();
+    let bus = Bus::builder(platform)
+        .offset(-(PAGE as i64))
+        .bounce_pages(4);
+    let segments = segments_of(&bus.build().unwrap(), buffer).unwrap();
+    assert_eq!(spans(&segments), [(CACHED - PAGE as u64, PAGE), (0, PAGE)]);
 }
 
 #[test]

@@ -170,8 +170,10 @@ impl RawMap {
 
     #[inline]
     fn try_shortly(&self, source: &mut impl Source, direction: Direction) -> bool {
-        let loaded =
-            self.inner().state.get() == State::Unloaded && self.load_shortly::<false>(source);
+        // A checker keeps racing threads apart, so it must hear of the call before the map is touched.
+        let loaded = self.tag().has_short_paths()
+            && self.inner().state.get() == State::Unloaded
+            && self.load_shortly::<false>(source);
         if loaded {
             self.inner().direction.set(direction);
         }

@@ -41,6 +41,7 @@ struct TagInner {
     platform: NonNull<dyn Engine>,
     /// The same platform, or `NoShortPaths`.
     short_paths: NonNull<dyn ShortPaths>,
+    has_short_paths: bool,
     bus: Bus,
     is_root: bool,
     /// Taken early by the drop of a last child.
@@ -91,14 +92,15 @@ impl Tag {
             }
         }
         let limits = limits.derive(bus.iommu().is_some(), bus.page_size());
-        let short_paths: &dyn ShortPaths =
-            match limits.coherent && bus.is_plain() && !limits.strict_order {
-                true => bus.platform(),
-                false => &NoShortPaths,
-            };
+        let has_short_paths = limits.coherent && bus.is_plain() && !limits.strict_order;
+        let short_paths: &dyn ShortPaths = match has_short_paths {
+            true => bus.platform(),
+            false => &NoShortPaths,
+        };
         try_arc(TagInner {
             limits,
             short_paths: NonNull::from(short_paths),
+            has_short_paths,
             platform: NonNull::from(bus.platform()),
             bus,
             is_root: parent.is_none(),
@@ -197,6 +199,11 @@ impl Tag {
     pub(crate) fn short_paths(&self) -> &dyn ShortPaths {
         // SAFETY: as for the platform; or it is a constant.
         unsafe { self.0.short_paths.as_ref() }
+    }
+
+    #[inline]
+    pub(crate) fn has_short_paths(&self) -> bool {
+        self.0.has_short_paths
     }
 
     pub(crate) fn share(&self) -> &Share {

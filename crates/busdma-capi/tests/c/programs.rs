@@ -63,6 +63,8 @@ fn findings_and_leaks_are_reported_at_exit_with_their_c_lines() {
         .map(|it| (it.kind, it.location))
         .collect();
     assert_eq!(found, expected);
+    // The status stays the program's own, which is its busy tag's EBUSY.
+    assert_eq!(output.status.code(), Some(16));
     assert!(
         expected
             .iter()

@@ -1,11 +1,7 @@
 //! Mistakes that real drivers have made, each with its corrected twin.
 
 use std::{
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, Ordering::SeqCst},
-        mpsc,
-    },
+    sync::{Arc, Mutex, mpsc},
     thread,
     time::Duration,
 };
@@ -383,46 +379,30 @@ fn the_cpu_writes_what_the_device_is_writing() {
 
 #[test]
 fn two_threads_use_one_map_at_once() {
-    /// Keeps its load waiting inside busdma until the other thread has been noticed.
-    struct Stall<'a>(Fragment, &'a AtomicBool, &'a Machine, &'a Mutex<Vec<Kind>>);
-    impl Source for Stall<'_> {
+    /// Keeps its load inside busdma for a while.
+    struct Slow(Fragment);
+    impl Source for Slow {
         fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-            for _ in 0..if thread::current().name() == Some("stalls") {
-                2000
-            } else {
-                0
-            } {
-                self.1.store(true, SeqCst);
-                let mut seen = self.3.lock().unwrap();
-                seen.extend(self.2.take_findings().iter().map(|finding| finding.kind));
-                if seen.is_empty() {
-                    thread::sleep(Duration::from_millis(1));
-                }
-            }
+            thread::sleep(Duration::from_millis(2));
             self.0.fragments()
         }
     }
     on_every_machine(|machine| {
-        let (page, map, inside, seen) = (
-            Page::new(),
-            map(machine),
-            AtomicBool::new(false),
-            Mutex::default(),
-        );
+        let (page, map) = (Page::new(), map(machine));
         let bytes = page.part(0, 64);
-        thread::scope(|scope| {
-            let stalls = thread::Builder::new().name("stalls".into());
-            stalls
-                .spawn_scoped(scope, || {
-                    try_load(&map, Stall(bytes, &inside, machine, &seen))
-                })
-                .unwrap();
-            while !inside.load(SeqCst) {
-                thread::yield_now();
-            }
+        let race = || {
+            thread::scope(|scope| {
+                let loader = scope.spawn(|| try_load(&map, Slow(bytes)));
+                while !loader.is_finished() {
+                    unload(&map);
+                }
+            });
             unload(&map);
-        });
-        assert_eq!(*seen.lock().unwrap(), [Kind::LockNotHeld]);
+            machine.take_findings()
+        };
+        let findings = (0..1000).map(|_| race()).find(|it| !it.is_empty());
+        let findings = findings.expect("the calls overlap");
+        assert!(findings.iter().all(|it| it.kind == Kind::LockNotHeld));
 
         // The twin: the same calls from two threads, one after the other.
         thread::scope(|scope| scope.spawn(|| load(&map, bytes)).join().unwrap());

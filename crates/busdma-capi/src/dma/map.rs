@@ -211,8 +211,9 @@ unsafe extern "C" fn busdma_sync(
     let sync = move || {
         let mut ops = SyncOps::from_bits_truncate(ops as u32);
         // Drivers often name both directions, and the one that applies must still be synced.
-        if !map.raw().direction().device_writes() {
-            ops &= SyncOps::PREWRITE | SyncOps::POSTWRITE;
+        let reads = SyncOps::PREREAD | SyncOps::POSTREAD;
+        if ops.intersects(reads) && !map.raw().direction().device_writes() {
+            ops -= reads;
         }
         // SAFETY: the manual page asks for the tag's lock. The checker reports a map that is not loaded.
         let _ = unsafe { map.raw().sync(ops) };

@@ -54,11 +54,29 @@ impl RawMap {
     #[inline]
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
-        let permitted = !ops.intersects(READ) || self.direction().device_writes();
-        if permitted && self.sync_shortly(ops, false) {
+        // Only the common case is inlined, so that its caller needs few registers.
+        let in_place = self.inner().state.get() == State::InPlace;
+        if in_place && self.permits(ops) && self.sync_shortly(ops, false) {
             return Ok(());
         }
-        self.sync_slowly(ops, 0..self.size(), false, Location::caller())
+        self.sync_in_any_state(ops, Location::caller())
+    }
+
+    #[inline(never)]
+    fn sync_in_any_state(
+        &self,
+        ops: SyncOps,
+        location: &'static Location<'static>,
+    ) -> Result<(), Error> {
+        if self.permits(ops) && self.sync_shortly(ops, false) {
+            return Ok(());
+        }
+        self.sync_slowly(ops, 0..self.size(), false, location)
+    }
+
+    #[inline]
+    fn permits(&self, ops: SyncOps) -> bool {
+        !ops.intersects(READ) || self.direction().device_writes()
     }
 
     /// Syncs some bytes, counted from the start of the load.
@@ -133,7 +151,7 @@ impl RawMap {
             if self.state() != MapState::Loaded {
                 return Err(Error::NotLoaded);
             }
-            if ops.intersects(READ) && !self.direction().device_writes() {
+            if !self.permits(ops) {
                 return Err(Error::WrongDirection);
             }
             let inner = self.inner();

@@ -66,7 +66,10 @@ pub(crate) fn linear(cache: Cache) -> LinearPlatform {
     let banks = [
         (PAGE, holes[0]),
         (holes[0] + MIB, holes[1]),
-        (holes[1] + MIB, isize::MAX as usize),
+        (
+            holes[1] + MIB,
+            usize::try_from(1_u64 << 63).unwrap_or(usize::MAX),
+        ),
     ];
     let builder = banks
         .into_iter()

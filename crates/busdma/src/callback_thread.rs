@@ -54,7 +54,7 @@ impl Drop for Sender {
 impl BusBuilder {
     /// Runs deferred callbacks on a new thread of `kernel`, called `busdma`, which ends with the bus.
     ///
-    /// This takes the place of [`on_ready`](Self::on_ready).
+    /// This takes the place of [`on_ready`](Self::on_ready). A callback that panics ends the thread.
     pub fn callback_thread(self, kernel: &Kernel) -> Self {
         match spawn(kernel) {
             Ok(sender) => self.on_ready(move |bus| sender.send(bus)),

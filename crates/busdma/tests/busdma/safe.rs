@@ -1,15 +1,32 @@
 use std::sync::{Arc, Mutex};
 
 use busdma::{
-    Bidirectional, Buffer, Error, FromDevice, Map, ToDevice,
+    Bidirectional, Buffer, DmaBuffer, Error, FromDevice, Loading, Map, Mapped, Memory, Object,
+    ObjectPool, Tag, ToDevice, Transfer,
     source::{Fragment, Source},
 };
 
 use crate::rig::*;
 
+// Drivers share these between threads and interrupt handlers.
+const _: () = {
+    const fn shareable<T: Send + Sync>() {}
+    shareable::<(
+        Tag,
+        Map,
+        Error,
+        DmaBuffer,
+        Memory<u64>,
+        ObjectPool<u64>,
+        Object<u64>,
+    )>();
+    shareable::<(Transfer<Vec<u8>, ToDevice>, Loading<Vec<u8>, ToDevice>)>();
+    shareable::<Mapped<Vec<u8>, ToDevice>>();
+};
+
 /// Keeps a leak checker quiet about a bus that a test has leaked on purpose: the bus knows its maps.
 pub(crate) fn expect_leak(rig: &Rig) {
-    static KEPT: Mutex<Vec<busdma::Tag>> = Mutex::new(Vec::new());
+    static KEPT: Mutex<Vec<Tag>> = Mutex::new(Vec::new());
     KEPT.lock().unwrap().push(rig.root.clone());
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     thread,
@@ -16,15 +16,17 @@ use busdma::{
 use crate::rig::*;
 
 #[test]
-fn a_filter_that_calls_busdma_does_not_find_the_lock_held() {
+fn a_filter_may_take_the_very_addresses_that_it_is_asked_about() {
     let rig = Rig::with_iommu();
-    let (platform, plain) = (rig.platform.clone(), rig.tag32());
-    let tag = rig.tag().address_bits(12).filter(move |address| {
+    let two_pages = rig.tag().address_bits(32).max_size(PAGE).max_segments(1);
+    let two_pages = two_pages.build().unwrap();
+    let (platform, parent, rival) = (rig.platform.clone(), two_pages.clone(), OnceLock::new());
+    let tag = Tag::builder(&two_pages).address_bits(12).filter(move |_| {
         assert!(!platform.is_locked());
-        Map::new(&plain).is_ok() && address.0 >= 0x5000
+        rival.get_or_init(|| Map::new(&parent)).is_ok()
     });
     let segments = segments_of(&tag.build().unwrap(), rig.buffer_at(LOW, 8)).unwrap();
-    assert_eq!(spans(&segments), [(0x5000, 8)]);
+    assert_eq!(spans(&segments), [(0x3000, 8)]);
 }
 
 /// Threads read typed memory at the same time, which is a race if that copies bounced bytes.

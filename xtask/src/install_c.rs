@@ -127,6 +127,8 @@ fn build(features: &[&str], profile: &str, target: Option<&str>) -> Result<PathB
                 "--keep-global-symbol=busdma_*",
                 "--strip-debug",
             ])
+            // Nothing calls these any more, but glibc warns of them in a static link.
+            .args(["getaddrinfo", "getpwuid_r"].map(|it| format!("--strip-unneeded-symbol={it}")))
             .args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"])
             .arg(&object),
     )?;

@@ -32,10 +32,10 @@ pub(super) fn run(install: bool) -> Result<()> {
             "{} is linked wrongly",
             program.display()
         );
-        let verdict = check(&program, machine)?;
+        let (verdict, log) = check(&program, machine)?;
         ensure!(
             verdict["failed_runs"] == 0 && verdict["findings"] == Value::Array(Vec::new()),
-            "{verdict:#}"
+            "{log}{verdict:#}"
         );
         println!("ok the_e1000_driver_is_clean ({machine}, shared library: {shared})");
     }
@@ -85,8 +85,8 @@ fn check_exports(lib: &Path) -> Result<()> {
     Ok(())
 }
 
-/// What `busdma check` says of `program`.
-fn check(program: &Path, machine: &str) -> Result<Value> {
+/// What `busdma check` says of `program`, and what that printed.
+fn check(program: &Path, machine: &str) -> Result<(Value, String)> {
     let output = shell::cargo()
         .args([
             "run",
@@ -104,10 +104,7 @@ fn check(program: &Path, machine: &str) -> Result<Value> {
         .output()?;
     let log = String::from_utf8_lossy(&output.stderr);
     let verdict: Value = serde_json::from_slice(&output.stdout).with_context(|| log.to_string())?;
-    log.lines()
-        .filter(|line| line.starts_with("em") || line.starts_with("e1000"))
-        .for_each(|line| println!("{line}"));
-    Ok(verdict)
+    Ok((verdict, log.into_owned()))
 }
 
 /// A clean run means something only if the checker would have seen a mistake.
@@ -123,7 +120,7 @@ fn check_careless_twin(example: &Path) -> Result<()> {
     let sync = "bus_dmamap_sync(sc->rx.buffer_tag, fresh.map, BUS_DMASYNC_PREREAD);";
     fs::write(example.join("if_em.c"), driver.replace(sync, ""))?;
     make(example, "e1000")?;
-    let verdict = check(&example.join("e1000"), "noncoherent")?;
+    let (verdict, _) = check(&example.join("e1000"), "noncoherent")?;
     let mut findings = verdict["findings"].as_array().into_iter().flatten();
     ensure!(
         findings.any(|it| it["kind"] == "missing-preread" && it["location"] == load.as_str()),

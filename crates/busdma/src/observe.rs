@@ -83,6 +83,10 @@ pub enum Operation {
         /// borrowed, and nothing else may touch it until the end of the next PRE sync.
         safe: bool,
     },
+    /// The CPU copies items into or out of a [`Memory`](crate::Memory), between `before` and `after`.
+    /// A simulated device must not touch that memory meanwhile.
+    #[non_exhaustive]
+    Access,
     /// Unloads a map, or cancels its deferred load.
     Unload,
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use busdma::{BusAddr, Segment, raw::MapId};
 use serde_json::json;
 
-use super::{Checker, Site, State, log::Log, mapping::Mapping};
+use super::{Checker, Site, State, Use, log::Log, mapping::Mapping};
 use crate::{Fault, Kind};
 
 pub(crate) enum Access<'a> {
@@ -21,14 +21,14 @@ impl Checker {
         mut access: Access<'_>,
         cause: Site,
     ) -> Result<(), Fault> {
-        let state = &mut *self.0.state.lock();
+        let mut guard = self.0.state.lock();
         let (total, writes) = match &access {
             Access::Read(bytes) => (bytes.len(), false),
             Access::Write(bytes) => (bytes.len(), true),
         };
         let mut done = 0;
         while done < total {
-            let address = start.offset(done);
+            let (state, address) = (&mut *guard, start.offset(done));
             let Some((map, range)) = state.find(address.0, total - done, writes) else {
                 state.report_stray(address, total - done, writes, cause);
                 return Err(Fault { address });
@@ -37,6 +37,11 @@ impl Checker {
                 .maps
                 .get_mut(&map)
                 .expect("a segment belongs to a map");
+            // A real device would race with the CPU here, which a thread may not.
+            if matches!(record.user, Some((_, Use::Access))) {
+                self.0.map_left.wait(&mut guard);
+                continue;
+            }
             let mapping = record
                 .mapping
                 .as_mut()

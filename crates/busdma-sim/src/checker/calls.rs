@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use serde_json::json;
 
 use super::{
-    Checker, MapRecord, NO_LOCK, Site, State, Unloaded,
+    Checker, MapRecord, NO_LOCK, Site, State, Unloaded, Use,
     mapping::{Mapping, extend},
 };
 use crate::{
@@ -102,22 +102,25 @@ impl Observer for Checker {
 impl Checker {
     /// Lets one thread at a time into a map, so that the mistake is reported and does no harm.
     fn enter_map(&self, state: &mut MutexGuard<'_, State>, map: &RawMap, call: &Call<'_>) {
-        let (me, syncs) = (
-            thread::current().id(),
-            matches!(call.operation, Operation::Sync { .. }),
-        );
+        let me = thread::current().id();
+        let mine = match call.operation {
+            Operation::Access { .. } => Use::Access,
+            Operation::Sync { .. } => Use::Sync,
+            _ => Use::Other,
+        };
         let mut reported = false;
         loop {
             let State { maps, log, .. } = &mut **state;
             let Some(record) = maps.get_mut(&map.id()) else {
                 return;
             };
-            let Some((_, other_syncs)) = record.user.filter(|user| user.0 != me) else {
-                record.user = Some((me, syncs));
+            let Some((_, theirs)) = record.user.filter(|user| user.0 != me) else {
+                record.user = Some((me, mine));
                 return;
             };
-            // Threads may sync different parts of DMA memory at once.
-            if !(record.is_memory && syncs && other_syncs || mem::replace(&mut reported, true)) {
+            // Threads may work on different parts of DMA memory at once.
+            let shared = record.is_memory && mine != Use::Other && theirs != Use::Other;
+            if !(shared || mem::replace(&mut reported, true)) {
                 let site = call
                     .location
                     .map(Site::of)

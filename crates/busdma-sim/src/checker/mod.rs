@@ -80,9 +80,17 @@ struct MapRecord {
     load: Option<Site>,
     mapping: Option<Mapping>,
     spare: Copies,
-    /// The thread that is inside a call on the map, and whether that is a sync.
-    user: Option<(ThreadId, bool)>,
+    /// The thread that is inside a call on the map.
+    user: Option<(ThreadId, Use)>,
     track: Option<Track>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    /// The CPU is reading or writing DMA memory.
+    Access,
+    Sync,
+    Other,
 }
 
 struct Unloaded {

@@ -1,5 +1,7 @@
 //! A test with no `unsafe` cannot make the machine touch memory that is borrowed or freed.
 
+use std::thread;
+
 use busdma::{Bidirectional, Map, Memory};
 use busdma_sim::{Kind, Machine, Spec};
 
@@ -44,4 +46,29 @@ fn a_device_that_outlives_its_buffers_and_its_machine_faults() {
             assert!(dma.read(address, &mut [0]).is_err() && dma.write(address, &[0]).is_err());
         }
     }
+}
+
+#[test]
+fn a_device_on_its_own_thread_never_races_with_the_cpus_use_of_dma_memory() {
+    const LEN: usize = 4096;
+    let is_whole = |bytes: &[u8]| bytes.iter().all(|&byte| byte == bytes[0]);
+    let machine = Machine::new("direct".parse().unwrap());
+    let mut memory = Memory::<u8>::new(machine.tag(), LEN).unwrap();
+    let (dma, address) = (machine.dma(), memory.address());
+    thread::scope(|scope| {
+        let device = scope.spawn(|| {
+            let mut seen = [0; LEN];
+            for round in 0..5000 {
+                dma.write(address, &[round as u8; LEN]).unwrap();
+                dma.read(address, &mut seen).unwrap();
+                assert!(is_whole(&seen));
+            }
+        });
+        let mut seen = [0; LEN];
+        while !device.is_finished() {
+            memory.read_slice(0, &mut seen).unwrap();
+            assert!(is_whole(&seen));
+            memory.write_slice(0, &[!seen[0]; LEN]).unwrap();
+        }
+    });
 }

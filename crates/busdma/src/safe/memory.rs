@@ -1,11 +1,18 @@
 //! Typed memory that stays shared with a device.
 
-use core::{marker::PhantomData, ops::Range, panic::Location, slice};
+use core::{
+    marker::PhantomData,
+    ops::Range,
+    panic::Location,
+    ptr::{self, NonNull},
+    slice,
+};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::{
     BusAddr, Direction, Error, Segment, Tag,
+    observe::Operation,
     port::Caching,
     raw::{MemoryOptions, RawMemory, SyncOps},
     support::within,
@@ -119,11 +126,12 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     pub fn read_slice(&self, start: usize, items: &mut [T]) -> Result<(), Error> {
         let range = self.checked(start, items.len())?;
         self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
-        for (index, item) in range.zip(items) {
-            // SAFETY: in bounds and aligned, and any bytes are a valid `T`.
-            *item = unsafe { self.raw.pointer().cast::<T>().add(index).read_volatile() };
-        }
-        Ok(())
+        self.access(Location::caller(), |first| {
+            for (index, item) in range.zip(items) {
+                // SAFETY: in bounds and aligned, and any bytes are a valid `T`.
+                *item = unsafe { first.add(index).read_volatile() };
+            }
+        })
     }
 
     /// Shows the device a new item. It sees the writes of successive calls in order.
@@ -157,18 +165,29 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
             // Stale neighbours in the first and last line would be written back over the device's.
             self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
         }
-        for (index, item) in range.clone().zip(items) {
-            // SAFETY: in bounds and aligned. The item is plain bytes, so it may be duplicated.
-            unsafe {
-                let place = self.raw.pointer().cast::<T>().add(index);
-                place.write_volatile(core::ptr::read(item));
+        self.access(Location::caller(), |first| {
+            for (index, item) in range.clone().zip(items) {
+                // SAFETY: in bounds and aligned. The item is plain bytes, so it may be duplicated.
+                unsafe { first.add(index).write_volatile(ptr::read(item)) };
             }
-        }
+        })?;
         self.sync(
             Direction::Bidirectional.pre_ops(),
             &range,
             Location::caller(),
         )
+    }
+
+    #[inline]
+    fn access(
+        &self,
+        location: &'static Location<'static>,
+        copy: impl FnOnce(NonNull<T>),
+    ) -> Result<(), Error> {
+        (self.raw.map()).observe(Operation::Access, Some(location), |_| {
+            copy(self.raw.pointer().cast());
+            Ok(())
+        })
     }
 
     fn checked(&self, start: usize, count: usize) -> Result<Range<usize>, Error> {

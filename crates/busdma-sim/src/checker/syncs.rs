@@ -13,9 +13,6 @@ use busdma::{
 use super::{Checker, Site, State};
 use crate::Kind;
 
-const PRE: SyncOps = SyncOps::PREREAD.union(SyncOps::PREWRITE);
-const POST: SyncOps = SyncOps::POSTREAD.union(SyncOps::POSTWRITE);
-
 impl Checker {
     pub(super) fn before_sync(
         &self,
@@ -34,7 +31,7 @@ impl Checker {
         let Some(record) = maps.get_mut(&map.id()) else {
             return;
         };
-        if ops.intersects(PRE) && ops.intersects(POST) {
+        if ops.intersects(SyncOps::PRE) && ops.intersects(SyncOps::POST) {
             log.report(Kind::MixedSync, site, || {
                 (
                     "one sync has both PRE and POST operations".into(),
@@ -60,7 +57,7 @@ impl Checker {
         }
         mapping.import(log);
         mapping.judge_reads(ops, log);
-        if log.checks && ops.intersects(PRE | SyncOps::POSTREAD) {
+        if log.checks && ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
             let conflicts = mapping.conflicts(range);
             if let Some(bytes) = conflicts.first() {
                 let message =
@@ -76,7 +73,7 @@ impl Checker {
             }
         }
         // A PREREAD happens to publish the CPU's changes, but does not make them fit to be read.
-        if log.checks && ops & PRE == SyncOps::PREREAD {
+        if log.checks && ops & SyncOps::PRE == SyncOps::PREREAD {
             for readable in mapping.history.readable.inside(range) {
                 mapping
                     .unpublished_changes(&readable)
@@ -117,7 +114,7 @@ impl State {
     pub(super) fn note_pause(&mut self, map: &RawMap, ops: SyncOps) {
         let buffer = self.maps.get_mut(&map.id()).filter(|it| !it.is_memory);
         if let Some(mapping) = buffer.and_then(|record| record.mapping.as_mut()) {
-            mapping.history.paused |= ops.intersects(POST);
+            mapping.history.paused |= ops.intersects(SyncOps::POST);
         }
     }
 
@@ -138,11 +135,11 @@ impl State {
         if mapping.coherent {
             return;
         }
-        if ops.intersects(PRE) && map.tag().is_coherent() {
+        if ops.intersects(SyncOps::PRE) && map.tag().is_coherent() {
             mapping.publish(range);
         }
         let history = &mut mapping.history;
-        if ops.intersects(PRE) {
+        if ops.intersects(SyncOps::PRE) {
             self.handovers += 1;
             (history.handover, history.paused) = (self.handovers, false);
         }
@@ -158,6 +155,10 @@ impl State {
             history.writable.insert(range.clone());
             (history.last_preread, history.postreads_since_preread) = (Some(site), 0);
         }
-        record.show(Some(if ops.intersects(PRE) { "device" } else { "CPU" }));
+        record.show(Some(if ops.intersects(SyncOps::PRE) {
+            "device"
+        } else {
+            "CPU"
+        }));
     }
 }

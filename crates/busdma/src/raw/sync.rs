@@ -34,7 +34,13 @@ bitflags::bitflags! {
     }
 }
 
-const PRE: SyncOps = SyncOps::PREREAD.union(SyncOps::PREWRITE);
+impl SyncOps {
+    /// Both PRE operations, as for a ring.
+    pub const PRE: Self = Self::PREREAD.union(Self::PREWRITE);
+    /// Both POST operations.
+    pub const POST: Self = Self::POSTREAD.union(Self::POSTWRITE);
+}
+
 const READ: SyncOps = SyncOps::PREREAD.union(SyncOps::POSTREAD);
 
 impl RawMap {
@@ -109,13 +115,13 @@ impl RawMap {
     pub(crate) fn sync_shortly(&self, ops: SyncOps, preserve: bool) -> bool {
         let state = self.inner().state.get();
         if state == State::InPlace {
-            if ops.intersects(PRE | SyncOps::POSTREAD) {
+            if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
                 self.tag().platform().barrier();
             }
             return true;
         }
         if state == State::Cached {
-            if ops.intersects(PRE | SyncOps::POSTREAD) {
+            if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
                 self.handle().apply(ops, &(0..usize::MAX), Some(preserve));
             }
             return true;
@@ -179,7 +185,7 @@ impl RawMap {
                 ptr::copy_nonoverlapping(bounced, original, len);
             });
         }
-        if ops.intersects(PRE) {
+        if ops.intersects(SyncOps::PRE) {
             // A PREREAD copies too, so that a short write leaves the rest of the buffer as it was.
             // SAFETY: the loaded bytes are readable until the unload.
             self.for_each_copy(range, |original, bounced, len| unsafe {
@@ -293,7 +299,7 @@ impl Copy {
             // SAFETY: the caller's promise.
             unsafe { ptr::copy_nonoverlapping(block.memory(), self.original(), self.len as usize) };
         }
-        if ops.intersects(PRE) {
+        if ops.intersects(SyncOps::PRE) {
             // SAFETY: the caller's promise.
             unsafe { ptr::copy_nonoverlapping(self.original(), block.memory(), self.len as usize) };
             platform.barrier();

@@ -75,7 +75,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
                 raw.free();
                 return Err(Error::Inconsistent);
             }
-            raw.map().sync(Direction::Bidirectional.pre_ops())?;
+            raw.map().sync(SyncOps::PRE)?;
         }
         Ok(Self {
             raw,
@@ -171,11 +171,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
                 unsafe { first.add(index).write_volatile(ptr::read(item)) };
             }
         })?;
-        self.sync(
-            Direction::Bidirectional.pre_ops(),
-            &range,
-            Location::caller(),
-        )
+        self.sync(SyncOps::PRE, &range, Location::caller())
     }
 
     #[inline]

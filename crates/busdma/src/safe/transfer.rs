@@ -94,7 +94,7 @@ impl Direction {
         match self {
             Self::ToDevice => SyncOps::PREWRITE,
             Self::FromDevice => SyncOps::PREREAD,
-            Self::Bidirectional => SyncOps::PREREAD.union(SyncOps::PREWRITE),
+            Self::Bidirectional => SyncOps::PRE,
         }
     }
 
@@ -103,7 +103,7 @@ impl Direction {
         match self {
             Self::ToDevice => SyncOps::POSTWRITE,
             Self::FromDevice => SyncOps::POSTREAD,
-            Self::Bidirectional => SyncOps::POSTREAD.union(SyncOps::POSTWRITE),
+            Self::Bidirectional => SyncOps::POST,
         }
     }
 }

@@ -257,13 +257,16 @@ impl Adapter {
         self.with(|state| {
             let end = state.live.partition_point(|(other, _)| *other <= key);
             let (_, backing) = state.live[..end].last().filter(|it| it.0 == key)?;
+            let (map, range) = (backing.map(), offset..offset.checked_add(size)?);
+            // If both directions are named, the one that applies must still be synced.
+            let ops = match map.direction().device_writes() {
+                true => ops,
+                false => ops - SyncOps::PREREAD - SyncOps::POSTREAD,
+            };
             // SAFETY: the lock gives us the map, and `install` was promised the bytes.
-            unsafe {
-                backing
-                    .map()
-                    .sync_range(ops, offset..offset.checked_add(size)?)
-            }
-            .ok()
+            (!ops.is_empty())
+                .then(|| unsafe { map.sync_range(ops, range) })?
+                .ok()
         });
     }
 

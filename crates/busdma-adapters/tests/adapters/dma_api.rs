@@ -199,6 +199,18 @@ fn a_sync_by_address_reaches_only_what_is_mapped() {
 }
 
 #[test]
+fn flushing_and_invalidating_a_buffer_that_the_device_only_reads_still_flushes_it() {
+    let machine = Machine::new("dma32".parse().unwrap());
+    with_adapter(&machine, ANYWHERE, |dma, adapter| {
+        let mut buffer = [1_u8; 64];
+        let start = NonNull::from(&mut buffer).cast::<u8>();
+        let map = dma.map_streaming_slice(&mut buffer, 1, ToDevice).unwrap();
+        adapter.flush_invalidate(start, 64);
+        assert_eq!(device_reads(&machine, map.dma_addr(), 64), [1; 64]);
+    });
+}
+
+#[test]
 fn a_buffer_that_is_mapped_twice_can_still_be_received_into_after_one_unmap() {
     #[repr(align(64))]
     struct Line([u8; 64]);

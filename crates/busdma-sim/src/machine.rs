@@ -242,8 +242,10 @@ impl Machine {
 
     fn conclude(&self) -> Vec<Finding> {
         // The thread that runs callbacks holds their tag for a moment after the last one returns.
+        // It may be waiting for a mutex that a C program holds as it exits.
+        let can_wait = !kthread::holds_mutex();
         for thread in self.kernel.process0().threads() {
-            if thread.name() == "busdma" && thread.request_stop().is_ok() {
+            if thread.name() == "busdma" && thread.request_stop().is_ok() && can_wait {
                 let _ = thread.join_timeout(Duration::from_secs(5));
             }
         }

@@ -41,7 +41,7 @@ typedef enum { BUS_DMA_LOCK = 1, BUS_DMA_UNLOCK = 2 } bus_dma_lock_op_t;
 
 typedef int bus_dma_filter_t(void *arg, bus_addr_t address);
 typedef void bus_dma_lock_t(void *arg, bus_dma_lock_op_t op);
-/* The segments are the map's own: a callback must not change them. */
+/* A callback may change the segments. They go if it destroys the map, or loads it again. */
 typedef void bus_dmamap_callback_t(void *arg, bus_dma_segment_t *segs, int nseg, int error);
 typedef void bus_dmamap_callback2_t(void *arg, bus_dma_segment_t *segs, int nseg,
     bus_size_t mapsize, int error);

@@ -9,7 +9,7 @@
  * here, with no frame of the library's on the stack, so that the callback may call kthread_exit().
  */
 struct busdma_loaded {
-	bus_dma_segment_t *segs; /* the first can be read even if there are none */
+	bus_dma_segment_t *segs; /* NULL after an error, and otherwise has room for one at least */
 	int nseg;
 	int error;
 };
@@ -34,6 +34,9 @@ busdma_error_now(struct busdma_loaded loaded)
 	return (loaded.error == BUSDMA_WOULD_WAIT ? ENOMEM : loaded.error);
 }
 
+/* Many callbacks read the first segment without looking at the error. */
+#define BUSDMA_SEGMENTS(loaded, none) ((loaded).error == 0 ? (loaded).segs : &(none))
+
 /* Defers the load if it must and may wait, or else tells the callback, which alone hears of EFBIG. */
 BUSDMA_INLINE int
 busdma_finish_load(struct busdma_loaded loaded, bus_dmamap_t map, const struct busdma_source *source,
@@ -42,8 +45,9 @@ busdma_finish_load(struct busdma_loaded loaded, bus_dmamap_t map, const struct b
 	if (loaded.error == BUSDMA_WOULD_WAIT && (flags & BUS_DMA_NOWAIT) == 0)
 		loaded = busdma_load_later(map, source, flags, callback, arg, site);
 	int error = busdma_errno(busdma_error_now(loaded));
+	bus_dma_segment_t none = { 0, 0 };
 	if (error != EINPROGRESS)
-		callback(arg, loaded.segs, loaded.nseg, error);
+		callback(arg, BUSDMA_SEGMENTS(loaded, none), loaded.nseg, error);
 	return (error == EFBIG ? 0 : error);
 }
 
@@ -63,8 +67,9 @@ busdma_finish_load2(struct busdma_loaded loaded, bus_size_t size, bus_dmamap_cal
     void *arg)
 {
 	int error = busdma_error_now(loaded);
+	bus_dma_segment_t none = { 0, 0 };
 
-	callback(arg, loaded.segs, loaded.nseg, error == 0 ? size : 0, error);
+	callback(arg, BUSDMA_SEGMENTS(loaded, none), loaded.nseg, error == 0 ? size : 0, error);
 	return (error);
 }
 

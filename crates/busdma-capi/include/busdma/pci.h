@@ -15,7 +15,7 @@ BUSDMA_API int busdma_qemu_open(const char *const *descriptions, int count, cons
     device_t *devices);
 /* Opens a device that is bound to vfio-pci, by an address such as "0000:03:00.0". */
 BUSDMA_API int busdma_vfio_open(const char *address, device_t *dev);
-/* Release its resources first. QEMU ends with its last device. */
+/* Release its resources and destroy its maps first. QEMU ends with its last device. */
 BUSDMA_API int busdma_device_close(device_t dev);
 
 BUSDMA_API uint32_t busdma_config_read(device_t dev, int reg, int width);

@@ -1,8 +1,8 @@
 //! Loads. The header calls the callback of one that does not wait.
 
-use core::{ffi::c_int, slice, sync::atomic::Ordering::SeqCst};
+use core::{ffi::c_int, ptr, slice, sync::atomic::Ordering::SeqCst};
 
-use busdma::{BusAddr, Direction, Error, Segment, raw::RawMap, source::Fragment};
+use busdma::{Direction, Error, Segment, raw::RawMap, source::Fragment};
 
 use super::{
     BUS_DMA_NOWRITE,
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
 
-type Callback = unsafe extern "C" fn(Opaque, *const Segment, c_int, c_int);
+type Callback = unsafe extern "C" fn(Opaque, *mut Segment, c_int, c_int);
 
 const BUSDMA_WOULD_WAIT: Errno = Errno(-1);
 
@@ -41,13 +41,8 @@ impl Loaded {
 
     #[cold]
     fn failed(Errno(error): Errno) -> Self {
-        // Many callbacks read the first segment without looking at the error.
-        static NONE: Segment = Segment {
-            addr: BusAddr(0),
-            len: 0,
-        };
         Self {
-            segments: &NONE,
+            segments: ptr::null(),
             count: 0,
             error,
         }
@@ -59,6 +54,22 @@ impl Loaded {
             Ok(segments) => Self::done(segments),
             Err(Error::WouldWait { .. }) => Self::failed(BUSDMA_WOULD_WAIT),
             Err(error) => Self::failed(error.into()),
+        }
+    }
+
+    /// For a map that may not be plain. The caller has it to itself, and has told no device yet.
+    unsafe fn shown(map: &MapHandle, outcome: Result<&[Segment], Error>) -> Self {
+        let loaded = Self::of(outcome);
+        let (Some(copy), Ok(own)) = (&map.copy, outcome) else {
+            return loaded;
+        };
+        match copy.of(own) {
+            Ok(segments) => Self { segments, ..loaded },
+            Err(error) => {
+                // SAFETY: the caller's promise.
+                unsafe { map.raw().unload() };
+                Self::failed(error)
+            }
         }
     }
 }
@@ -92,7 +103,7 @@ unsafe extern "C" fn busdma_load(
     }
 }
 
-/// [`busdma_load`] for DMA memory, under a checker, or with arguments that may be wrong.
+/// [`busdma_load`] for a map that is not plain, or with arguments that may be wrong.
 #[inline(never)]
 unsafe extern "C" fn load_carefully(
     tag: Option<&TagHandle>,
@@ -114,9 +125,12 @@ unsafe extern "C" fn load_carefully(
         // SAFETY: as in `busdma_load`.
         unsafe {
             match own {
-                Some((memory, range)) => Loaded::of(memory.load(range, direction(flags))),
+                Some((memory, range)) => Loaded::shown(map, memory.load(range, direction(flags))),
                 None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
-                None => Loaded::of(map.raw().load(Fragment::new(start, len), direction(flags))),
+                None => {
+                    let buffer = Fragment::new(start, len);
+                    Loaded::shown(map, map.raw().load(buffer, direction(flags)))
+                }
             }
         }
     })
@@ -142,8 +156,9 @@ unsafe extern "C" fn busdma_load_source(
     site: Text,
 ) -> Loaded {
     // SAFETY: as in `busdma_load`.
-    let load = |map: &MapHandle| Loaded::of(unsafe { map.raw().load(*pieces, direction(flags)) });
-    checked(tag, map, site, load)
+    checked(tag, map, site, |map| unsafe {
+        Loaded::shown(map, map.raw().load(*pieces, direction(flags)))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -163,7 +178,7 @@ unsafe extern "C" fn busdma_load_buffers(
                 Loaded::of(map.raw().load(Buffers(buffers), direction(flags)))
             }
             _ => checked(tag.as_ref(), map, site, move |map| {
-                Loaded::of(map.raw().load(&mut Buffers(buffers), direction(flags)))
+                Loaded::shown(map, map.raw().load(&mut Buffers(buffers), direction(flags)))
             }),
         }
     }
@@ -178,31 +193,39 @@ unsafe extern "C" fn busdma_load_later(
     arg: Opaque,
     site: Text,
 ) -> Loaded {
-    if map.tag().is_root() {
-        // A bus's own tag has no lock function, not even the default.
+    let Some(lock) = map.tag().lock() else {
         return Loaded::failed(ENOMEM);
-    }
+    };
     // Space may come free at any moment. Until this call returns, the answer goes to its caller.
     let handover = &map.handover;
     handover.store(LOADER_PRESENT, SeqCst);
+    let waiting = lock.defer();
     let answer = move |raw: &RawMap, outcome: Result<(), Error>| {
-        let loaded = Loaded::of(outcome.map(|()| raw.segments()));
-        if handover.swap(loaded.error, SeqCst) == LOADER_GONE {
+        drop(waiting);
+        // SAFETY: this runs under the tag's lock, or inside the load.
+        let loaded = unsafe { Loaded::shown(map, outcome.map(|()| raw.segments())) };
+        if map.handover.swap(loaded.error, SeqCst) == LOADER_GONE {
+            let mut none = Segment::default();
+            let segments = match loaded.error {
+                0 => loaded.segments.cast_mut(),
+                _ => &raw mut none,
+            };
             // SAFETY: the manual page asks for a callback that suits its argument.
-            unsafe { callback(arg, loaded.segments, loaded.count, loaded.error) };
+            unsafe { callback(arg, segments, loaded.count, loaded.error) };
         }
     };
     map.tag().at(site, || {
         // SAFETY: as in `busdma_load`; and a map cannot be destroyed while its load waits.
         let _ = unsafe { map.raw().load_or_defer(*pieces, direction(flags), answer) };
         let waits = handover.load(SeqCst) == LOADER_PRESENT;
-        if let (Some(checker), true) = (map.checker, waits && map.tag().has_default_lock()) {
+        if let (Some(checker), true) = (map.checker, waits && lock.is_default()) {
             checker.default_lock(map.raw());
         }
     });
     match handover.swap(LOADER_GONE, SeqCst) {
         LOADER_PRESENT => Loaded::failed(EINPROGRESS),
-        0 => Loaded::done(map.raw().segments()),
+        // SAFETY: as in `busdma_load`.
+        0 => unsafe { Loaded::shown(map, Ok(map.raw().segments())) },
         error => Loaded::failed(Errno(error)),
     }
 }

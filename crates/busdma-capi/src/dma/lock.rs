@@ -1,20 +1,21 @@
 //! A tag's lock function.
 //!
-//! A driver may cancel a deferred load, destroy the tag and free its lock, while the thread that
-//! runs callbacks is still on its way into the lock function. So a destroyed tag makes no new call,
-//! and one that is in progress, an orphan, is waited for.
+//! A driver may cancel a deferred load and free its lock, while the thread that runs callbacks is
+//! still on its way into the lock function. So each deferred load and each call is a [`Use`], no call
+//! starts once the uses have ended, and they are waited for: by `mtx_destroy` if the function is
+//! `busdma_lock_mutex`, and otherwise by `bus_dma_tag_destroy`.
 
 use core::{
     ffi::c_int,
     ptr,
-    sync::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst},
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
     time::Duration,
 };
 
 use kthread::Channel;
 
 use crate::{
-    abi::Opaque,
+    abi::{EBUSY, Errno, Opaque},
     system,
     threads::{self, Mtx},
 };
@@ -24,24 +25,44 @@ pub(super) type LockFunction = unsafe extern "C" fn(Opaque, c_int);
 const BUS_DMA_LOCK: c_int = 1;
 const BUS_DMA_UNLOCK: c_int = 2;
 
-const IN_CALL: u8 = 1;
-const RETIRED: u8 = 2;
-
-static ORPHANS: AtomicUsize = AtomicUsize::new(0);
-
 pub(super) struct DriverLock {
     function: LockFunction,
     arg: Opaque,
-    state: AtomicU8,
+    uses: AtomicUsize,
+    /// The thread that is in [`around`](Self::around), or 0. A bus runs one callback at a time.
+    caller: AtomicUsize,
+}
+
+/// One count of `uses`. While there is any, a `struct mtx` is pinned.
+pub(super) struct Use<'a>(&'a DriverLock);
+
+impl Drop for Use<'_> {
+    fn drop(&mut self) {
+        if self.0.uses.fetch_sub(1, SeqCst) != 1 {
+            return;
+        }
+        if let Some(mutex) = self.0.mutex() {
+            // SAFETY: the first use pinned it.
+            unsafe { Mtx::unpin(mutex) };
+        } else if let Some(kernel) = threads::started_kernel() {
+            kernel.wakeup(Channel::of(self.0));
+        }
+    }
+}
+
+/// `None` on a host with no threads.
+fn this_thread() -> Option<usize> {
+    system::with_local(|word| ptr::from_ref(word).addr())
 }
 
 impl DriverLock {
-    /// `function` must suit `arg` until [`retire`](Self::retire).
+    /// `function` must suit `arg` from each deferral until its uses have been waited for.
     pub(super) unsafe fn new(function: Option<LockFunction>, arg: Opaque) -> Self {
         Self {
             function: function.unwrap_or(busdma_default_lock),
             arg,
-            state: AtomicU8::new(0),
+            uses: AtomicUsize::new(0),
+            caller: AtomicUsize::new(0),
         }
     }
 
@@ -53,56 +74,54 @@ impl DriverLock {
         self.is(busdma_default_lock)
     }
 
-    /// A bus runs one callback at a time, so calls do not overlap.
-    pub(super) fn around(&self, callback: &mut dyn FnMut()) {
-        if self
-            .state
-            .compare_exchange(0, IN_CALL, SeqCst, SeqCst)
-            .is_err()
-        {
-            // The tag has no maps left, so this finds nothing to run.
-            return callback();
+    fn mutex(&self) -> Option<*const Mtx> {
+        let mutex = self.arg.0.cast_const().cast();
+        self.is(busdma_lock_mutex).then_some(mutex)
+    }
+
+    /// For a load to keep until its callback starts, or it is cancelled.
+    pub(super) fn defer(&self) -> Use<'_> {
+        if let (0, Some(mutex)) = (self.uses.fetch_add(1, SeqCst), self.mutex()) {
+            // SAFETY: the promise to `new`.
+            unsafe { Mtx::at(mutex) }.pin();
         }
-        // SAFETY: the promise to `new`, and `retire` waits for this call.
+        Use(self)
+    }
+
+    /// Does nothing if every load has been cancelled, because the lock may be gone.
+    pub(super) fn around(&self, callback: &mut dyn FnMut()) {
+        let join = |uses: usize| (uses != 0).then(|| uses + 1);
+        if self.uses.fetch_update(SeqCst, SeqCst, join).is_err() {
+            return;
+        }
+        let _call = Use(self);
+        self.caller.store(this_thread().unwrap_or(0), SeqCst);
+        // SAFETY: the promise to `new`, and this call is a use.
         threads::without_exit(|| unsafe {
             (self.function)(self.arg, BUS_DMA_LOCK);
             callback();
             (self.function)(self.arg, BUS_DMA_UNLOCK);
         });
-        if self.state.fetch_and(!IN_CALL, SeqCst) & RETIRED != 0 {
-            orphan_ended();
-        }
+        self.caller.store(0, SeqCst);
     }
 
-    pub(super) fn retire(&self) {
-        ORPHANS.fetch_add(1, SeqCst);
-        if self.state.fetch_or(RETIRED, SeqCst) & IN_CALL == 0 {
-            return orphan_ended();
+    /// Succeeds once a tag with no maps has finished with a function of the driver's own, or if this
+    /// is its callback. It gives up after a second: the caller may hold the lock that the call wants.
+    pub(super) fn retire(&self) -> Result<(), Errno> {
+        let is_idle = || self.uses.load(SeqCst) == 0;
+        if is_idle() || self.mutex().is_some() || this_thread() == Some(self.caller.load(SeqCst)) {
+            return Ok(());
         }
-        // SAFETY: that function's argument is a mutex.
-        let held = self.is(busdma_lock_mutex) && unsafe { Mtx::at(self.arg.0.cast()) }.is_owned();
-        // If it is held, `mtx_destroy` does the waiting.
-        if !held {
-            await_orphaned_lock_calls();
+        if system::has_threads() {
+            let sleep = threads::kernel().sleep(Channel::of(self), "lockfunc");
+            if sleep.timeout(Duration::from_secs(1)).until(is_idle).is_ok() {
+                return Ok(());
+            }
         }
-    }
-}
-
-fn orphan_ended() {
-    if ORPHANS.fetch_sub(1, SeqCst) == 1
-        && let Some(kernel) = threads::started_kernel()
-    {
-        kernel.wakeup(Channel::of(&ORPHANS));
-    }
-}
-
-/// It gives up after a second, because the caller may hold the very lock that the orphan wants.
-pub(crate) fn await_orphaned_lock_calls() {
-    if system::has_threads() {
-        let sleep = threads::kernel().sleep(Channel::of(&ORPHANS), "lockfunc");
-        let _ = sleep
-            .timeout(Duration::from_secs(1))
-            .until(|| ORPHANS.load(SeqCst) == 0);
+        system::log(format_args!(
+            "bus_dma_tag_destroy: the tag's lock function is still running"
+        ));
+        Err(EBUSY)
     }
 }
 

@@ -13,7 +13,10 @@ use busdma::{
 };
 use triomphe::Arc;
 
-use super::{BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO, tag::TagHandle};
+use super::{
+    BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO, showing::SegmentCopy,
+    tag::TagHandle,
+};
 use crate::{
     abi::{EBUSY, EINVAL, Errno, Out, Text, allocate, status},
     system::{self, Checker},
@@ -24,7 +27,8 @@ use crate::{
 pub(super) struct MapHandle {
     /// The sync operations that the header passes on. The others have nothing to do.
     effective_syncs: u32,
-    /// `tag`, if this is an unchecked map with no memory of its own, and otherwise no tag's address.
+    syncs_only_copy: bool,
+    /// `tag`, if this map has no `copy` and no memory of its own, and otherwise no tag's address.
     plain_tag: *const TagHandle,
     /// The map in `owner`, found without a branch.
     raw: Cell<NonNull<RawMap>>,
@@ -34,7 +38,11 @@ pub(super) struct MapHandle {
     pub(super) checker: Option<Checker>,
     /// Who tells the callback of a load that has had to wait.
     pub(super) handover: AtomicI32,
+    pub(super) copy: Option<SegmentCopy>,
 }
+
+// SAFETY: `raw` is set before the handle is shared, and the manual page asks for one user at a time.
+unsafe impl Sync for MapHandle {}
 
 enum Owner {
     Map(RawMap),
@@ -43,15 +51,20 @@ enum Owner {
 
 impl MapHandle {
     fn create(tag: &TagHandle, owner: Owner) -> Result<*const Self, Errno> {
-        let plain = tag.checker.is_none() && matches!(owner, Owner::Map(_));
+        let copy = tag
+            .reads_segments_again()
+            .then(|| SegmentCopy::new(&tag.tag));
+        let plain = copy.is_none() && matches!(owner, Owner::Map(_));
         let handle = allocate(Self {
             effective_syncs: tag.effective_syncs().bits(),
+            syncs_only_copy: tag.syncs_only_copy(),
             plain_tag: if plain { tag } else { ptr::dangling() },
             raw: Cell::new(NonNull::dangling()),
             owner,
             tag: tag.into(),
             checker: tag.checker,
             handover: AtomicI32::new(0),
+            copy: copy.transpose()?,
         })?;
         handle.raw.set(NonNull::from(match &handle.owner {
             Owner::Map(map) => map,
@@ -208,6 +221,15 @@ unsafe extern "C" fn busdma_sync(
     site: Text,
 ) {
     let Some(map) = map else { return };
+    if !map.syncs_only_copy || map.raw().bounces().next().is_some() {
+        // SAFETY: the manual page asks for the tag's lock.
+        unsafe { sync(tag, map, ops, site) }
+    }
+}
+
+/// Out of line, so that a sync with nothing to do needs no stack frame.
+#[inline(never)]
+unsafe extern "C" fn sync(tag: Option<&TagHandle>, map: &MapHandle, ops: c_int, site: Text) {
     let sync = move || {
         let mut ops = SyncOps::from_bits_truncate(ops as u32);
         // Drivers often name both directions, and the one that applies must still be synced.
@@ -215,7 +237,7 @@ unsafe extern "C" fn busdma_sync(
         if ops.intersects(reads) && !map.raw().direction().device_writes() {
             ops -= reads;
         }
-        // SAFETY: the manual page asks for the tag's lock. The checker reports a map that is not loaded.
+        // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
         let _ = unsafe { map.raw().sync(ops) };
     };
     match map.checker {

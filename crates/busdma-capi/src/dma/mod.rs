@@ -4,12 +4,11 @@ mod load;
 mod lock;
 mod map;
 mod platform;
+mod showing;
 mod source;
 pub(crate) mod tag;
 
 use core::ffi::c_int;
-
-pub(crate) use lock::await_orphaned_lock_calls;
 
 const BUS_DMA_NOWAIT: c_int = 0x1;
 const BUS_DMA_ALLOCNOW: c_int = 0x2;

@@ -144,23 +144,28 @@ impl TagHandle {
         }
     }
 
+    /// Whether the engine has a checker to tell, or caches to maintain.
+    pub(super) fn reads_segments_again(&self) -> bool {
+        self.checker.is_some() || !self.tag.is_coherent()
+    }
+
+    /// Whether a sync has nothing to do but for bytes that are bounced.
+    pub(super) fn syncs_only_copy(&self) -> bool {
+        !self.reads_segments_again() && self.barrier == Barrier::CompilerOnly
+    }
+
     pub(super) fn effective_syncs(&self) -> SyncOps {
-        let in_place = self.tag.is_coherent() && self.tag.bounce_capacity().is_none();
+        let never_bounces = self.tag.bounce_capacity().is_none();
         match self.checker {
             Some(_) => SyncOps::all(),
-            None if in_place && self.barrier == Barrier::CompilerOnly => SyncOps::empty(),
+            None if never_bounces && self.syncs_only_copy() => SyncOps::empty(),
             None => SyncOps::all() - SyncOps::POSTWRITE,
         }
     }
 
-    pub(super) fn is_root(&self) -> bool {
-        self.child.is_none()
-    }
-
-    pub(super) fn has_default_lock(&self) -> bool {
-        self.child
-            .as_ref()
-            .is_some_and(|child| child.lock.is_default())
+    /// A bus's own tag has no lock function, not even the default.
+    pub(super) fn lock(&self) -> Option<&DriverLock> {
+        self.child.as_ref().map(|child| &*child.lock)
     }
 }
 
@@ -246,7 +251,7 @@ unsafe extern "C" fn busdma_tag_destroy(pointer: *const TagHandle) -> c_int {
         let handle = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
         let child = handle.child.as_ref().ok_or(EINVAL)?;
         handle.tag.clone().destroy().or(Err(EBUSY))?;
-        child.lock.retire();
+        child.lock.retire()?;
         // SAFETY: this is C's count, and C does not use the handle again.
         drop(unsafe { Arc::from_raw(pointer) });
         Ok(())

@@ -2,14 +2,18 @@
 
 use core::{
     ffi::c_int,
-    ptr,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    mem, ptr,
+    sync::atomic::{
+        AtomicUsize,
+        Ordering::{Relaxed, SeqCst},
+    },
+    time::Duration,
 };
 
-use kthread::RawMutex;
+use kthread::{Channel, RawMutex};
 
 use super::kernel;
-use crate::{abi::Text, dma::await_orphaned_lock_calls, system};
+use crate::{abi::Text, system};
 
 const MTX_RECURSE: c_int = 0x4;
 const INITIALISED: usize = 0x6d74_7821;
@@ -22,6 +26,8 @@ pub(crate) struct Mtx {
     recursive: bool,
     /// How many more times than once the holder has taken it.
     depth: AtomicUsize,
+    /// How many tags may still lock it for a deferred load.
+    pins: AtomicUsize,
 }
 
 const _: () = assert!(
@@ -41,7 +47,7 @@ impl Mtx {
         unsafe { Self::try_at(pointer) }.unwrap_or_else(|| misuse(pointer, "is not initialised"))
     }
 
-    pub(crate) fn is_owned(&self) -> bool {
+    fn is_owned(&self) -> bool {
         self.raw.is_owned()
     }
 
@@ -67,6 +73,38 @@ impl Mtx {
             misuse(self, "is not held by this thread");
         }
     }
+
+    /// Makes `mtx_destroy` wait for the [`unpin`](Self::unpin).
+    pub(crate) fn pin(&self) {
+        self.pins.fetch_add(1, SeqCst);
+    }
+
+    /// `pointer` must be pinned. It is no reference, because the mutex may be freed during the call.
+    pub(crate) unsafe fn unpin(pointer: *const Self) {
+        // SAFETY: the caller's promise.
+        if unsafe { &(*pointer).pins }.fetch_sub(1, SeqCst) == 1 {
+            kernel().wakeup(Self::unpinned(pointer));
+        }
+    }
+
+    /// Drivers sleep on their mutex's address, or its container's, so this is one inside it.
+    fn unpinned(pointer: *const Self) -> Channel {
+        Channel::from_address(pointer.addr() + mem::offset_of!(Self, pins))
+    }
+
+    fn await_unpinned(&self) {
+        let wait = |timeout| {
+            let sleep = kernel().sleep(Self::unpinned(self), "mtxdestroy");
+            sleep.timeout(timeout).until(|| self.pins.load(SeqCst) == 0)
+        };
+        if wait(Some(Duration::from_secs(1))).is_err() {
+            system::log(format_args!(
+                "mtx_destroy: waiting for a deferred load that needs the mutex at {self:p}"
+            ));
+            // It has no time-out and no request ends it, so it cannot fail.
+            let _ = wait(None);
+        }
+    }
 }
 
 fn misuse(mutex: *const Mtx, problem: &str) -> ! {
@@ -83,6 +121,7 @@ unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, _name: Text, _type: Text, 
         raw: RawMutex::new_in(kernel()),
         recursive: options & MTX_RECURSE != 0,
         depth: AtomicUsize::new(0),
+        pins: AtomicUsize::new(0),
     };
     // SAFETY: it is a `struct mtx`, which has room.
     unsafe { mutex.write(new) };
@@ -96,7 +135,7 @@ unsafe extern "C" fn busdma_mtx_destroy(pointer: *mut Mtx) {
     while mutex.is_owned() {
         mutex.unlock();
     }
-    await_orphaned_lock_calls();
+    mutex.await_unpinned();
     if !mutex.raw.try_lock() {
         misuse(mutex, "is being destroyed while another thread holds it");
     }

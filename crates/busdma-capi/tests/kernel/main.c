@@ -17,6 +17,8 @@ remember(void *arg, bus_dma_segment_t *segs, int nseg, int error)
 {
 	(void)nseg;
 	seen = error == 0 ? segs[0] : (bus_dma_segment_t){ 0, 0 };
+	/* The segments are the callback's to change. */
+	segs[0] = (bus_dma_segment_t){ 0, 0 };
 	callbacks++;
 	wakeup(arg);
 }
@@ -203,6 +205,28 @@ bounced_loads_copy_and_wait_their_turn(void)
 	}
 }
 
+/* A tag that can bounce has its syncs skipped only while nothing is bounced. */
+static void
+one_map_alternates_between_bounced_and_reachable_memory(void)
+{
+	const struct busdma_platform platform = plain_platform();
+	bus_dmamap_t maps[2], memory_map;
+	void *low;
+	bus_dma_tag_t tag = attach(&platform, BUS_SPACE_MAXADDR_32BIT, maps);
+
+	CHECK(bus_dmamem_alloc(tag, &low, 0, &memory_map) == 0);
+	for (char round = 0; round < 4; round++) {
+		char *byte = round % 2 == 0 ? buf : low;
+
+		CHECK(bus_dmamap_load(tag, maps[0], byte, 1, remember, NULL, 0) == 0);
+		*byte = round + 1;
+		bus_dmamap_sync(tag, maps[0], BUS_DMASYNC_PREWRITE);
+		const char *reached = physical_to_virtual(NULL, seen.ds_addr);
+		CHECK(*reached == round + 1 && (reached == byte) == (byte == low));
+		bus_dmamap_unload(tag, maps[0]);
+	}
+}
+
 static void
 nothing(void *arg)
 {
@@ -318,6 +342,7 @@ kernel_main(void)
 	RUN(loads_in_place_add_the_offset_and_use_the_barrier);
 	RUN(syncs_maintain_the_cache);
 	RUN(bounced_loads_copy_and_wait_their_turn);
+	RUN(one_map_alternates_between_bounced_and_reachable_memory);
 	RUN(each_failed_allocation_is_enomem_and_leaks_nothing);
 	RUN(a_daemon_starts_suspends_and_exits_from_depth);
 	print_line("all done");

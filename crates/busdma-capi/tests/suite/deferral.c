@@ -127,18 +127,15 @@ TEST_ON(TIGHT, unloading_cancels_a_callback_that_is_waiting_for_the_lock)
 static void
 slow_lock(void *arg, bus_dma_lock_op_t op)
 {
-	if (op == BUS_DMA_LOCK) {
-		lock_calls++;
+	counting_lock(arg, op);
+	if (op == BUS_DMA_LOCK)
 		nap(50);
-	}
-	busdma_lock_mutex(arg, op);
 }
 
-/* Cancels a load whose callback is on its way, and frees the lock. A late use of it would panic. */
-static void
-detach(bus_dma_lock_t *lockfunc, bool destroy_under_lock)
+/* Makes a tag on `own`, which this locks, and leaves a cancelled load's callback on its way in. */
+static bus_dma_tag_t
+cancel_late(bus_dma_lock_t *lockfunc, struct mtx *own)
 {
-	struct mtx *own = malloc(sizeof(*own));
 	bus_dma_tag_t doomed;
 	bus_dmamap_t map;
 
@@ -149,26 +146,91 @@ detach(bus_dma_lock_t *lockfunc, bool destroy_under_lock)
 	mtx_lock(own);
 	EQUAL(LOAD(doomed, map, buf, 1, &results[0], 0), EINPROGRESS);
 	bus_dmamap_unload(tag, hog);
-	AWAIT(lockfunc != slow_lock || lock_calls == 1);
+	AWAIT(lockfunc == busdma_lock_mutex || lock_calls == 1);
 	bus_dmamap_unload(doomed, map);
 	OK(bus_dmamap_destroy(doomed, map));
-	if (!destroy_under_lock)
-		mtx_unlock(own);
+	return (doomed);
+}
+
+TEST_ON(TIGHT, a_lock_of_the_drivers_own_can_be_freed_once_its_tag_is_destroyed)
+{
+	struct mtx own;
+
+	exhaust_pool(busdma_lock_mutex);
+	bus_dma_tag_t doomed = cancel_late(slow_lock, &own);
+	mtx_unlock(&own);
 	OK(bus_dma_tag_destroy(doomed));
-	mtx_destroy(own);
-	free(own);
+	EQUAL(unlock_calls, 1);
+	mtx_destroy(&own);
+}
+
+TEST_ON(TIGHT, a_tag_stays_busy_while_its_lock_function_cannot_return)
+{
+	struct mtx own;
+
+	exhaust_pool(busdma_lock_mutex);
+	bus_dma_tag_t doomed = cancel_late(counting_lock, &own);
+	EQUAL(bus_dma_tag_destroy(doomed), EBUSY);
+	mtx_unlock(&own);
+	OK(bus_dma_tag_destroy(doomed));
+	EQUAL(unlock_calls, 1);
+	mtx_destroy(&own);
+}
+
+/* A late use of the mutex would panic. */
+TEST_ON(TIGHT, a_mutex_can_be_freed_before_or_after_its_tag_held_or_not)
+{
+	exhaust_pool(busdma_lock_mutex);
+	for (int i = 0; i < 300; i++) {
+		struct mtx *own = malloc(sizeof(*own));
+		bus_dma_tag_t doomed = cancel_late(busdma_lock_mutex, own);
+
+		if (i % 2 == 0)
+			mtx_unlock(own);
+		if (i % 3 == 0)
+			OK(bus_dma_tag_destroy(doomed));
+		mtx_destroy(own);
+		free(own);
+		if (i % 3 != 0)
+			OK(bus_dma_tag_destroy(doomed));
+		OK(LOAD(tag, hog, buf, 2 * PAGE, &results[1], BUS_DMA_NOWAIT));
+	}
 	EQUAL(results[0].calls, 0);
 }
 
-TEST_ON(TIGHT, the_lock_can_be_freed_once_its_tag_is_destroyed)
+static bus_dmamap_t last_map;
+
+static void
+destroy_everything(void *doomed, bus_dma_segment_t *segs, int nseg, int error)
 {
+	(void)segs, (void)nseg;
+	OK(error);
+	bus_dmamap_unload(doomed, last_map);
+	OK(bus_dmamap_destroy(doomed, last_map));
+	OK(bus_dma_tag_destroy(doomed));
+}
+
+TEST_ON(TIGHT, a_deferred_callback_can_destroy_its_map_and_tag)
+{
+	bus_dma_tag_t doomed;
+
 	exhaust_pool(busdma_lock_mutex);
-	detach(slow_lock, false);
-	nap(100);
-	for (int i = 0; i < 300; i++) {
-		OK(LOAD(tag, hog, buf, 2 * PAGE, &results[1], BUS_DMA_NOWAIT));
-		detach(busdma_lock_mutex, i % 2);
-	}
+	OK(bus_dma_tag_create(PARENT, 1, 0, BUS_SPACE_MAXADDR, BUS_SPACE_MAXADDR, NULL, NULL, PAGE, 1,
+	    PAGE, 0, counting_lock, &mutex, &doomed));
+	OK(bus_dmamap_create(doomed, 0, &last_map));
+	EQUAL(bus_dmamap_load(doomed, last_map, buf, 1, destroy_everything, doomed, 0), EINPROGRESS);
+	bus_dmamap_unload(tag, hog);
+	AWAIT(unlock_calls == 1);
+}
+
+TEST_ON(TIGHT, a_deferred_callback_can_change_its_segments)
+{
+	exhaust_pool(counting_lock);
+	bus_dmamap_t map = new_map(tag);
+	EQUAL(bus_dmamap_load(tag, map, buf, 100, record_and_scribble, &results[0], 0), EINPROGRESS);
+	bus_dmamap_unload(tag, hog);
+	AWAIT(unlock_calls == 1);
+	check_sent(tag, map, &results[0], buf, 100);
 }
 
 static void

@@ -119,6 +119,44 @@ TEST(calls_that_may_sleep_are_reported_under_a_mutex_and_the_others_are_not)
 	mtx_destroy(&mutex);
 }
 
+static atomic_bool first_is_inside;
+static char clash[512];
+
+/* A filter runs inside the load, so it can keep the first thread there. */
+static int
+linger(void *arg, bus_addr_t address)
+{
+	(void)arg, (void)address;
+	if (curthread->td_proc != &proc0 && !atomic_exchange(&first_is_inside, true))
+		AWAIT(busdma_sim_findings(describe_finding, clash) != 0);
+	return (0);
+}
+
+static void
+load_without_the_lock(void *arg)
+{
+	(void)arg;
+	OK(LOAD(tag, map, buf, PAGE, &result, 0));
+}
+
+TEST(two_threads_in_calls_on_one_map_are_laid_at_the_second)
+{
+	struct proc *first;
+
+	OK(bus_dma_tag_create(PARENT, 1, 0, 0, BUS_SPACE_MAXADDR, linger, NULL, PAGE, 1, PAGE, 0, NULL,
+	    NULL, &tag));
+	OK(bus_dmamap_create(tag, 0, &map));
+	buf = pages(1);
+	OK(kproc_create(load_without_the_lock, NULL, &first, 0, 0, "first"));
+	AWAIT(first_is_inside);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREWRITE);
+	check_described(clash, "lock-not-held", __FILE__, __LINE__ - 1);
+	OK(kproc_join(first, 0, NULL));
+	bus_dmamap_unload(tag, map);
+	OK(bus_dmamap_destroy(tag, map));
+	OK(bus_dma_tag_destroy(tag));
+}
+
 static void
 destroy_tag(void)
 {

@@ -30,21 +30,29 @@ check_equal(long long left, long long right, const char *text, const char *site)
 	}
 }
 
-static void
-describe(void *arg, const char *kind, const char *location, const char *text)
+void
+describe_finding(void *arg, const char *kind, const char *location, const char *text)
 {
 	(void)text;
 	snprintf(arg, 512, "%s at %s", kind, location);
 }
 
 void
-check_finding(const char *kind, const char *file, int line)
+check_described(const char *found, const char *kind, const char *file, int line)
 {
-	char expected[512], found[512] = "";
+	char expected[512];
 
 	snprintf(expected, sizeof(expected), "%s at %s:%d", kind, file, line);
-	check_equal(busdma_sim_findings(describe, found), 1, "one finding", expected);
 	check_equal(strcmp(found, expected), 0, expected, found);
+}
+
+void
+check_finding(const char *kind, const char *file, int line)
+{
+	char found[512] = "";
+
+	check_equal(busdma_sim_findings(describe_finding, found), 1, "one finding", kind);
+	check_described(found, kind, file, line);
 }
 
 void
@@ -122,6 +130,13 @@ record(void *arg, bus_dma_segment_t *segs, int nseg, int error)
 	result->nseg = nseg;
 	result->error = error;
 	result->calls++;
+}
+
+void
+record_and_scribble(void *arg, bus_dma_segment_t *segs, int nseg, int error)
+{
+	record(arg, segs, nseg, error);
+	memset(segs, 0, (size_t)(nseg == 0 ? 1 : nseg) * sizeof(*segs));
 }
 
 void

@@ -42,6 +42,9 @@ void check_equal(long long left, long long right, const char *text, const char *
 /* Takes the findings, which must be one of that kind, at that line of the calling file. */
 void check_finding(const char *kind, const char *file, int line);
 #define FINDING(kind, line) check_finding(kind, __FILE__, line)
+/* The same in two steps. The first writes to the 512 bytes at its argument. */
+busdma_finding_t describe_finding;
+void check_described(const char *found, const char *kind, const char *file, int line);
 
 void nap(int ticks);
 
@@ -68,6 +71,8 @@ struct result {
 };
 
 bus_dmamap_callback_t record;
+/* It then overwrites the segments, as a driver does that converts them in place. */
+bus_dmamap_callback_t record_and_scribble;
 bus_dmamap_callback2_t record2;
 /* Clears a result, and loads into it. */
 #define LOAD(tag, map, buf, len, into, flags) \

@@ -178,8 +178,12 @@ impl Bus {
             return 0;
         }
         let abandon = OnDrop(|| self.lock().pool.running_callbacks = false);
-        let mut count = 0;
-        while let Some(tag) = self.next_ready_tag() {
+        let (mut count, mut declined) = (0, None);
+        while let Some((tag, deferrals)) = self.next_ready_tag() {
+            // A lock function may decline a load that has been cancelled, but this one is still there.
+            if declined == Some((tag.id(), deferrals)) {
+                return count;
+            }
             let mut entered = false;
             if let Some(with_lock) = tag.lock_function() {
                 with_lock(&mut || {
@@ -187,20 +191,20 @@ impl Bus {
                     count += usize::from(self.run_first_callback(&tag));
                 });
             }
-            if !entered {
-                return count;
-            }
+            declined = (!entered).then(|| (tag.id(), deferrals));
         }
         abandon.disarm();
         count
     }
 
+    /// The first ready map's tag, and how many loads have ever been deferred.
+    ///
     /// If there is none, the turn ends under the same lock, so that no callback is left behind.
-    fn next_ready_tag(&self) -> Option<Tag> {
+    fn next_ready_tag(&self) -> Option<(Tag, u64)> {
         let mut shared = self.lock();
         let tag = shared.pool.ready.iter().next().map(|map| map.tag.clone());
         shared.pool.running_callbacks = tag.is_some();
-        tag
+        tag.map(|tag| (tag, shared.pool.totals.deferred_loads))
     }
 
     /// The queue is read again now that the driver's lock is held: while we waited for it, the driver

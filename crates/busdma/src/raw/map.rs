@@ -227,6 +227,7 @@ impl RawMap {
     }
 
     /// The parts of the mapping that are bounced, in order.
+    #[inline]
     pub fn bounces(&self) -> impl Iterator<Item = Bounce> + '_ {
         let copies = self.copies().map_or(&[][..], |(_, copies)| copies);
         copies.iter().map(|copy| Bounce {

@@ -77,7 +77,10 @@ impl RawMap {
         if self.permits(ops) && self.sync_shortly(ops, false) {
             return Ok(());
         }
-        self.sync_slowly(ops, 0..self.size(), false, location)
+        // Only an observer needs the size, and C's callbacks may have changed the segments otherwise.
+        let observer = self.tag().bus().observer();
+        let end = observer.map_or(usize::MAX, |_| self.size());
+        self.sync_slowly(ops, 0..end, false, location)
     }
 
     #[inline]

@@ -1,0 +1,41 @@
+//! The segments that a callback is shown, which it may change.
+//!
+//! The engine reads a map's segments again only to maintain caches and to tell a checker. Those maps
+//! show a copy, and the others their own.
+
+use alloc::vec::Vec;
+use core::cell::Cell;
+
+use busdma::{Segment, Tag};
+
+use crate::abi::{ENOMEM, Errno};
+
+/// The engine's own limit for maps whose loads never allocate.
+const MOST_PREPARED: usize = 4097;
+
+/// It belongs to whoever has the map to itself.
+pub(super) struct SegmentCopy(Cell<Vec<Segment>>);
+
+impl SegmentCopy {
+    pub(super) fn new(tag: &Tag) -> Result<Self, Errno> {
+        let most = tag.max_segments().min(tag.max_size());
+        let mut room = Vec::new();
+        // A callback may read a first segment even if there is none.
+        let prepared = if most <= MOST_PREPARED { most } else { 1 };
+        room.try_reserve_exact(prepared.max(1)).or(Err(ENOMEM))?;
+        room.push(Segment::default());
+        Ok(Self(Cell::new(room)))
+    }
+
+    /// The copy lasts until the next one.
+    pub(super) fn of(&self, segments: &[Segment]) -> Result<*mut Segment, Errno> {
+        let mut copy = self.0.take();
+        copy.clear();
+        let start = copy.try_reserve(segments.len()).map(|()| {
+            copy.extend_from_slice(segments);
+            copy.as_mut_ptr()
+        });
+        self.0.set(copy);
+        start.or(Err(ENOMEM))
+    }
+}

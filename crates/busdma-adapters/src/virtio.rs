@@ -173,15 +173,15 @@ impl Carrier {
             let loaded = self
                 .in_place
                 .load(Fragment::new(start.as_ptr(), len), direction);
-            let (map, ops) = if loaded.is_ok() && self.in_place.bounces().next().is_none() {
-                (&self.in_place, before(direction))
+            let map = if loaded.is_ok() && self.in_place.bounces().next().is_none() {
+                &self.in_place
             } else {
                 self.in_place.unload();
-                // For a read too, so that a short one leaves the rest of the buffer as it was.
                 start.copy_to_nonoverlapping(self.copy.pointer(), len);
-                (self.copy.map(), before(direction) | SyncOps::PREWRITE)
+                self.copy.map()
             };
-            map.sync_range(ops, ..len)
+            // A read is copied and cleaned too, so that a short one leaves the rest of the buffer as it was.
+            map.sync_range(before(direction) | SyncOps::PREWRITE, ..len)
                 .expect("the map is loaded in that direction");
             start_of(map)
         };

@@ -1,10 +1,10 @@
 //! `virtio-drivers`: its `Hal`, and its drivers, unmodified, on QEMU's devices.
 
-use std::{fs, ptr::NonNull, thread, time::Duration};
+use std::{fs, ptr::NonNull, sync::Mutex, thread, time::Duration};
 
 use busdma::{
     Bus, BusAddr, Errno, PhysAddr,
-    port::{Cache, LinearPlatform, Region},
+    port::{Cache, CacheOp, LinearPlatform, Region},
 };
 use busdma_adapters::virtio::{Adapter, Slot, TagHal};
 use busdma_qemu::Qemu;
@@ -27,7 +27,7 @@ struct Test<const N: usize>;
 // SAFETY: it maps no registers.
 unsafe impl<const N: usize> Slot for Test<N> {
     fn adapter() -> &'static Adapter {
-        static ADAPTERS: [Adapter; 6] = [const { Adapter::new() }; 6];
+        static ADAPTERS: [Adapter; 7] = [const { Adapter::new() }; 7];
         &ADAPTERS[N]
     }
 }
@@ -103,6 +103,35 @@ fn every_installed_buffer_can_be_shared_however_small_the_pool() {
             );
         }
     }
+}
+
+/// The rest of a buffer that the device only partly fills must keep what the CPU wrote there.
+#[test]
+fn sharing_a_receive_buffer_in_place_cleans_its_lines() {
+    static LAST: Mutex<Option<CacheOp>> = Mutex::new(None);
+    #[repr(align(4096))]
+    struct Page([u8; 4096]);
+    let (mut own, mut lent) = (Page([7; 4096]), Page([0; 4096]));
+    let buffer = NonNull::from(&mut own.0[..]);
+    // SAFETY: there is no device, and the pages outlive the platform.
+    unsafe {
+        let cache = Cache::custom(64, |op, _| *LAST.lock().unwrap() = Some(op));
+        let platform = LinearPlatform::builder(cache, || 0, drop)
+            .ram(Region::new(buffer.cast(), PhysAddr(4096), 4096))
+            .dma_memory(Region::new(
+                NonNull::from(&mut lent.0).cast(),
+                PhysAddr(0),
+                4096,
+            ));
+        let bus = Bus::builder(platform.build().unwrap()).noncoherent();
+        let tag = bus.build().unwrap();
+        Test::<6>::adapter().install(&tag, 1, 4096).unwrap();
+        *LAST.lock().unwrap() = None;
+        let address = TagHal::<Test<6>>::share(buffer, BufferDirection::DeviceToDriver);
+        Test::<6>::adapter().uninstall();
+        assert_eq!(address, 4096);
+    }
+    assert_eq!(*LAST.lock().unwrap(), Some(CacheOp::CleanAndInvalidate));
 }
 
 #[test]

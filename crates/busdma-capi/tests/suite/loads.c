@@ -164,11 +164,9 @@ TEST_ON("dma32,bounce-pages=2", a_load_that_the_pool_can_never_hold_fails_at_onc
 
 TEST_EVERYWHERE(a_callback_can_change_its_segments)
 {
-	bus_dma_tag_t tag = TAG(BD_MAXSIZE(2 * PAGE));
-	bus_dmamap_t map = new_map(tag);
-	struct result result = { 0 };
 	char *buf = pages(3);
 
+	use(TAG(BD_MAXSIZE(2 * PAGE)));
 	OK(bus_dmamap_load(tag, map, buf, 2 * PAGE, record_and_scribble, &result, 0));
 	check_sent(tag, map, &result, buf, 2 * PAGE);
 	EQUAL(bus_dmamap_load(tag, map, buf, 3 * PAGE, record_and_scribble, &result, 0), EINVAL);

@@ -110,8 +110,8 @@ fn every_installed_buffer_can_be_shared_however_small_the_pool() {
 fn sharing_a_receive_buffer_in_place_cleans_its_lines() {
     static LAST: Mutex<Option<CacheOp>> = Mutex::new(None);
     #[repr(align(4096))]
-    struct Page([u8; 4096]);
-    let (mut own, mut lent) = (Page([7; 4096]), Page([0; 4096]));
+    struct Pages<const N: usize>([u8; N]);
+    let (mut own, mut lent) = (Pages([7; 4096]), Pages([0; 64 << 10]));
     let buffer = NonNull::from(&mut own.0[..]);
     // SAFETY: there is no device, and the pages outlive the platform.
     unsafe {
@@ -120,11 +120,11 @@ fn sharing_a_receive_buffer_in_place_cleans_its_lines() {
             .ram(Region::new(buffer.cast(), PhysAddr(4096), 4096))
             .dma_memory(Region::new(
                 NonNull::from(&mut lent.0).cast(),
-                PhysAddr(0),
-                4096,
+                PhysAddr(1 << 20),
+                64 << 10,
             ));
         let bus = Bus::builder(platform.build().unwrap()).noncoherent();
-        let tag = bus.build().unwrap();
+        let tag = bus.bounce_pages(2).build().unwrap();
         Test::<6>::adapter().install(&tag, 1, 4096).unwrap();
         *LAST.lock().unwrap() = None;
         let address = TagHal::<Test<6>>::share(buffer, BufferDirection::DeviceToDriver);

@@ -4,26 +4,8 @@ use alloc::vec::Vec;
 
 use busdma::{
     Direction, Error,
-    raw::{RawMap, RawMemory, SyncOps},
+    raw::{RawMap, RawMemory},
 };
-
-/// The sync that hands bytes to the device.
-pub(crate) fn before(direction: Direction) -> SyncOps {
-    match direction {
-        Direction::ToDevice => SyncOps::PREWRITE,
-        Direction::FromDevice => SyncOps::PREREAD,
-        Direction::Bidirectional => SyncOps::PREREAD | SyncOps::PREWRITE,
-    }
-}
-
-/// The sync that takes them back.
-pub(crate) fn after(direction: Direction) -> SyncOps {
-    match direction {
-        Direction::ToDevice => SyncOps::POSTWRITE,
-        Direction::FromDevice => SyncOps::POSTREAD,
-        Direction::Bidirectional => SyncOps::POSTREAD | SyncOps::POSTWRITE,
-    }
-}
 
 /// The bus address of a mapping that has one segment, or is empty.
 pub(crate) fn start_of(map: &RawMap) -> u64 {

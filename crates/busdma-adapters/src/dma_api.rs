@@ -20,7 +20,7 @@ use dma_api::{
 };
 use spin::Mutex;
 
-use crate::common::{after, before, load_whole, make_room, start_of};
+use crate::common::{load_whole, make_room, start_of};
 
 /// The tags, maps and memory behind a [`DeviceDma`].
 ///
@@ -385,7 +385,7 @@ impl DmaOp for Adapter {
     }
 
     fn flush_invalidate(&self, start: NonNull<u8>, size: usize) {
-        self.sync_bytes(start, size, before(Direction::Bidirectional));
+        self.sync_bytes(start, size, SyncOps::PRE);
     }
 
     fn sync_alloc_for_device(
@@ -395,7 +395,12 @@ impl DmaOp for Adapter {
         size: usize,
         direction: DmaDirection,
     ) {
-        self.sync(key!(handle), offset, size, before(convert(direction)));
+        self.sync(
+            key!(handle),
+            offset,
+            size,
+            SyncOps::before(convert(direction)),
+        );
     }
 
     fn sync_alloc_for_cpu(
@@ -405,7 +410,12 @@ impl DmaOp for Adapter {
         size: usize,
         direction: DmaDirection,
     ) {
-        self.sync(key!(handle), offset, size, after(convert(direction)));
+        self.sync(
+            key!(handle),
+            offset,
+            size,
+            SyncOps::after(convert(direction)),
+        );
     }
 
     fn sync_map_for_device(
@@ -416,7 +426,12 @@ impl DmaOp for Adapter {
         direction: DmaDirection,
         _: DmaCoherency,
     ) {
-        self.sync(key!(handle), offset, size, before(convert(direction)));
+        self.sync(
+            key!(handle),
+            offset,
+            size,
+            SyncOps::before(convert(direction)),
+        );
     }
 
     fn sync_map_for_cpu(
@@ -427,7 +442,12 @@ impl DmaOp for Adapter {
         direction: DmaDirection,
         _: DmaCoherency,
     ) {
-        self.sync(key!(handle), offset, size, after(convert(direction)));
+        self.sync(
+            key!(handle),
+            offset,
+            size,
+            SyncOps::after(convert(direction)),
+        );
     }
 }
 

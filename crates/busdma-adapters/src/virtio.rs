@@ -14,7 +14,7 @@ use busdma::{
 use spin::Mutex;
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 
-use crate::common::{after, before, load_whole, make_room, start_of};
+use crate::common::{load_whole, make_room, start_of};
 
 /// Names one [`Adapter`]. Devices on different tags, and tests that run in parallel, each need their own.
 ///
@@ -181,7 +181,7 @@ impl Carrier {
                 self.copy.map()
             };
             // A read is copied and cleaned too, so that a short one leaves the rest of the buffer as it was.
-            map.sync_range(before(direction) | SyncOps::PREWRITE, ..len)
+            map.sync_range(SyncOps::before(direction) | SyncOps::PREWRITE, ..len)
                 .expect("the map is loaded in that direction");
             start_of(map)
         };
@@ -202,7 +202,7 @@ impl Carrier {
         };
         // SAFETY: `&mut self` gives us both maps, and the driver has the buffer back from the device.
         unsafe {
-            let synced = map.sync_range(after(direction), ..buffer.len());
+            let synced = map.sync_range(SyncOps::after(direction), ..buffer.len());
             self.in_place.unload();
             synced.expect("a virtio buffer is unshared in the direction it was shared in");
             if copied && direction.device_writes() {

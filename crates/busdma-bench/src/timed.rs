@@ -28,24 +28,25 @@ fn copies(source: &[u8], target: &mut [u8], count: usize) {
 
 /// The time until the last thread has done what `prepare` made for it. Each has a CPU of its own:
 /// left alone, the scheduler may start two on one CPU and leave them there for a short run.
-fn on_threads<F: FnOnce()>(count: usize, prepare: impl Fn() -> F + Sync) -> f64 {
+fn on_threads<F: FnOnce() + Send>(count: usize, prepare: impl Fn() -> F) -> f64 {
     let allowed = sched_getaffinity(None).expect("this thread's CPUs");
     let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     let cpus: Vec<_> = cpus.take(count).collect();
     assert_eq!(cpus.len(), count, "too few CPUs");
     let start = Barrier::new(count);
-    let run_on = |cpu| {
+    let run_on = |cpu, work: F| {
         let mut only = CpuSet::new();
         only.set(cpu);
         sched_setaffinity(None, &only).expect("an allowed CPU");
-        let work = prepare();
         start.wait();
         let began = Instant::now();
         work();
         (began, Instant::now())
     };
     let (began, ended): (Vec<_>, Vec<_>) = thread::scope(|scope| {
-        let threads = cpus.iter().map(|&cpu| scope.spawn(move || run_on(cpu)));
+        // One thread makes them all, as a driver does, so they are neighbours on the heap.
+        let works: Vec<_> = cpus.iter().map(|&cpu| (cpu, prepare())).collect();
+        let threads = (works.into_iter()).map(|(cpu, work)| scope.spawn(move || run_on(cpu, work)));
         let threads: Vec<_> = threads.collect();
         (threads.into_iter().map(|it| it.join().expect("no panic"))).unzip()
     });
@@ -53,16 +54,22 @@ fn on_threads<F: FnOnce()>(count: usize, prepare: impl Fn() -> F + Sync) -> f64 
     span.map_or(0.0, |(last, first)| (last - first).as_secs_f64())
 }
 
-/// The throughput of two threads over that of one.
-fn scaling<F: FnOnce()>(prepare: impl Fn() -> F + Sync) -> f64 {
-    median(31, || {
-        2.0 * on_threads(1, &prepare) / on_threads(2, &prepare)
-    })
+/// The throughput of two threads over that of one. Other work on the machine can only slow a round,
+/// and is twice as likely to slow two threads, so each side counts its fastest.
+fn scaling<F: FnOnce() + Send>(prepare: impl Fn() -> F) -> f64 {
+    let rounds = (0..31).map(|_| (on_threads(1, &prepare), on_threads(2, &prepare)));
+    let (one, two) = rounds.fold((f64::MAX, f64::MAX), |best, it| {
+        (best.0.min(it.0), best.1.min(it.1))
+    });
+    2.0 * one / two
 }
 
 pub(crate) fn ratio(name: &str) -> Option<f64> {
     let memory: &'static [u8] = pages(TABLE_PAGES);
-    let narrow = tag(Bus::builder(Scattered::new(memory))).address_bits(32);
+    // With one segment, nothing lies between two maps on the heap.
+    let narrow = tag(Bus::builder(Scattered::new(memory)))
+        .address_bits(32)
+        .max_segments(1);
     let narrow = narrow.build().expect("a tag");
     let new_map = || Map::new(&narrow).expect("a map");
     let packet = &memory[..PACKET];

@@ -31,6 +31,13 @@ impl Copy {
     }
 }
 
+/// Every load writes its first page's records, so they share no cache line with anything else.
+#[repr(C, align(64))]
+struct PageCopies([Copy; COPIES_PER_PAGE]);
+
+// A block's records are one array.
+const _: () = assert!(size_of::<PageCopies>() == COPIES_PER_PAGE * size_of::<Copy>());
+
 pub(super) struct Arena {
     /// `None` only while the arena is being built.
     region: Option<Region>,
@@ -42,7 +49,7 @@ pub(super) struct Arena {
     pages: u32,
     /// Points into `_storage`, whose spare capacity it is.
     copies: *mut Copy,
-    _storage: Vec<Copy>,
+    _storage: Vec<PageCopies>,
     /// Under the platform's lock.
     free: UnsafeCell<FreeRuns>,
 }
@@ -50,7 +57,7 @@ pub(super) struct Arena {
 impl Arena {
     /// The books for an arena, made first so that their failure leaves no memory to give back.
     pub(super) fn new(pages: usize, page_size: usize) -> Result<Self, Error> {
-        let mut storage = try_vec(pages * COPIES_PER_PAGE)?;
+        let mut storage = try_vec::<PageCopies>(pages)?;
         Ok(Self {
             region: None,
             memory: core::ptr::null_mut(),
@@ -58,7 +65,7 @@ impl Arena {
             base: 0,
             page_shift: page_size.ilog2(),
             pages: pages as u32,
-            copies: storage.as_mut_ptr(),
+            copies: storage.as_mut_ptr().cast(),
             _storage: storage,
             free: UnsafeCell::new(FreeRuns::new(pages as u32)?),
         })

@@ -39,21 +39,24 @@ impl Deref for Handle<'_> {
 
 /// `links` and `waiter` are under the platform's lock, and `lease` has rules of its own. The other
 /// cells belong to whoever has exclusive use of the map; the pool reads `plan` while the map waits.
+///
+/// What a short path writes lies in the middle, so that neighbours on the heap share no busy cache line.
+#[repr(C)]
 pub(crate) struct MapInner {
     pub(crate) links: [Link; 2],
+    pub(crate) iova: Iova,
     pub(crate) tag: Tag,
     pub(crate) state: Cell<State>,
     pub(crate) direction: Cell<Direction>,
+    /// Whether the map came with DMA memory.
+    for_memory: bool,
+    /// The number of records in the block.
+    pub(crate) copies: Cell<u32>,
     pub(crate) segments: SegmentList,
     pub(crate) counters: MapCounters,
     pub(crate) lease: Lease,
-    /// The number of records in the block.
-    pub(crate) copies: Cell<u32>,
     pub(crate) plan: Cell<Plan>,
-    pub(crate) iova: Iova,
     pub(crate) waiter: Cell<Waiter>,
-    /// Whether the map came with DMA memory.
-    for_memory: bool,
 }
 
 // SAFETY: see the rules on the type. Only unsafe methods, and the drop, change the cells.

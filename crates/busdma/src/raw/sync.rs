@@ -8,7 +8,7 @@ use core::{
 
 use super::{MapState, RawMap, State};
 use crate::{
-    BusAddr, Error, PhysAddr, Segment,
+    BusAddr, Direction, Error, PhysAddr, Segment,
     observe::Operation,
     pool::{Block, Copy},
     port::{CacheOp, Platform, Run},
@@ -39,6 +39,26 @@ impl SyncOps {
     pub const PRE: Self = Self::PREREAD.union(Self::PREWRITE);
     /// Both POST operations.
     pub const POST: Self = Self::POSTREAD.union(Self::POSTWRITE);
+
+    /// The operations that hand the bytes of a transfer to the device.
+    #[inline]
+    pub const fn before(direction: Direction) -> Self {
+        match direction {
+            Direction::ToDevice => Self::PREWRITE,
+            Direction::FromDevice => Self::PREREAD,
+            Direction::Bidirectional => Self::PRE,
+        }
+    }
+
+    /// The operations that take them back.
+    #[inline]
+    pub const fn after(direction: Direction) -> Self {
+        match direction {
+            Direction::ToDevice => Self::POSTWRITE,
+            Direction::FromDevice => Self::POSTREAD,
+            Direction::Bidirectional => Self::POST,
+        }
+    }
 }
 
 const READ: SyncOps = SyncOps::PREREAD.union(SyncOps::POSTREAD);

@@ -8,7 +8,7 @@ use core::{
 };
 
 use super::{Buffer, Map, Transfer, transfer::Parts};
-use crate::{DirectionFor, Error, Rejected, engine::Progress, pool::Waiter};
+use crate::{DirectionFor, Error, Rejected, engine::Progress, pool::Waiter, raw::SyncOps};
 
 /// A future for a [`Transfer`], from [`Map::load_or_wait`].
 ///
@@ -67,7 +67,7 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
         };
         let (map, buffer) = parts.borrow();
         let outcome = known.unwrap_or_else(|| map.resume(buffer));
-        let synced = outcome.map(|()| map.sync_whole(D::DIRECTION.pre_ops(), self.location));
+        let synced = outcome.map(|()| map.sync_whole(SyncOps::before(D::DIRECTION), self.location));
         Poll::Ready(parts.start(synced))
     }
 }

@@ -9,7 +9,7 @@ use core::{
 
 use super::{Buffer, Map};
 use crate::{
-    Direction, DirectionFor, Error, Rejected, Segment,
+    DirectionFor, Error, Rejected, Segment,
     raw::{Handle, RawMap, State, SyncOps},
 };
 
@@ -68,7 +68,7 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
     ) -> Result<(), Error> {
         let (map, buffer) = self.borrow();
         map.load_now(buffer, D::DIRECTION.into(), location)?;
-        map.sync_whole(D::DIRECTION.pre_ops(), location);
+        map.sync_whole(SyncOps::before(D::DIRECTION), location);
         Ok(())
     }
 
@@ -84,26 +84,6 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
                 error,
                 value: self.into_unloaded(),
             }),
-        }
-    }
-}
-
-impl Direction {
-    #[inline]
-    pub(super) const fn pre_ops(self) -> SyncOps {
-        match self {
-            Self::ToDevice => SyncOps::PREWRITE,
-            Self::FromDevice => SyncOps::PREREAD,
-            Self::Bidirectional => SyncOps::PRE,
-        }
-    }
-
-    #[inline]
-    const fn post_ops(self) -> SyncOps {
-        match self {
-            Self::ToDevice => SyncOps::POSTWRITE,
-            Self::FromDevice => SyncOps::POSTREAD,
-            Self::Bidirectional => SyncOps::POST,
         }
     }
 }
@@ -155,7 +135,7 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     #[track_caller]
     pub fn finish(self) -> (Map, B) {
         let location = Location::caller();
-        let (map, ops) = (self.0.map(), D::DIRECTION.post_ops());
+        let (map, ops) = (self.0.map(), SyncOps::after(D::DIRECTION));
         if map.inner().state.get() == State::InPlace {
             map.sync_whole(ops, location);
             map.inner().state.set(State::Unloaded);
@@ -168,7 +148,7 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     /// Takes the buffer back but leaves it loaded, so that its segments serve for many transfers.
     #[track_caller]
     pub fn pause(self) -> Mapped<B, D> {
-        (self.0.map).sync_whole(D::DIRECTION.post_ops(), Location::caller());
+        (self.0.map).sync_whole(SyncOps::after(D::DIRECTION), Location::caller());
         Mapped(ManuallyDrop::new(self.0))
     }
 }
@@ -194,7 +174,7 @@ impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
         let (map, buffer) = parts.borrow();
         // The CPU's accesses may have ended the rights of the pointers that the load was given.
         buffer.fragments().for_each(|it| _ = it.exposed());
-        map.sync_whole(D::DIRECTION.pre_ops(), Location::caller());
+        map.sync_whole(SyncOps::before(D::DIRECTION), Location::caller());
         Transfer(parts)
     }
 

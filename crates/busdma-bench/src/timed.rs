@@ -1,6 +1,11 @@
 //! The workloads that are measured in time, each in turn with its baseline.
 
-use std::{hint::black_box, sync::Barrier, thread, time::Instant};
+use std::{
+    hint::black_box,
+    sync::Barrier,
+    thread,
+    time::{Duration, Instant},
+};
 
 use busdma::{Bus, Map};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -9,6 +14,8 @@ use crate::{
     platform::{Scattered, TABLE_PAGES, pages},
     workloads::{PACKET, cycles, tag},
 };
+
+const ROUND: Duration = Duration::from_millis(15);
 
 pub(crate) fn seconds(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
@@ -26,42 +33,41 @@ fn copies(source: &[u8], target: &mut [u8], count: usize) {
     (0..count).for_each(|_| black_box(&mut *target).copy_from_slice(black_box(source)));
 }
 
-/// The time until the last thread has done what `prepare` made for it. Each has a CPU of its own:
-/// left alone, the scheduler may start two on one CPU and leave them there for a short run.
-fn on_threads<F: FnOnce() + Send>(count: usize, prepare: impl Fn() -> F) -> f64 {
-    let allowed = sched_getaffinity(None).expect("this thread's CPUs");
-    let cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
-    let cpus: Vec<_> = cpus.take(count).collect();
-    assert_eq!(cpus.len(), count, "too few CPUs");
-    let start = Barrier::new(count);
-    let run_on = |cpu, work: F| {
+/// Batches a second, summed over a thread on each of `cpus`. One thread prepares them all, as a
+/// driver does, so their maps are neighbours on the heap.
+fn throughput<F: FnMut() + Send>(cpus: &[usize], prepare: impl Fn() -> F) -> f64 {
+    let start = Barrier::new(cpus.len());
+    let run_on = |cpu, batch: &mut F| {
         let mut only = CpuSet::new();
         only.set(cpu);
         sched_setaffinity(None, &only).expect("an allowed CPU");
         start.wait();
-        let began = Instant::now();
-        work();
-        (began, Instant::now())
+        let (began, mut batches) = (Instant::now(), 0.0);
+        while began.elapsed() < ROUND {
+            batch();
+            batches += 1.0;
+        }
+        batches / began.elapsed().as_secs_f64()
     };
-    let (began, ended): (Vec<_>, Vec<_>) = thread::scope(|scope| {
-        // One thread makes them all, as a driver does, so they are neighbours on the heap.
-        let works: Vec<_> = cpus.iter().map(|&cpu| (cpu, prepare())).collect();
-        let threads = (works.into_iter()).map(|(cpu, work)| scope.spawn(move || run_on(cpu, work)));
+    let mut work: Vec<_> = cpus.iter().map(|&cpu| (cpu, prepare())).collect();
+    thread::scope(|scope| {
+        let threads = (work.iter_mut()).map(|(cpu, batch)| scope.spawn(|| run_on(*cpu, batch)));
         let threads: Vec<_> = threads.collect();
-        (threads.into_iter().map(|it| it.join().expect("no panic"))).unzip()
-    });
-    let span = ended.into_iter().max().zip(began.into_iter().min());
-    span.map_or(0.0, |(last, first)| (last - first).as_secs_f64())
+        (threads.into_iter().map(|it| it.join().expect("no panic"))).sum()
+    })
 }
 
-/// The throughput of two threads over that of one. Other work on the machine can only slow a round,
-/// and is twice as likely to slow two threads, so each side counts its fastest.
-fn scaling<F: FnOnce() + Send>(prepare: impl Fn() -> F) -> f64 {
-    let rounds = (0..31).map(|_| (on_threads(1, &prepare), on_threads(2, &prepare)));
-    let (one, two) = rounds.fold((f64::MAX, f64::MAX), |best, it| {
-        (best.0.min(it.0), best.1.min(it.1))
-    });
-    2.0 * one / two
+/// The throughput of two threads over that of one. Virtual CPUs differ in speed from moment to
+/// moment, so one thread's is the mean of its turns on each.
+fn scaling<F: FnMut() + Send>(prepare: impl Fn() -> F) -> f64 {
+    let allowed = sched_getaffinity(None).expect("this thread's CPUs");
+    let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
+    let (first, second) = cpus.next().zip(cpus.next()).expect("two CPUs");
+    median(51, || {
+        let [one, both, other] =
+            [&[first][..], &[first, second], &[second]].map(|cpus| throughput(cpus, &prepare));
+        both / one.midpoint(other)
+    })
 }
 
 pub(crate) fn ratio(name: &str) -> Option<f64> {
@@ -82,12 +88,12 @@ pub(crate) fn ratio(name: &str) -> Option<f64> {
             })
         }
         "W7" => scaling(|| {
-            let map = new_map();
-            move || drop(cycles(map, packet, 500_000))
+            let mut map = Some(new_map());
+            move || map = map.take().map(|map| cycles(map, packet, 1000))
         }),
         "W7_memcpy" => scaling(|| {
             let target = &mut pages(1)[..PACKET];
-            move || copies(packet, target, 1_000_000)
+            move || copies(packet, target, 1000)
         }),
         _ => return None,
     })

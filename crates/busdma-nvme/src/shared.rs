@@ -1,7 +1,7 @@
 //! What callers, the completion thread and the shutdown handlers share, from start to end.
 
 use core::{
-    mem::ManuallyDrop,
+    mem::{self, ManuallyDrop},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
@@ -145,13 +145,15 @@ impl<B: BufferMut> Shared<B> {
             // A batch, on this thread or another, may be holding the command back.
             state.io.queue.announce(&self.controller);
         }
-        let mut unattended = state.thread.is_none();
+        // Taking completions here before the first sleep often saves that sleep.
+        let mut unattended = true;
         loop {
-            if unattended {
-                self.service(&mut state);
-            }
             if let Some(found) = look(&mut state) {
                 return found;
+            }
+            if mem::take(&mut unattended) {
+                self.service(&mut state);
+                continue;
             }
             let interval = match state.thread {
                 Some(_) => WATCHDOG_INTERVAL,

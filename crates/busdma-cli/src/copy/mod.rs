@@ -1,5 +1,6 @@
 //! `busdma copy`: a file to an NVMe namespace by DMA, and back.
 
+mod batch;
 mod files;
 #[cfg(target_os = "linux")]
 mod qemu;
@@ -23,10 +24,7 @@ use kthread::Kernel;
 use serde_json::json;
 use signal_hook::{consts, flag};
 
-use self::{
-    files::Output,
-    stream::{Buffer, Stream},
-};
+use self::{batch::Buffer, files::Output, stream::Stream};
 use crate::{BadInput, create_trace, remark};
 
 /// The image grows as it is written, so the namespace can be larger than any input.
@@ -102,7 +100,7 @@ struct Job {
 impl Job {
     /// Returns the bytes copied.
     fn run(&mut self, disk: &Nvme<Buffer>, kernel: &Kernel) -> Result<u64> {
-        let mut stream = Stream::new(disk, kernel, &self.interrupted, self.size);
+        let stream = Stream::new(disk, kernel, &self.interrupted, self.size);
         let bytes = stream.write_from(&mut self.input)?;
         disk.flush().context("cannot flush the disk")?;
         stream.read_into(bytes, self.output.file())?;
@@ -122,7 +120,7 @@ struct Outcome {
 }
 
 fn attach(device: Arc<dyn busdma_device::Device>, kernel: &Kernel) -> Result<Nvme<Buffer>> {
-    let options = busdma_nvme::Options::new().depth(stream::DEPTH);
+    let options = busdma_nvme::Options::new().depth(batch::DEPTH);
     Nvme::attach(device, kernel, options).context("cannot start the controller")
 }
 

@@ -1,52 +1,31 @@
-//! Keeping the queue full, in a fixed amount of memory.
+//! Moving a file to the disk and back, in a fixed amount of memory.
+//!
+//! Two batches go round: the disk has one, while another thread reads or writes the file with the other.
 
 use std::{
-    collections::VecDeque,
     fs::File,
-    io::{self, Read, Write},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    io::Write,
+    panic,
+    sync::{
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::{self, Receiver, Sender},
+    },
+    thread,
 };
 
 use anyhow::{Context, Result, bail};
-use busdma::source::Part;
 use busdma_nvme::{Nvme, Pending};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use kthread::Kernel;
 
-/// Requests in flight.
-pub(super) const DEPTH: u8 = 4;
-const CHUNK: usize = 128 << 10;
-/// The largest page of any machine: an aligned chunk takes the fewest bounce pages.
-const ALIGNMENT: usize = 64 << 10;
+use super::batch::{Batch, Buffer, CHUNK, Chunk};
 
-pub(super) type Buffer = Part<Vec<u8>>;
-
-/// Room for a chunk at an aligned address.
-struct Chunk(Vec<u8>);
-
-impl Chunk {
-    fn start(&self) -> usize {
-        self.0.as_ptr().addr().wrapping_neg() % ALIGNMENT
-    }
-
-    fn bytes(&mut self) -> &mut [u8] {
-        let start = self.start();
-        &mut self.0[start..][..CHUNK]
-    }
-
-    fn first(self, len: usize) -> Buffer {
-        let start = self.start();
-        Part::new(self.0, start..start + len).expect("a chunk has room for its alignment")
-    }
-}
+type Submit = for<'a> fn(&'a Nvme<Buffer>, u64, Buffer) -> Pending<'a, Buffer>;
 
 pub(super) struct Stream<'a> {
     disk: &'a Nvme<Buffer>,
     kernel: &'a Kernel,
     interrupted: &'a AtomicBool,
-    idle: Vec<Chunk>,
-    /// Each with the number of its bytes that belong to the file.
-    in_flight: VecDeque<(Pending<'a, Buffer>, usize)>,
     progress: ProgressBar,
 }
 
@@ -64,107 +43,115 @@ impl<'a> Stream<'a> {
         let progress = progress
             .with_style(style.expect("the template is valid"))
             .with_finish(ProgressFinish::AndClear);
-        let idle = (0..disk.depth())
-            .map(|_| Chunk(vec![0; CHUNK + ALIGNMENT]))
-            .collect();
         Self {
             disk,
             kernel,
             interrupted,
-            idle,
-            in_flight: VecDeque::new(),
             progress,
         }
     }
 
     /// Writes all of `input` from block 0, padded to a whole block. Returns its length.
-    pub(super) fn write_from(&mut self, input: &mut File) -> Result<u64> {
+    pub(super) fn write_from(&self, input: &mut File) -> Result<u64> {
         self.progress.set_message("writing");
-        let mut total = 0;
-        loop {
-            let mut chunk = self.next_chunk(&mut io::sink())?;
-            let len = self.fill(input, chunk.bytes())?;
-            let (block, padded) = self.extent(total, len);
-            chunk.bytes()[len..padded].fill(0);
-            self.in_flight
-                .push_back((self.disk.write(block, chunk.first(padded)), len));
-            total += len as u64;
-            if len < CHUNK {
-                return self.drain(&mut io::sink()).map(|()| total);
+        let (failed, mut total) = (AtomicBool::new(false), 0);
+        let abandoned = || failed.load(Relaxed) || self.interrupted.load(Relaxed);
+        let read_file = |empty: Receiver<Batch>, full: Sender<Batch>| {
+            for mut batch in self.new_batches().chain(empty) {
+                for index in 0..batch.len() {
+                    let chunk = &mut batch[index];
+                    chunk.fill(input, abandoned).context("cannot read IN")?;
+                    if chunk.len < CHUNK {
+                        batch.truncate(index + 1);
+                        _ = full.send(batch);
+                        return Ok(());
+                    }
+                }
+                _ = full.send(batch);
             }
-        }
+            Ok(())
+        };
+        self.beside(read_file, |empty, full| {
+            let mut batches = full.iter();
+            let written = batches.try_for_each(|batch| {
+                _ = empty.send(self.transfer(Nvme::write, &mut total, batch)?);
+                Ok(())
+            });
+            failed.store(written.is_err(), Relaxed);
+            written
+        })?;
+        Ok(total)
     }
 
-    pub(super) fn read_into(&mut self, total: u64, output: &mut impl Write) -> Result<()> {
+    pub(super) fn read_into(&self, total: u64, output: &mut (impl Write + Send)) -> Result<()> {
         self.progress.set_message("reading");
         self.progress.set_length(total);
         self.progress.reset();
-        for offset in (0..total).step_by(CHUNK) {
-            let len = (total - offset).min(CHUNK as u64) as usize;
-            let (chunk, (block, padded)) = (self.next_chunk(output)?, self.extent(offset, len));
-            self.in_flight
-                .push_back((self.disk.read(block, chunk.first(padded)), len));
-        }
-        self.drain(output)
-    }
-
-    /// The first block, and the length in whole blocks, of `len` bytes at `offset`.
-    fn extent(&self, offset: u64, len: usize) -> (u64, usize) {
-        let block_size = self.disk.identity().block_size;
-        (offset / block_size as u64, len.next_multiple_of(block_size))
-    }
-
-    fn next_chunk(&mut self, output: &mut impl Write) -> Result<Chunk> {
-        self.stop_if_interrupted()?;
-        loop {
-            match self.idle.pop() {
-                Some(chunk) => return Ok(chunk),
-                None => self.retire_oldest(output)?,
+        let write_file = |full: Receiver<Batch>, empty: Sender<Batch>| {
+            for batch in full {
+                let written = batch.iter().try_for_each(|chunk| chunk.write_to(output));
+                written.context("cannot write OUT")?;
+                _ = empty.send(batch);
             }
-        }
+            Ok(())
+        };
+        self.beside(write_file, |full, empty| {
+            let (mut done, mut batches) = (0, self.new_batches().chain(empty));
+            while done < total {
+                let Some(mut batch) = batches.next() else {
+                    break;
+                };
+                let mut left = total - done;
+                batch.retain_mut(|chunk| {
+                    chunk.len = left.min(CHUNK as u64) as usize;
+                    left -= chunk.len as u64;
+                    chunk.len != 0
+                });
+                _ = full.send(self.transfer(Nvme::read, &mut done, batch)?);
+            }
+            Ok(())
+        })
     }
 
-    fn drain(&mut self, output: &mut impl Write) -> Result<()> {
-        while !self.in_flight.is_empty() {
-            self.retire_oldest(output)?;
-        }
+    fn new_batches(&self) -> impl Iterator<Item = Batch> + use<> {
+        let depth = self.disk.depth();
+        (0..2).map(move |_| (0..depth).map(|_| Chunk::new()).collect())
+    }
+
+    /// Runs `file` on a new thread and `disk` on this one, with a channel each way. A side stops when
+    /// its channel from the other closes, so a send that fails needs no answer.
+    fn beside(
+        &self,
+        file: impl FnOnce(Receiver<Batch>, Sender<Batch>) -> Result<()> + Send,
+        disk: impl FnOnce(Sender<Batch>, Receiver<Batch>) -> Result<()>,
+    ) -> Result<()> {
+        let ((to_file, from_disk), (to_disk, from_file)) = (mpsc::channel(), mpsc::channel());
+        thread::scope(|scope| {
+            let file = thread::Builder::new().spawn_scoped(scope, || file(from_disk, to_disk));
+            let file = file.context("cannot start a thread")?;
+            let on_disk = disk(to_file, from_file);
+            on_disk.and(file.join().unwrap_or_else(|it| panic::resume_unwind(it)))
+        })?;
         self.stop_if_interrupted()
     }
 
-    fn retire_oldest(&mut self, output: &mut impl Write) -> Result<()> {
-        let (pending, len) = self
-            .in_flight
-            .pop_front()
-            .expect("a chunk is idle or in flight");
-        let buffer = pending
-            .wait()
-            .map_err(|failed| failed.error)
-            .context("a transfer failed")?;
-        let mut chunk = Chunk(buffer.into_inner());
-        output
-            .write_all(&chunk.bytes()[..len])
-            .context("cannot write OUT")?;
-        self.progress.inc(len as u64);
-        self.idle.push(chunk);
-        Ok(())
-    }
-
-    /// Reads until `bytes` is full or the input ends.
-    fn fill(&self, input: &mut File, bytes: &mut [u8]) -> Result<usize> {
-        let mut len = 0;
-        while len < bytes.len() {
-            self.stop_if_interrupted()?;
-            if !becomes_readable(input) {
-                continue;
-            }
-            match input.read(&mut bytes[len..]) {
-                Ok(0) => break,
-                Ok(count) => len += count,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(error).context("cannot read IN"),
-            }
-        }
-        Ok(len)
+    /// Reads or writes a batch at `offset`, and moves that past it.
+    fn transfer(&self, submit: Submit, offset: &mut u64, batch: Batch) -> Result<Batch> {
+        self.stop_if_interrupted()?;
+        let block_size = self.disk.identity().block_size;
+        let start = |chunk: Chunk| {
+            let (block, len) = (*offset / block_size as u64, chunk.len);
+            *offset += len as u64;
+            (submit(self.disk, block, chunk.into_blocks(block_size)), len)
+        };
+        let requests: Vec<_> = self.disk.batch(|| batch.into_iter().map(start).collect());
+        let finish = |(request, len): (Pending<'_, Buffer>, usize)| {
+            let done = request.wait().map_err(|failed| failed.error);
+            let memory = done.context("a transfer failed")?.into_inner();
+            self.progress.inc(len as u64);
+            Ok(Chunk { memory, len })
+        };
+        requests.into_iter().map(finish).collect()
     }
 
     /// The driver's handlers stop its thread, drain the queue and shut the controller down.
@@ -178,21 +165,4 @@ impl<'a> Stream<'a> {
         }
         Ok(())
     }
-}
-
-/// Waits only briefly, so that a silent pipe does not hide a signal.
-#[cfg(unix)]
-fn becomes_readable(input: &File) -> bool {
-    use rustix::event::{PollFd, PollFlags, Timespec, poll};
-    let moment = Timespec {
-        tv_sec: 0,
-        tv_nsec: 100_000_000,
-    };
-    let ready = poll(&mut [PollFd::new(input, PollFlags::IN)], Some(&moment));
-    !matches!(ready, Ok(0) | Err(rustix::io::Errno::INTR))
-}
-
-#[cfg(not(unix))]
-fn becomes_readable(_input: &File) -> bool {
-    true
 }

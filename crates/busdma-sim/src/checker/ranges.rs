@@ -20,7 +20,10 @@ impl Ranges {
         let merged = self.0[from..to]
             .iter()
             .fold(range, |a, b| a.start.min(b.start)..a.end.max(b.end));
-        self.0.splice(from..to, [merged]);
+        match &mut self.0[from..to] {
+            [only] => *only = merged,
+            _ => drop(self.0.splice(from..to, [merged])),
+        }
     }
 
     pub(super) fn remove(&mut self, range: &Range<usize>) {

@@ -109,6 +109,10 @@ unsafe impl Platform for TablePlatform {
 
     #[inline]
     fn translate(&self, address: *const u8, len: usize) -> Option<Run> {
+        // An empty buffer may have any address, and a kernel's lookup may panic on a bad one.
+        if len == 0 {
+            return None;
+        }
         // SAFETY: the invariant.
         let CRun(start, len) = unsafe { (self.translate)(self.table.context, address, len) };
         Run::new(start, len)

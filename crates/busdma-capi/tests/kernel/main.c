@@ -108,6 +108,7 @@ loads_in_place_add_the_offset_and_use_the_barrier(void)
 	bus_dmamap_unload(tag, maps[1]);
 	CHECK(bus_dmamap_load(NULL, maps[1], buf, 1, remember, NULL, 0) == EINVAL);
 	CHECK(bus_dmamap_load(tag, maps[1], &nseg, 1, remember, NULL, 0) == EINVAL);
+	CHECK(bus_dmamap_load(tag, maps[1], buf, 0, remember, NULL, 0) == 0);
 }
 
 static void

@@ -35,7 +35,8 @@ translate(void *context, const void *address, size_t len)
 {
 	size_t in_heap = (uintptr_t)address - (uintptr_t)heap, in_dma = (uintptr_t)address - (uintptr_t)dma;
 
-	(void)context, (void)len;
+	(void)context;
+	CHECK(len != 0);
 	if (in_heap < sizeof(heap))
 		return ((struct busdma_run){ HEAP_PHYSICAL + in_heap, sizeof(heap) - in_heap });
 	if (in_dma < sizeof(dma))

@@ -62,6 +62,8 @@ pub unsafe trait Platform: Send + Sync + 'static {
     /// The run may be shorter or longer than `len`, which is what the caller still wants. A long run
     /// saves calls. The offset within a page must be kept, and the answer must hold for as long as
     /// the memory stays allocated.
+    ///
+    /// For an empty buffer `len` is 0, `address` may be anything, and any answer will do.
     fn translate(&self, address: *const u8, len: usize) -> Option<Run>;
 
     /// Like [`translate`](Self::translate), for wired memory of another address space.

@@ -42,11 +42,11 @@ fn try_in(outside: &Path) -> Result<()> {
 
 /// Builds the packages, and returns each published one's name and unpacked folder.
 fn unpack(outside: &Path) -> Result<Vec<(String, PathBuf)>> {
-    shell::run(shell::cargo().args(["package", "--quiet", "--workspace"]))?;
+    shell::run(cargo(shell::root()).args(["package", "--workspace"]))?;
     let mut unpacked = Vec::new();
     for entry in fs::read_dir(shell::root().join("crates"))? {
         let name = entry?.file_name().to_string_lossy().into_owned();
-        let package = shell::target_dir().join(format!("package/{name}-{VERSION}.crate"));
+        let package = target_dir().join(format!("package/{name}-{VERSION}.crate"));
         shell::run(
             Command::new("tar")
                 .current_dir(outside)
@@ -59,13 +59,17 @@ fn unpack(outside: &Path) -> Result<Vec<(String, PathBuf)>> {
     Ok(unpacked)
 }
 
+/// Shared by all the builds, so that the dependencies are compiled once.
+fn target_dir() -> PathBuf {
+    shell::target_dir().join("outside")
+}
+
 fn cargo(folder: &Path) -> Command {
     let mut cargo = shell::cargo();
-    // Shared, so that the dependencies are built once.
-    let target = shell::target_dir().join("outside");
     cargo
         .current_dir(folder)
-        .env("CARGO_TARGET_DIR", target)
+        .env("CARGO_TARGET_DIR", target_dir())
+        .env("CARGO_PROFILE_DEV_DEBUG", "false")
         .arg("--quiet");
     cargo
 }

@@ -1,9 +1,9 @@
 //! Trying the crates as a user gets them: from their packages, and from the latest commit.
 
 use std::{
-    env, fs,
+    fs,
     path::{Path, PathBuf},
-    process::{self, Command},
+    process::Command,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -13,14 +13,8 @@ use crate::shell;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 pub(crate) fn run() -> Result<()> {
-    let outside = env::temp_dir().join(format!("busdma-package-{}", process::id()));
-    fs::create_dir(&outside)?;
-    let outcome = try_in(&outside);
-    fs::remove_dir_all(outside)?;
-    outcome
-}
-
-fn try_in(outside: &Path) -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let outside = folder.path();
     let git = format!("file://{}", shell::root().display());
     let mut from_packages = install(outside);
     for (name, folder) in unpack(outside)? {

@@ -294,6 +294,11 @@ macro_rules! key {
     };
 }
 
+fn longest_segment(tag: &Tag) -> usize {
+    let boundary = usize::try_from(tag.boundary()).ok().filter(|&it| it != 0);
+    (tag.max_size().min(tag.max_segment_size())).min(boundary.unwrap_or(usize::MAX))
+}
+
 fn convert(direction: DmaDirection) -> Direction {
     match direction {
         DmaDirection::ToDevice => Direction::ToDevice,
@@ -345,16 +350,9 @@ impl DmaOp for Adapter {
         let size = size.get();
         let layout = Layout::from_size_align(size, constraints.align.max(1))?;
         let map = self.idle_map(constraints, size).ok_or(DmaError::NoMemory)?;
-        let boundary = usize::try_from(map.tag().boundary())
-            .ok()
-            .filter(|&it| it != 0);
-        let max = map
-            .tag()
-            .max_size()
-            .min(map.tag().max_segment_size())
-            .min(boundary.unwrap_or(usize::MAX));
         // SAFETY: the map is ours alone, and the caller keeps the buffer until the unmap.
         if unsafe { map.load(Fragment::new(start.as_ptr(), size), convert(direction)) }.is_err() {
+            let max = longest_segment(map.tag());
             // SAFETY: it is not loaded.
             unsafe { self.retire(Backing::Stream(map)) };
             return Err(if size > max {

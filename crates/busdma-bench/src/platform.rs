@@ -94,8 +94,7 @@ unsafe impl<const CONTIGUOUS: bool, const COUNTS_BARRIERS: bool> Platform
         if COUNTS_BARRIERS {
             BARRIERS.fetch_add(1, Relaxed);
         }
-        // All that the default does on x86.
-        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+        busdma::port::barrier();
     }
 
     fn lock(&self) -> usize {

@@ -9,7 +9,7 @@ use busdma_device::{
 use parking_lot::{Mutex, RwLock};
 
 use crate::{
-    checker::{Access, Checker},
+    checker::{Access, Checker, Fault},
     site::Site,
 };
 
@@ -28,15 +28,6 @@ pub trait DeviceModel: Send + 'static {
     fn interrupting(&self) -> bool {
         false
     }
-}
-
-/// A device's access that the machine refused. The checker has a finding for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the device may not access {address}")]
-#[non_exhaustive]
-pub struct Fault {
-    /// The first address that was refused. The bytes before it were moved.
-    pub address: BusAddr,
 }
 
 /// Memory as a device reaches it. A model that works on a thread of its own keeps a clone.

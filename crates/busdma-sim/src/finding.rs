@@ -37,6 +37,12 @@ pub enum Kind {
     SleepUnderLock,
     /// A tag, map, mapping or DMA memory outlived the machine.
     Leak,
+    /// A destroyed mutex, map or tag was used, or a mutex was destroyed while a thread slept on it.
+    UseAfterDestroy,
+    /// A thread ended with a mutex held.
+    ExitHoldingLock,
+    /// Every thread waits with no time-out, and nothing is left that could wake one.
+    Deadlock,
 }
 
 impl Kind {
@@ -67,6 +73,11 @@ impl Kind {
             Self::SleepUnderLock => "create tags, maps and DMA memory before taking the lock",
             Self::Leak => {
                 "finish or unload each mapping, then drop maps, memory and tags, on error paths too"
+            }
+            Self::UseAfterDestroy => "wait until every user has finished before the destroy",
+            Self::ExitHoldingLock => "unlock on every path out of the thread",
+            Self::Deadlock => {
+                "take locks in one order, and test a sleep's condition under the lock that its waker holds"
             }
         }
     }

@@ -4,7 +4,9 @@ mod checker;
 mod device;
 mod finding;
 mod iommu;
+mod layout;
 mod machine;
+mod memory;
 pub mod nvme;
 mod platform;
 #[doc(hidden)]
@@ -14,7 +16,8 @@ mod site;
 mod spec;
 mod trace;
 
-pub use device::{DeviceModel, Dma, Fault};
+pub use checker::Fault;
+pub use device::{DeviceModel, Dma};
 pub use finding::{Finding, Kind};
 pub use machine::{Machine, MachineBuilder, on_every_machine};
 pub use site::blame;

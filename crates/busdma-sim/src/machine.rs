@@ -18,14 +18,13 @@ use crate::{
     checker::{Checker, NO_LOCK},
     device::Plugged,
     iommu::SimIommu,
-    platform::{Memory, SHARED_UP_TO, SimPlatform},
+    layout::{BUS_OFFSET, SHARED_UP_TO},
+    memory::Memory,
+    platform::SimPlatform,
     shared_ram::SharedRam,
     site::Site,
     spec::Model,
 };
-
-/// Where a Raspberry Pi's devices find memory.
-pub(crate) const BUS_OFFSET: u64 = 0xc000_0000;
 
 /// A simulated machine. Any number can live in one process.
 ///
@@ -227,6 +226,13 @@ impl Machine {
     pub fn report_default_lock(&self, map: &RawMap) {
         self.checker
             .misuse(Kind::DeferredWithoutLock, NO_LOCK, map.id(), Site::caller());
+    }
+
+    /// Adds a finding that a layer above the bus has made, at the caller's line or the place that
+    /// [`blame`](crate::blame) gives.
+    #[track_caller]
+    pub fn report(&self, kind: Kind, message: &str, notes: &[String]) {
+        self.checker.report(kind, Site::caller(), message, notes);
     }
 
     /// The findings since the last call. Those that are taken do not fail the test.

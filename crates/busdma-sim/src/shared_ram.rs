@@ -4,7 +4,7 @@ use std::{fs::File, io};
 
 use memmap2::MmapRaw;
 
-use crate::platform::{BAND, HIGH_MEMORY};
+use crate::layout::{BAND, HIGH_MEMORY};
 
 /// A PC's RAM stops here, and goes on at 4 GiB.
 const LOW_SIZE: u64 = 2 << 30;

@@ -6,7 +6,16 @@ use busdma::{BusAddr, Segment, raw::MapId};
 use serde_json::json;
 
 use super::{Checker, Site, State, Use, log::Log, mapping::Mapping};
-use crate::{Fault, Kind};
+use crate::Kind;
+
+/// A device's access that the machine refused. The checker has a finding for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the device may not access {address}")]
+#[non_exhaustive]
+pub struct Fault {
+    /// The first address that was refused. The bytes before it were moved.
+    pub address: BusAddr,
+}
 
 pub(crate) enum Access<'a> {
     Read(&'a mut [u8]),

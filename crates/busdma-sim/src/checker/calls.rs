@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Kind,
-    machine::BUS_OFFSET,
+    layout::BUS_OFFSET,
     report::{self, Record},
     spec::Model,
 };

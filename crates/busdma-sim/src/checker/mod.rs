@@ -17,6 +17,7 @@ use std::{
 };
 
 pub(crate) use accesses::Access;
+pub use accesses::Fault;
 use busdma::{
     Segment, TagId,
     raw::{MapId, SyncOps},
@@ -31,7 +32,7 @@ use self::{
 use crate::{
     Finding, Kind, Spec, Trace,
     iommu::SimIommu,
-    platform::Memory,
+    memory::Memory,
     report::{self, Record},
     site::Site,
     trace::Track,
@@ -150,7 +151,13 @@ impl Checker {
         self.0.state.lock().log.take()
     }
 
-    /// Reports a mistake that a layer above the bus has seen.
+    /// Reports a mistake that is about no map.
+    pub(crate) fn report(&self, kind: Kind, site: Site, message: &str, notes: &[String]) {
+        let log = &mut self.0.state.lock().log;
+        log.report(kind, site, || (message.into(), notes.into()));
+    }
+
+    /// Reports a mistake with a map that a layer above the bus has seen.
     pub(crate) fn misuse(&self, kind: Kind, message: &str, map: MapId, site: Site) {
         let State { log, maps, .. } = &mut *self.0.state.lock();
         let notes = || maps.get(&map).map(MapRecord::notes).unwrap_or_default();

@@ -1,0 +1,183 @@
+//! Physical memory: scattered addresses for the process's own pages, and low ones for allocations.
+
+use std::{
+    alloc::{self, Layout},
+    collections::BTreeMap,
+    ptr::NonNull,
+    sync::Arc,
+};
+
+use busdma::{
+    Error, PhysAddr,
+    port::{Caching, MemoryRequest, Region, Run},
+};
+use foldhash::HashMap;
+
+use crate::{
+    Spec,
+    layout::{BAND, HIGH_MEMORY, LOW_MEMORY, SPARE_MEMORY},
+    shared_ram::SharedRam,
+};
+
+pub(crate) struct Memory {
+    pub(crate) shared: Option<Arc<SharedRam>>,
+    page_size: u64,
+    seed: u64,
+    /// Page addresses: the process's to physical, and back.
+    frames: HashMap<usize, u64>,
+    owners: HashMap<u64, usize>,
+    /// By physical address.
+    allocations: BTreeMap<u64, Allocation>,
+    /// The process's address of each allocation, to its physical one.
+    allocated_at: BTreeMap<usize, u64>,
+}
+
+struct Allocation {
+    host: usize,
+    layout: Layout,
+    coherent: bool,
+}
+
+/// What lies at a physical address.
+pub(crate) struct Backing {
+    pub(crate) host: usize,
+    /// How many bytes are contiguous in the process from there.
+    pub(crate) len: usize,
+    pub(crate) coherent: bool,
+}
+
+impl Memory {
+    pub(crate) fn new(spec: &Spec, shared: Option<SharedRam>) -> Self {
+        let (frames, owners, allocations, allocated_at) = Default::default();
+        Self {
+            shared: shared.map(Arc::new),
+            page_size: spec.page_size,
+            seed: spec.seed,
+            frames,
+            owners,
+            allocations,
+            allocated_at,
+        }
+    }
+
+    /// A page gets its address when it is first used, so a seed replays the layout wherever the
+    /// process's allocator puts things.
+    pub(crate) fn translate(&mut self, host: usize) -> Option<Run> {
+        if let Some((&start, &physical)) = self.allocated_at.range(..=host).next_back()
+            && let Some(len @ 1..) = self.allocations[&physical]
+                .layout
+                .size()
+                .checked_sub(host - start)
+        {
+            return Run::new(PhysAddr(physical).offset(host - start), len);
+        }
+        let offset = host % self.page_size as usize;
+        let page = Some(host - offset).filter(|&page| page != 0)?;
+        let count = self.frames.len() as u64;
+        let frame = *self.frames.entry(page).or_insert_with(|| {
+            // An odd stride visits each frame of the band once, and this one is far from 1 and -1.
+            let mixed = self
+                .seed
+                .wrapping_add(1)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let stride = (BAND / 4 + (mixed >> 46)) | 1;
+            let slot = count - count % BAND + (count % BAND * stride + (mixed >> 20)) % BAND;
+            let frame = HIGH_MEMORY + slot * self.page_size;
+            self.owners.insert(frame, page);
+            frame
+        });
+        Run::new(
+            PhysAddr(frame).offset(offset),
+            self.page_size as usize - offset,
+        )
+    }
+
+    pub(crate) fn backing(&self, physical: u64) -> Option<Backing> {
+        let offset = physical % self.page_size;
+        if let Some(page) = self.owners.get(&(physical - offset)) {
+            let (host, len) = (page + offset as usize, (self.page_size - offset) as usize);
+            return Some(Backing {
+                host,
+                len,
+                coherent: false,
+            });
+        }
+        let (start, allocation) = self.allocations.range(..=physical).next_back()?;
+        let offset = usize::try_from(physical - start).ok()?;
+        let len = allocation
+            .layout
+            .size()
+            .checked_sub(offset)
+            .filter(|&len| len != 0)?;
+        Some(Backing {
+            host: allocation.host + offset,
+            len,
+            coherent: allocation.coherent,
+        })
+    }
+
+    pub(crate) fn allocate(&mut self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
+        let (bytes, page_size) = (request.size(), self.page_size as usize);
+        let out_of_memory = Error::OutOfMemory { bytes };
+        let start = self.find_room(request).ok_or(out_of_memory)?;
+        // Drivers expect the CPU's address to be as aligned as the device's.
+        let alignment = (request.alignment().min(1 << 20) as usize).max(page_size);
+        let layout = Layout::from_size_align(bytes.next_multiple_of(page_size), alignment);
+        let layout = layout.map_err(|_| out_of_memory)?;
+        let coherent = request.caching() != Caching::Normal;
+        let pointer = match self.shared.as_ref().filter(|_| coherent) {
+            Some(shared) => shared.pointer(start, layout.size()),
+            // SAFETY: a request is never empty.
+            None => Some(unsafe { alloc::alloc_zeroed(layout) }),
+        };
+        let pointer = pointer.and_then(NonNull::new).ok_or(out_of_memory)?;
+        let host = pointer.as_ptr().expose_provenance();
+        self.allocations.insert(
+            start,
+            Allocation {
+                host,
+                layout,
+                coherent,
+            },
+        );
+        self.allocated_at.insert(host, start);
+        let region = Region::new(pointer, PhysAddr(start), bytes);
+        Ok(if coherent { region.coherent() } else { region })
+    }
+
+    /// # Safety
+    ///
+    /// Nothing uses the region any more.
+    pub(crate) unsafe fn free(&mut self, region: Region) {
+        if let Some(allocation) = self.allocations.remove(&region.start().0) {
+            self.allocated_at.remove(&allocation.host);
+            if allocation.coherent && self.shared.is_some() {
+                return;
+            }
+            // SAFETY: `allocate` made it with this layout, and the caller is done with it.
+            unsafe { alloc::dealloc(region.pointer().as_ptr(), allocation.layout) };
+        }
+    }
+
+    fn find_room(&self, request: &MemoryRequest<'_>) -> Option<u64> {
+        [LOW_MEMORY, SPARE_MEMORY]
+            .into_iter()
+            .find_map(|(mut free, end)| {
+                let taken = self
+                    .allocations
+                    .range(free..end)
+                    .map(|(&at, it)| (at, it.layout.size() as u64));
+                taken.chain([(end, 0)]).find_map(|(at, size)| {
+                    let mut first = std::mem::replace(&mut free, at + size);
+                    // Allocations take whole pages, so a start inside one moves on to the next.
+                    loop {
+                        let start = request.place(PhysAddr(first)..=PhysAddr(at - 1))?.0;
+                        first = start.next_multiple_of(self.page_size);
+                        if first == start {
+                            return Some(start);
+                        }
+                    }
+                })
+            })
+    }
+}

@@ -16,7 +16,7 @@ pub enum InterruptKind {
     /// By holding a line, such as PCI's INTx. The handler must quiet the device, or it may run again
     /// at once. The line may be shared.
     Line,
-    /// By a message for each event: vector 0 of MSI-X or MSI.
+    /// By a message for each event: MSI-X or MSI.
     Message,
 }
 
@@ -36,6 +36,9 @@ pub enum DeviceError {
     /// The device, or the way to it, has failed.
     #[error("{0}")]
     Failed(String),
+    /// The vector is not among those that [`Device::enable_vectors`] turned on.
+    #[error("the device's interrupt vector {0} is not enabled")]
+    NoVector(u16),
 }
 
 /// A device that is ready for its driver: it answers at its registers, and may do DMA.
@@ -73,7 +76,8 @@ pub unsafe trait Device: Send + Sync {
         Err(DeviceError::Unsupported("configuration space"))
     }
 
-    /// Calls `handler` for each interrupt from now on, in place of any earlier one.
+    /// Calls `handler` for each interrupt from now on, in place of any earlier one. Of several
+    /// [vectors](Self::enable_vectors), this is vector 0.
     ///
     /// # Errors
     ///
@@ -87,6 +91,46 @@ pub unsafe trait Device: Send + Sync {
     /// Drops the handler, and returns once it is no longer running. Not for use by the handler itself.
     #[doc(alias = "bus_teardown_intr")]
     fn detach_interrupt(&self) {}
+
+    /// Turns on as many interrupt vectors as it can, up to `wanted`, and counts them. They are numbered
+    /// from 0, as the device numbers them. The count is at least 1, which is how every device starts.
+    ///
+    /// Several vectors are always [messages](InterruptKind::Message). One that comes while its vector has
+    /// no handler is kept for the next. Call this before attaching handlers, which it may drop, and
+    /// before telling the device to use a vector.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Failed`].
+    #[doc(alias = "pci_alloc_msix", alias = "pci_alloc_msi")]
+    fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
+        let _ = wanted;
+        Ok(1)
+    }
+
+    /// [`attach_interrupt`](Self::attach_interrupt) for any vector. The handlers of different vectors may
+    /// run at the same time.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::NoVector`], and as for `attach_interrupt`.
+    fn attach_vector(
+        &self,
+        vector: u16,
+        handler: InterruptHandler,
+    ) -> Result<InterruptKind, DeviceError> {
+        match vector {
+            0 => self.attach_interrupt(handler),
+            _ => Err(DeviceError::NoVector(vector)),
+        }
+    }
+
+    /// [`detach_interrupt`](Self::detach_interrupt) for any vector.
+    fn detach_vector(&self, vector: u16) {
+        if vector == 0 {
+            self.detach_interrupt();
+        }
+    }
 
     /// Why the registers read as all ones, if the device has gone.
     ///

@@ -54,6 +54,15 @@ BUSDMA_API int vsnprintf(char *buffer, size_t size, const char *fmt, va_list ap)
 #define PAGE_SIZE 4096
 #endif
 
+/* A kernel has its own. This is a function so that a program may still define the macro. */
+#if __STDC_HOSTED__ && !defined(trunc_page)
+BUSDMA_INLINE uint64_t
+trunc_page(uint64_t address)
+{
+	return (address - address % PAGE_SIZE);
+}
+#endif
+
 /* The library returns FreeBSD's error numbers. These three differ between systems. */
 BUSDMA_INLINE int
 busdma_errno(int error)

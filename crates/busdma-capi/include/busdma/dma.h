@@ -16,6 +16,10 @@ typedef struct bus_dma_segment {
 
 #define BUS_SPACE_MAXADDR_24BIT 0xffffffU
 #define BUS_SPACE_MAXADDR_32BIT 0xffffffffU
+#define BUS_SPACE_MAXADDR_36BIT 0xfffffffffULL
+#define BUS_SPACE_MAXADDR_40BIT 0xffffffffffULL
+#define BUS_SPACE_MAXADDR_46BIT 0x3fffffffffffULL
+#define BUS_SPACE_MAXADDR_48BIT 0xffffffffffffULL
 #define BUS_SPACE_MAXADDR UINT64_MAX
 #define BUS_SPACE_MAXSIZE_24BIT 0xffffffU
 #define BUS_SPACE_MAXSIZE_32BIT 0xffffffffU
@@ -120,6 +124,14 @@ BUSDMA_INLINE int
 bus_dma_tag_destroy(bus_dma_tag_t dmat)
 {
 	return (busdma_tag_destroy(dmat));
+}
+
+/* The domain is only a preference, and a platform has one kind of memory. */
+BUSDMA_INLINE int
+bus_dma_tag_set_domain(bus_dma_tag_t dmat, int domain)
+{
+	(void)dmat, (void)domain;
+	return (0);
 }
 
 BUSDMA_INLINE int

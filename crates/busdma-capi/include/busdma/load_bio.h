@@ -1,33 +1,39 @@
-/* Loading a bio. It uses bio_flags, bio_data, bio_bcount, the three bio_ma fields and VM_PAGE_TO_PHYS. */
+/*
+ * Loading a bio. It uses bio_flags, bio_data, bio_bcount, the three bio_ma fields and
+ * VM_PAGE_TO_PHYS; and BIO_VLIST if that is a macro.
+ */
 #ifndef BUSDMA_LOAD_BIO_H
 #define BUSDMA_LOAD_BIO_H
 
-#include <busdma/load.h>
+#include <busdma/load_pages.h>
 #ifndef BUSDMA_OWN_LAYOUTS
 #include <sys/bio.h>
 #endif
 
+#ifdef BIO_VLIST
+/* bio_data lists bio_ma_n virtual ranges, and the request starts bio_ma_offset bytes into them. */
 BUSDMA_INLINE enum busdma_piece
-busdma_next_page(const struct busdma_source *source, struct busdma_cursor *cursor)
+busdma_next_in_bio_list(const struct busdma_source *source, struct busdma_cursor *cursor)
 {
+	const struct bio *bio = (const struct bio *)source->object;
+	const bus_dma_segment_t *list = (const bus_dma_segment_t *)(const void *)bio->bio_data;
+	size_t skip = cursor->index == 0 ? (size_t)bio->bio_ma_offset : 0;
+
 	if (cursor->done == source->len)
 		return (BUSDMA_END);
-	size_t position = (size_t)source->number + cursor->done, offset = position % PAGE_SIZE;
-	const vm_page_t *pages = (const vm_page_t *)source->object;
-	if (pages == NULL || pages[position / PAGE_SIZE] == NULL)
-		return (BUSDMA_INVALID);
-	cursor->physical = VM_PAGE_TO_PHYS(pages[position / PAGE_SIZE]) + offset;
-	busdma_take(cursor, PAGE_SIZE - offset, source->len);
-	return (BUSDMA_PHYSICAL);
-}
+	while (list != NULL && cursor->index < source->number) {
+		const bus_dma_segment_t *entry = &list[cursor->index++];
 
-BUSDMA_INLINE struct busdma_source
-busdma_pages_source(const vm_page_t *pages, size_t offset, size_t len)
-{
-	const struct busdma_source source = { busdma_next_page, pages, offset, len };
-
-	return (source);
+		if (skip < entry->ds_len) {
+			cursor->pointer = (const void *)(uintptr_t)(entry->ds_addr + skip);
+			busdma_take(cursor, entry->ds_len - skip, source->len);
+			return (BUSDMA_VIRTUAL);
+		}
+		skip -= entry->ds_len;
+	}
+	return (BUSDMA_INVALID);
 }
+#endif
 
 BUSDMA_INLINE struct busdma_source
 busdma_bio_source(const struct bio *bio)
@@ -37,12 +43,27 @@ busdma_bio_source(const struct bio *bio)
 	int64_t len = bio->bio_bcount;
 	if (len < 0)
 		return (busdma_invalid_source());
+#ifdef BIO_VLIST
+	if ((bio->bio_flags & BIO_VLIST) != 0) {
+		int64_t count = bio->bio_ma_n;
+		const struct busdma_source list = { busdma_next_in_bio_list, bio, (uint64_t)count,
+			(size_t)len };
+
+		return (count < 0 ? busdma_invalid_source() : list);
+	}
+#endif
 	if ((bio->bio_flags & BIO_UNMAPPED) == 0)
 		return (busdma_virtual_source(bio->bio_data, (size_t)len));
 	int64_t offset = bio->bio_ma_offset, room = (int64_t)bio->bio_ma_n * (int64_t)PAGE_SIZE;
 	if (offset < 0 || len > room - offset)
 		return (busdma_invalid_source());
 	return (busdma_pages_source(bio->bio_ma, (size_t)offset, (size_t)len));
+}
+
+BUSDMA_INLINE struct memdesc
+memdesc_bio(struct bio *bio)
+{
+	return (busdma_memdesc(busdma_bio_source(bio)));
 }
 
 BUSDMA_INLINE int

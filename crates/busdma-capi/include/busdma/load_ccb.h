@@ -1,4 +1,7 @@
-/* Loading a CCB. It uses ccb_h.func_code and .flags, and data_ptr, dxfer_len and sglist_cnt. */
+/*
+ * Loading a CCB. It uses ccb_h.func_code and .flags, and the data_ptr, dxfer_len and sglist_cnt of
+ * csio, ctio and ataio; and those of nvmeio if XPT_NVME_IO is a macro.
+ */
 #ifndef BUSDMA_LOAD_CCB_H
 #define BUSDMA_LOAD_CCB_H
 
@@ -40,7 +43,19 @@ busdma_ccb_source(const union ccb *ccb)
 		    ccb->ctio.sglist_cnt));
 	if (ccb->ccb_h.func_code == XPT_ATA_IO)
 		return (busdma_cam_source(ccb, ccb->ataio.data_ptr, ccb->ataio.dxfer_len, -1));
+/* FreeBSD's own header has the codes as enumerators, and is known by the second macro. */
+#if defined(XPT_NVME_IO) || defined(CTS_NVME_VALID_SPEC)
+	if (ccb->ccb_h.func_code == XPT_NVME_IO || ccb->ccb_h.func_code == XPT_NVME_ADMIN)
+		return (busdma_cam_source(ccb, ccb->nvmeio.data_ptr, ccb->nvmeio.dxfer_len,
+		    ccb->nvmeio.sglist_cnt));
+#endif
 	return (busdma_invalid_source());
+}
+
+BUSDMA_INLINE struct memdesc
+memdesc_ccb(union ccb *ccb)
+{
+	return (busdma_memdesc(busdma_ccb_source(ccb)));
 }
 
 /* A request with no data leaves the map unloaded, because drivers do not unload after one. */

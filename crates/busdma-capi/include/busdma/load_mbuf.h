@@ -1,27 +1,75 @@
-/* Loading mbuf chains. It uses m_next, m_data, m_len and m_pkthdr.len. */
+/*
+ * Loading mbuf chains. It uses m_next, m_data, m_len and m_pkthdr.len; and if M_EXTPG is a macro,
+ * m_flags and the m_epg_ fields.
+ */
 #ifndef BUSDMA_LOAD_MBUF_H
 #define BUSDMA_LOAD_MBUF_H
 
-#include <busdma/load.h>
+#include <busdma/load_mem.h>
 #ifndef BUSDMA_OWN_LAYOUTS
 #include <sys/mbuf.h>
 #endif
 
+#ifdef M_EXTPG
+#define BUSDMA_MBUF_UNMAPPED(m) (((m)->m_flags & M_EXTPG) != 0)
+
+/*
+ * An unmapped mbuf is a header, physical pages and a trailer, and its m_data is an offset into the
+ * three. This gives the piece that follows the mbuf's first `cursor->done` bytes.
+ */
+BUSDMA_INLINE enum busdma_piece
+busdma_next_unmapped(const struct mbuf *m, struct busdma_cursor *cursor)
+{
+	size_t position = (uintptr_t)m->m_data + cursor->done, len = (size_t)m->m_len;
+	size_t header = m->m_epg_hdrlen, pages = m->m_epg_npgs, trailer = m->m_epg_trllen;
+
+	if (position < header) {
+		cursor->pointer = m->m_epg_hdr + position;
+		busdma_take(cursor, header - position, len);
+		return (BUSDMA_VIRTUAL);
+	}
+	position -= header;
+	for (size_t page = 0; page < pages; page++) {
+		size_t start = page == 0 ? m->m_epg_1st_off : 0;
+		size_t size = page == pages - 1 ? m->m_epg_last_len : PAGE_SIZE - start;
+
+		if (position < size) {
+			cursor->physical = m->m_epg_pa[page] + start + position;
+			busdma_take(cursor, size - position, len);
+			return (BUSDMA_PHYSICAL);
+		}
+		position -= size;
+	}
+	if (position >= trailer)
+		return (BUSDMA_INVALID);
+	cursor->pointer = m->m_epg_trail + position;
+	busdma_take(cursor, trailer - position, len);
+	return (BUSDMA_VIRTUAL);
+}
+#else
+#define BUSDMA_MBUF_UNMAPPED(m) 0
+#endif
+
+/* The source's number is nonzero if it ends with its first mbuf, whatever follows that. */
 BUSDMA_INLINE enum busdma_piece
 busdma_next_mbuf(const struct busdma_source *source, struct busdma_cursor *cursor)
 {
-	(void)source;
-	for (const struct mbuf *m = (const struct mbuf *)cursor->item; m != NULL; m = m->m_next) {
+	for (const struct mbuf *m; (m = (const struct mbuf *)cursor->item) != NULL;) {
 		long len = m->m_len;
 
 		if (len < 0)
 			return (BUSDMA_INVALID);
-		if (len == 0)
-			continue;
-		cursor->item = m->m_next;
-		cursor->pointer = m->m_data;
-		cursor->len = (size_t)len;
-		return (BUSDMA_VIRTUAL);
+#ifdef M_EXTPG
+		if (BUSDMA_MBUF_UNMAPPED(m) && cursor->done < (size_t)len)
+			return (busdma_next_unmapped(m, cursor));
+		cursor->done = 0;
+#endif
+		cursor->item = source->number != 0 ? NULL : m->m_next;
+		if (len != 0 && !BUSDMA_MBUF_UNMAPPED(m)) {
+			cursor->pointer = m->m_data;
+			cursor->len = (size_t)len;
+			return (BUSDMA_VIRTUAL);
+		}
 	}
 	return (BUSDMA_END);
 }
@@ -35,6 +83,12 @@ busdma_mbuf_source(const struct mbuf *m)
 	return (source);
 }
 
+BUSDMA_INLINE struct memdesc
+memdesc_mbuf(struct mbuf *mbuf)
+{
+	return (busdma_memdesc(busdma_mbuf_source(mbuf)));
+}
+
 /* An ordinary packet is listed here, which costs less than a call for each mbuf. */
 BUSDMA_INLINE struct busdma_loaded
 busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
@@ -45,7 +99,7 @@ busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first
 	for (const struct mbuf *m = first; m != NULL && end != buffers + 16; m = m->m_next) {
 		long len = m->m_len;
 
-		if (len <= 0 || m->m_data == NULL)
+		if (len <= 0 || m->m_data == NULL || BUSDMA_MBUF_UNMAPPED(m))
 			break;
 		end->pointer = m->m_data;
 		end++->len = (size_t)len;

@@ -2,7 +2,7 @@
 #ifndef BUSDMA_LOAD_UIO_H
 #define BUSDMA_LOAD_UIO_H
 
-#include <busdma/load.h>
+#include <busdma/load_mem.h>
 #ifndef BUSDMA_OWN_LAYOUTS
 #include <busdma/uio.h>
 #endif
@@ -40,6 +40,12 @@ busdma_uio_source(const struct uio *uio)
 		return (busdma_invalid_source());
 	const struct busdma_source source = { busdma_next_iovec, uio, (uint64_t)count, (size_t)resid };
 	return (source);
+}
+
+BUSDMA_INLINE struct memdesc
+memdesc_uio(struct uio *uio)
+{
+	return (busdma_memdesc(busdma_uio_source(uio)));
 }
 
 BUSDMA_INLINE int

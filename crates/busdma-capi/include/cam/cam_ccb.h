@@ -8,8 +8,11 @@ typedef enum {
 	XPT_NOOP = 0x000,
 	XPT_SCSI_IO = 0x901,
 	XPT_ATA_IO = 0x918,
+	XPT_NVME_IO = 0x91c,
+	XPT_NVME_ADMIN = 0x91f,
 	XPT_CONT_TARGET_IO = 0x933
 } xpt_opcode;
+#define XPT_NVME_IO XPT_NVME_IO
 
 #define CAM_DIR_BOTH 0x00U
 #define CAM_DIR_IN 0x40U
@@ -43,11 +46,19 @@ struct ccb_ataio {
 	uint32_t dxfer_len;
 };
 
+struct ccb_nvmeio {
+	struct ccb_hdr ccb_h;
+	uint8_t *data_ptr;
+	uint32_t dxfer_len;
+	uint16_t sglist_cnt;
+};
+
 union ccb {
 	struct ccb_hdr ccb_h;
 	struct ccb_scsiio csio;
 	struct ccb_scsiio ctio;
 	struct ccb_ataio ataio;
+	struct ccb_nvmeio nvmeio;
 };
 
 #endif

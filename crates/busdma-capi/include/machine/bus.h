@@ -6,10 +6,11 @@
 #include <busdma/template.h>
 
 /*
- * A port with its own mbuf, uio, bio or CCB defines BUSDMA_OWN_LAYOUTS, and includes each
+ * A port with its own mbuf, uio, bio, CCB or cryptop defines BUSDMA_OWN_LAYOUTS, and includes each
  * <busdma/load_*.h> that it wants after the structure.
  */
 #ifndef BUSDMA_OWN_LAYOUTS
+#include <busdma/load_crp.h>
 #include <sys/memdesc.h>
 #endif
 

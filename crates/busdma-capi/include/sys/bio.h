@@ -15,6 +15,7 @@ typedef struct vm_page {
 #define BIO_READ 0x1
 #define BIO_WRITE 0x2
 #define BIO_UNMAPPED 0x10
+#define BIO_VLIST 0x40
 
 struct bio {
 	uint16_t bio_cmd;

@@ -13,7 +13,10 @@ struct resource;
 #define SYS_RES_IOPORT 4
 #define RF_ACTIVE 0x2
 #define RF_SHAREABLE 0x4
-#define PCIR_BAR(n) (0x10 + 4 * (n))
+
+/* Token for token as in FreeBSD's <dev/pci/pcireg.h>, so that either header may come first. */
+#define PCIR_BARS 0x10
+#define PCIR_BAR(x) (PCIR_BARS + (x) * 4)
 
 /* Accepted, and ignored. */
 #define INTR_TYPE_BIO 0x2

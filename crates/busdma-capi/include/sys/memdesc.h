@@ -2,91 +2,17 @@
 #ifndef BUSDMA_SYS_MEMDESC_H
 #define BUSDMA_SYS_MEMDESC_H
 
+#include <busdma/load_mem.h>
+
+/*
+ * A port with its own layouts gets the descriptors that need no structure, and those of each
+ * <busdma/load_*.h> that it includes. But one that has defined VM_PAGE_TO_PHYS, and has included no
+ * header that uses it, is taken to have all four structures.
+ */
+#if !defined(BUSDMA_OWN_LAYOUTS) || (defined(VM_PAGE_TO_PHYS) && !defined(BUSDMA_LOAD_PAGES_H))
 #include <busdma/load_ccb.h>
 #include <busdma/load_mbuf.h>
 #include <busdma/load_uio.h>
-
-/* Made by the functions below. A deferred load needs what it describes, but not the description. */
-struct memdesc {
-	struct busdma_source md_source;
-};
-
-BUSDMA_INLINE struct memdesc
-busdma_memdesc(struct busdma_source source)
-{
-	const struct memdesc mem = { source };
-
-	return (mem);
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_vaddr(void *vaddr, size_t len)
-{
-	return (busdma_memdesc(busdma_virtual_source(vaddr, len)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_paddr(uint64_t paddr, size_t len)
-{
-	return (busdma_memdesc(busdma_physical_source(paddr, len)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_vlist(bus_dma_segment_t *list, int count)
-{
-	return (busdma_memdesc(busdma_list_source(BUSDMA_VIRTUAL, list, count, SIZE_MAX)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_plist(bus_dma_segment_t *list, int count)
-{
-	return (busdma_memdesc(busdma_list_source(BUSDMA_PHYSICAL, list, count, SIZE_MAX)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_vmpages(vm_page_t *pages, size_t len, unsigned int offset)
-{
-	return (busdma_memdesc(busdma_pages_source(pages, offset, len)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_bio(struct bio *bio)
-{
-	return (busdma_memdesc(busdma_bio_source(bio)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_ccb(union ccb *ccb)
-{
-	return (busdma_memdesc(busdma_ccb_source(ccb)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_mbuf(struct mbuf *mbuf)
-{
-	return (busdma_memdesc(busdma_mbuf_source(mbuf)));
-}
-
-BUSDMA_INLINE struct memdesc
-memdesc_uio(struct uio *uio)
-{
-	return (busdma_memdesc(busdma_uio_source(uio)));
-}
-
-BUSDMA_INLINE int
-busdma_load_mem_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct memdesc *mem,
-    bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
-{
-	return (busdma_load_and_call(dmat, map, mem == NULL ? busdma_invalid_source() : mem->md_source,
-	    callback, arg, flags, site));
-}
-
-BUSDMA_INLINE int
-bus_dmamap_load_mem(bus_dma_tag_t dmat, bus_dmamap_t map, struct memdesc *mem,
-    bus_dmamap_callback_t *callback, void *arg, int flags)
-{
-	return (busdma_load_mem_at(dmat, map, mem, callback, arg, flags, NULL));
-}
-#define bus_dmamap_load_mem(...) busdma_load_mem_at(__VA_ARGS__, BUSDMA_SITE)
+#endif
 
 #endif

@@ -80,7 +80,7 @@ macro_rules! files {
 }
 
 files! {
-    values tags loads memory sources layouts deferral findings devices
+    values tags loads memory sources layouts unmapped deferral findings devices
     threads suspend sleep daemons edition8 edition7 edition4
     #[ignore = "needs QEMU"] qemu
 }

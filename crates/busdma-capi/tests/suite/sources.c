@@ -1,4 +1,4 @@
-/* Loading mbufs, uios, bios, CCBs and memory descriptors. */
+/* Loading mbufs, uios, bios, CCBs, crypto requests and memory descriptors. */
 #include "rig.h"
 
 static bus_dma_tag_t tag;
@@ -134,7 +134,7 @@ TEST(bio_and_ccb_loads_tell_only_the_callback_of_efbig)
 	CHECK(result.calls == 2 && result.error == EFBIG);
 }
 
-TEST_ON("dma32,bounce-pages=1", mbuf_and_uio_loads_are_never_deferred)
+TEST_ON("dma32,bounce-pages=1", mbuf_uio_and_crypto_loads_are_never_deferred)
 {
 	use(TAG(BD_FLAGS(0)));
 	OK(LOAD(tag, new_map(tag), buf, 1, &result, 0));
@@ -143,6 +143,8 @@ TEST_ON("dma32,bounce-pages=1", mbuf_and_uio_loads_are_never_deferred)
 	EQUAL(result.error, ENOMEM);
 	EQUAL(bus_dmamap_load_mbuf_sg(tag, map, last, result.segs, &result.nseg, 0), ENOMEM);
 	EQUAL(bus_dmamap_load_uio(tag, map, vector(54), record2, &result, BUS_DMA_WAITOK), ENOMEM);
+	struct crypto_buffer cb = { CRYPTO_BUF_MBUF, .cb_mbuf = last };
+	EQUAL(bus_dmamap_load_crp_buffer(tag, map, &cb, record, &result, BUS_DMA_WAITOK), ENOMEM);
 }
 
 TEST_EVERYWHERE(a_uio_loads_only_its_residue_from_either_address_space)
@@ -168,12 +170,51 @@ TEST_EVERYWHERE(a_bio_is_mapped_or_unmapped)
 	check_sent(tag, map, &result, buf + 4000, PAGE + 100);
 }
 
-TEST_EVERYWHERE(a_ccb_has_five_data_forms_and_three_function_codes)
+TEST_EVERYWHERE(a_bio_with_a_list_starts_at_its_offset_and_must_fit)
 {
-	static const xpt_opcode codes[] = { XPT_SCSI_IO, XPT_CONT_TARGET_IO, XPT_ATA_IO };
+	use(TAG(BD_FLAGS(0)));
+	struct bio bio = { .bio_flags = BIO_VLIST, .bio_data = (char *)list(false), .bio_ma_n = 3 };
+	for (bio.bio_ma_offset = 0; bio.bio_ma_offset <= 108; bio.bio_ma_offset += 27) {
+		bio.bio_bcount = 1400;
+		OK(bus_dmamap_load_bio(tag, map, &bio, record, &result, 0));
+		check_sent(tag, map, &result, joined + bio.bio_ma_offset, 1400);
+	}
+	EQUAL(bus_dmamap_load_bio(tag, map, &bio, record, &result, 0), EINVAL);
+}
+
+TEST_EVERYWHERE(a_crypto_request_has_five_kinds_of_buffer)
+{
+	use(TAG(BD_FLAGS(0)));
+	struct {
+		struct crypto_buffer cb;
+		const char *bytes;
+		size_t len;
+	} all[] = {
+		{ { CRYPTO_BUF_CONTIG, .cb_buf = buf + 3, .cb_buf_len = 5000 }, buf + 3, 5000 },
+		{ { CRYPTO_BUF_UIO, .cb_uio = vector(1100) }, joined, 1100 },
+		{ { CRYPTO_BUF_MBUF, .cb_mbuf = chain() }, joined, 1514 },
+		{ { CRYPTO_BUF_SINGLE_MBUF, .cb_mbuf = chain() }, joined, 54 },
+		{ { CRYPTO_BUF_VMPAGE, .cb_vm_page = unmapped()->bio_ma, .cb_vm_page_len = PAGE,
+		    .cb_vm_page_offset = 17 }, buf + 17, PAGE },
+	};
+	struct cryptop crp = { 0 };
+
+	for (size_t i = 0; i < sizeof(all) / sizeof(all[0]); i++) {
+		crp.crp_buf = all[i].cb;
+		OK(bus_dmamap_load_crp(tag, map, &crp, record, &result, 0));
+		check_sent(tag, map, &result, all[i].bytes, all[i].len);
+	}
+	EQUAL(bus_dmamap_load_crp_buffer(tag, map, &crp.crp_obuf, record, &result, 0), EINVAL);
+	EQUAL(bus_dmamap_load_crp(tag, map, NULL, record, &result, 0), EINVAL);
+}
+
+TEST_EVERYWHERE(a_ccb_has_five_data_forms_and_five_function_codes)
+{
+	static const xpt_opcode codes[] = { XPT_SCSI_IO, XPT_CONT_TARGET_IO, XPT_NVME_IO,
+		XPT_NVME_ADMIN, XPT_ATA_IO };
 
 	use(TAG(BD_FLAGS(0)));
-	for (int i = 0; i < 3; i++) {
+	for (int i = 0; i < 5; i++) {
 		OK(load_ccb(codes[i], CAM_DIR_OUT | CAM_DATA_VADDR, buf, 5000));
 		check_sent(tag, map, &result, buf, 5000);
 		OK(load_ccb(codes[i], CAM_DATA_PADDR, (void *)(uintptr_t)list(true)[1].ds_addr, 300));

@@ -10,6 +10,7 @@ IS(BUS_DMA_KEEP_PG_OFFSET, 0x400); IS(BUS_DMA_LOCK, 1); IS(BUS_DMA_UNLOCK, 2);
 IS(BUS_DMASYNC_PREREAD, 1); IS(BUS_DMASYNC_POSTREAD, 2); IS(BUS_DMASYNC_PREWRITE, 4);
 IS(BUS_DMASYNC_POSTWRITE, 8);
 IS(BUS_SPACE_MAXADDR_24BIT, (1 << 24) - 1); IS(BUS_SPACE_MAXADDR_32BIT, (1ULL << 32) - 1);
+IS(BUS_SPACE_MAXADDR_40BIT, (1ULL << 40) - 1); IS(BUS_SPACE_MAXADDR_48BIT, (1ULL << 48) - 1);
 IS(BUS_SPACE_MAXADDR, (bus_addr_t)-1);
 IS(RFFDG, 4); IS(RFPROC, 0x10); IS(RFMEM, 0x20); IS(RFNOWAIT, 0x40); IS(RFCFDG, 0x1000);
 IS(RFSTOPPED, 0x20000); IS(RFHIGHPID, 0x40000); IS(PCATCH, 0x100); IS(PDROP, 0x200);
@@ -28,6 +29,9 @@ HAS_TYPE(bus_dma_tag_create, int (*)(bus_dma_tag_t, bus_size_t, bus_addr_t, bus_
     bus_dma_filter_t *, void *, bus_size_t, int, bus_size_t, int, bus_dma_lock_t *, void *,
     bus_dma_tag_t *));
 HAS_TYPE(bus_dma_tag_destroy, int (*)(bus_dma_tag_t));
+HAS_TYPE(bus_dma_tag_set_domain, int (*)(bus_dma_tag_t, int));
+HAS_TYPE(bus_dmamap_load_crp, int (*)(ON_MAP, struct cryptop *, CALLBACK));
+HAS_TYPE(bus_dmamap_load_crp_buffer, int (*)(ON_MAP, struct crypto_buffer *, CALLBACK));
 HAS_TYPE(bus_dmamap_create, int (*)(bus_dma_tag_t, int, bus_dmamap_t *));
 HAS_TYPE(bus_dmamap_destroy, int (*)(ON_MAP));
 HAS_TYPE(bus_dmamap_load, int (*)(ON_MAP, void *, bus_size_t, CALLBACK));

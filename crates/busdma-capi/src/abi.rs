@@ -42,6 +42,14 @@ pub(crate) fn status(call: impl FnOnce() -> Result<(), Errno>) -> c_int {
     call().map_or_else(|error| error.0, |()| 0)
 }
 
+/// What a driver did wrong with a mutex.
+#[derive(Clone, Copy)]
+pub(crate) enum Misuse {
+    AfterDestroy,
+    Relock,
+    Other,
+}
+
 /// Where C wants a result.
 pub(crate) type Out<'a, T> = Option<&'a mut MaybeUninit<T>>;
 
@@ -61,12 +69,24 @@ unsafe impl Sync for Opaque {}
 
 /// A string argument.
 ///
-/// Invariant: it is NULL, or a C string that lasts for the call. Only C makes one.
+/// Invariant: it is NULL, or a C string that lasts for the call. It is kept for longer only
+/// where a header asks that of the string.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub(crate) struct Text(*const c_char);
 
+// SAFETY: nothing writes to the string.
+unsafe impl Sync for Text {}
+
+impl From<&'static CStr> for Text {
+    fn from(text: &'static CStr) -> Self {
+        Self(text.as_ptr())
+    }
+}
+
 impl Text {
+    pub(crate) const NULL: Self = Self(core::ptr::null());
+
     pub(crate) fn bytes(&self) -> Option<&[u8]> {
         // SAFETY: the invariant.
         (!self.0.is_null()).then(|| unsafe { CStr::from_ptr(self.0) }.to_bytes())

@@ -43,6 +43,8 @@ pub enum Kind {
     ExitHoldingLock,
     /// Every thread waits with no time-out, and nothing is left that could wake one.
     Deadlock,
+    /// A C mutex was unlocked by a thread that did not hold it, or was used wrongly in another way.
+    MutexMisuse,
 }
 
 impl Kind {
@@ -76,6 +78,7 @@ impl Kind {
             }
             Self::UseAfterDestroy => "wait until every user has finished before the destroy",
             Self::ExitHoldingLock => "unlock on every path out of the thread",
+            Self::MutexMisuse => "initialise a mutex before its first use, and unlock it once for each lock, on the same thread",
             Self::Deadlock => {
                 "take locks in one order, and test a sleep's condition under the lock that its waker holds"
             }

@@ -50,6 +50,27 @@ BUSDMA_API int vsnprintf(char *buffer, size_t size, const char *fmt, va_list ap)
 #define BUSDMA_SITE NULL
 #endif
 
+/*
+ * Calls on threads and mutexes pass their line beside their arguments: BUSDMA_AT(x) is x, and makes
+ * this line that of the thread's next such call. The string must last for good.
+ */
+#if __STDC_HOSTED__
+BUSDMA_API void busdma_at(const char *site);
+#define BUSDMA_AT(value) (busdma_at(BUSDMA_SITE), (value))
+#else
+#define BUSDMA_AT(value) (value)
+#endif
+
+/* Lets a pointer to a struct mtx_padalign stand for one to a struct mtx. */
+struct mtx;
+struct mtx_padalign;
+#if defined(__cplusplus) || !defined(__GNUC__)
+#define BUSDMA_MTX(m) (m)
+#else
+#define BUSDMA_MTX(m) (__extension__ _Generic((m), struct mtx_padalign *: (struct mtx *)(uintptr_t)(m), \
+	const struct mtx_padalign *: (const struct mtx *)(uintptr_t)(m), default: (m)))
+#endif
+
 #ifndef PAGE_SIZE
 #define PAGE_SIZE 4096
 #endif

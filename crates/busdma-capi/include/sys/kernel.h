@@ -4,6 +4,7 @@
 
 #include <sys/systm.h>
 
+#define SI_SUB_LOCK 0x1b00000
 #define SI_SUB_DRIVERS 0x3100000
 #define SI_SUB_CONFIGURE 0x3800000
 #define SI_SUB_KTHREAD_INIT 0xe000000

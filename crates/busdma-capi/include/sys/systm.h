@@ -4,8 +4,6 @@
 
 #include <busdma/base.h>
 
-struct mtx;
-
 static const int hz __attribute__((__unused__)) = 1000;
 
 #define PCATCH 0x100 /* EINTR if the thread's process is exiting */
@@ -35,6 +33,9 @@ tsleep(const void *chan, int priority, const char *wmesg, int timo)
 {
 	return (msleep(chan, NULL, priority, wmesg, timo));
 }
+
+#define msleep(chan, m, priority, wmesg, timo) msleep(chan, BUSDMA_MTX(m), priority, wmesg, BUSDMA_AT(timo))
+#define tsleep(chan, priority, wmesg, timo) tsleep(chan, priority, wmesg, BUSDMA_AT(timo))
 
 BUSDMA_INLINE void
 wakeup(const void *chan)

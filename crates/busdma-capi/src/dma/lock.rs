@@ -17,7 +17,7 @@ use kthread::Channel;
 use crate::{
     abi::{EBUSY, Errno, Opaque},
     system,
-    threads::{self, Mtx},
+    threads::{self, Mtx, this_thread},
 };
 
 pub(super) type LockFunction = unsafe extern "C" fn(Opaque, c_int);
@@ -48,11 +48,6 @@ impl Drop for Use<'_> {
             kernel.wakeup(Channel::of(self.0));
         }
     }
-}
-
-/// `None` on a host with no threads.
-fn this_thread() -> Option<usize> {
-    system::with_local(|word| ptr::from_ref(word).addr())
 }
 
 impl DriverLock {

@@ -17,7 +17,7 @@ use spin::Once;
 
 use self::scheduler::{Scheduler, SchedulerTable};
 use crate::{
-    abi::{EBUSY, EINVAL, Text, read_table, status},
+    abi::{EBUSY, EINVAL, Misuse, Text, read_table, status},
     threads::Running,
 };
 
@@ -142,6 +142,17 @@ pub(crate) fn has_threads() -> bool {
     scheduler().is_some()
 }
 
+pub(crate) const HAS_INTERRUPTS: bool = true;
+
+/// Interrupts stay masked until each such call has had an [`unmask_interrupts`].
+pub(crate) fn mask_interrupts() {
+    scheduler().inspect(|scheduler| scheduler.enter_spin_section());
+}
+
+pub(crate) fn unmask_interrupts() {
+    scheduler().inspect(|scheduler| scheduler.leave_spin_section());
+}
+
 pub(crate) fn kernel_builder() -> KernelBuilder<impl kthread::Host> {
     let missing = || fatal(format_args!("busdma_host_init was given no scheduler"));
     Kernel::builder(*scheduler().unwrap_or_else(missing))
@@ -167,4 +178,29 @@ impl Checker {
     pub(crate) fn wrong_tag(self, _tag: &Tag, _map: &RawMap) {}
 
     pub(crate) fn default_lock(self, _map: &RawMap) {}
+}
+
+/// A call from C. A kernel's calls do not pass their lines.
+#[derive(Clone, Copy)]
+pub(crate) struct Call;
+
+impl Call {
+    pub(crate) const UNKNOWN: Self = Self;
+
+    pub(crate) fn begin() -> Self {
+        Self
+    }
+
+    pub(crate) fn site(self) -> Text {
+        Text::NULL
+    }
+
+    pub(crate) fn fail(self, _misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
+        fatal(message)
+    }
+}
+
+/// The header asks a kernel for names that last.
+pub(crate) fn lasting(name: Text) -> Text {
+    name
 }

@@ -20,6 +20,10 @@ use crate::{
 struct Words {
     task: Task,
     local: Cell<*const Running>,
+    /// How many spin mutexes the thread holds. They can be unlocked in any order, so what restores
+    /// interrupts is kept here and not in the mutex.
+    spin_depth: Cell<usize>,
+    saved_interrupts: Cell<usize>,
 }
 
 const _: () = assert!(size_of::<Words>() <= size_of::<[usize; 8]>());
@@ -62,9 +66,33 @@ functions! {
 }
 
 impl Scheduler {
+    fn with_words<T>(&self, work: impl FnOnce(&Words) -> T) -> T {
+        // SAFETY: the invariant. Only this thread uses the cells.
+        work(unsafe { (self.current)().as_ref() })
+    }
+
     pub(super) fn with_local<T>(&self, work: impl FnOnce(&Cell<*const Running>) -> T) -> T {
-        // SAFETY: the invariant. Only this thread uses its word.
-        work(unsafe { &(*(self.current)().as_ptr()).local })
+        self.with_words(|words| work(&words.local))
+    }
+
+    pub(super) fn enter_spin_section(&self) {
+        let saved = self.mask_interrupts();
+        self.with_words(
+            |words| match words.spin_depth.replace(words.spin_depth.get() + 1) {
+                0 => words.saved_interrupts.set(saved),
+                // SAFETY: it is from the latest masking, and the outermost one stays in force.
+                _ => unsafe { self.restore_interrupts(saved) },
+            },
+        );
+    }
+
+    pub(super) fn leave_spin_section(&self) {
+        self.with_words(|words| {
+            if words.spin_depth.replace(words.spin_depth.get() - 1) == 1 {
+                // SAFETY: every masking since that one has been undone.
+                unsafe { self.restore_interrupts(words.saved_interrupts.get()) };
+            }
+        });
     }
 }
 

@@ -66,6 +66,11 @@ fn all() -> impl Iterator<Item = Checker> {
     lock(&CHECKERS).clone().into_iter()
 }
 
+/// The machine that is told of mistakes that concern none in particular.
+pub(super) fn first() -> Option<Checker> {
+    all().next()
+}
+
 pub(super) fn take_findings() -> Vec<Finding> {
     let each = all().filter_map(|checker| checker.with_machine(Machine::take_findings));
     each.flatten().collect()

@@ -1,5 +1,6 @@
 //! The library in a process: the operating system's threads, and devices to drive.
 
+mod call;
 mod checker;
 mod device;
 #[cfg(target_os = "linux")]
@@ -14,6 +15,7 @@ use std::{
     process, ptr,
 };
 
+pub(crate) use call::{Call, lasting};
 pub(crate) use checker::Checker;
 use kthread::{Kernel, KernelBuilder, StdHost};
 
@@ -32,6 +34,13 @@ pub(crate) fn fatal(message: fmt::Arguments<'_>) -> ! {
 pub(crate) fn has_threads() -> bool {
     true
 }
+
+/// Interrupt handlers run on threads here, so there is nothing to mask.
+pub(crate) const HAS_INTERRUPTS: bool = false;
+
+pub(crate) fn mask_interrupts() {}
+
+pub(crate) fn unmask_interrupts() {}
 
 pub(crate) fn kernel_builder() -> KernelBuilder<StdHost> {
     Kernel::builder(StdHost).sleep_queues(4096)

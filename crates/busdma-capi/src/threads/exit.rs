@@ -17,7 +17,7 @@ use super::handles::ThreadHandle;
 use crate::{abi::Opaque, system};
 
 /// A `struct busdma_exit *`.
-type WayOut = Option<NonNull<c_void>>;
+pub(super) type WayOut = Option<NonNull<c_void>>;
 type Function = unsafe extern "C" fn(Opaque);
 
 /// The first fields of `struct busdma_start`.
@@ -63,13 +63,22 @@ impl Running {
         // SAFETY: it is only set while `enter`'s frame is further up this stack.
         unsafe { system::with_local(Cell::get)?.as_ref() }.map(work)
     }
+
+    /// Keeps the calling thread from exiting until the result goes to [`Self::allow_exit`].
+    pub(super) fn withhold_exit() -> WayOut {
+        Self::with(|me| me.way_out.take()).flatten()
+    }
+
+    pub(super) fn allow_exit(way_out: WayOut) {
+        Self::with(|me| me.way_out.set(way_out));
+    }
 }
 
 /// Calls a driver's function, which cannot end the thread from there.
 pub(crate) fn without_exit<T>(call: impl FnOnce() -> T) -> T {
-    let way_out = Running::with(|me| me.way_out.take()).flatten();
+    let way_out = Running::withhold_exit();
     let result = call();
-    Running::with(|me| me.way_out.set(way_out));
+    Running::allow_exit(way_out);
     result
 }
 

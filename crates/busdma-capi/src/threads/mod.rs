@@ -7,6 +7,7 @@ mod exit;
 mod handles;
 mod mutex;
 mod sleep;
+mod startup;
 
 use core::{
     ffi::c_int,
@@ -19,7 +20,7 @@ use kthread::{Kernel, Mutex};
 pub(crate) use mutex::Mtx;
 use spin::Once;
 
-use self::handles::Registry;
+use self::{events::Events, handles::Registry};
 use crate::{
     abi::{EBUSY, EINVAL, EIO, Errno, Text, status},
     system,
@@ -31,6 +32,7 @@ static SHUTDOWN_SECONDS: AtomicI32 = AtomicI32::new(60);
 struct World {
     kernel: Kernel,
     registry: Registry,
+    events: Events,
     /// Held from finding `kproc_kthread_add`'s process missing until it is stored.
     first_thread: Mutex<()>,
 }
@@ -51,6 +53,7 @@ fn start() -> Result<World, Errno> {
         .build()?;
     Ok(World {
         registry: Registry::new(&kernel)?,
+        events: Events::new(&kernel),
         first_thread: Mutex::new_in((), &kernel),
         kernel,
     })
@@ -63,6 +66,11 @@ pub(crate) fn kernel() -> &'static Kernel {
 /// For calls that have nothing to do before then, and must not allocate.
 pub(crate) fn started_kernel() -> Option<&'static Kernel> {
     WORLD.get().map(|world| &world.kernel)
+}
+
+/// A number that no other live thread has, or `None` on a host with no threads.
+pub(crate) fn this_thread() -> Option<usize> {
+    system::with_local(|word| core::ptr::from_ref(word).addr())
 }
 
 /// 0 waits for ever. `hz` is 1000.

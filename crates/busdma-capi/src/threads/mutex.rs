@@ -2,7 +2,7 @@
 
 use core::{
     ffi::c_int,
-    mem, ptr,
+    fmt, hint, mem, ptr,
     sync::atomic::{
         AtomicUsize,
         Ordering::{Relaxed, SeqCst},
@@ -13,64 +13,169 @@ use core::{
 use kthread::{Channel, RawMutex};
 
 use super::kernel;
-use crate::{abi::Text, system};
+use crate::{
+    abi::{Misuse, Text},
+    system::{self, Call},
+};
 
-const MTX_RECURSE: c_int = 0x4;
-const INITIALISED: usize = 0x6d74_7821;
+const MTX_SPIN: usize = 0x1;
+const MTX_RECURSE: usize = 0x4;
+const OPTIONS: usize = MTX_SPIN | MTX_RECURSE;
+const INITIALISED: usize = 0x6d74_7820;
+const DESTROYED: usize = 0x6465_6164;
+
+const MA_OWNED: c_int = 0x1;
+const MA_RECURSED: c_int = 0x8;
+const MA_NOTRECURSED: c_int = 0x10;
 
 /// What lies in a `struct mtx`.
 #[repr(C)]
 pub(crate) struct Mtx {
+    /// `INITIALISED`, with the options.
     magic: usize,
+    name: Text,
     raw: RawMutex,
-    recursive: bool,
     /// How many more times than once the holder has taken it.
     depth: AtomicUsize,
     /// How many tags may still lock it for a deferred load.
     pins: AtomicUsize,
 }
 
+/// What `mtx_destroy` leaves there.
+#[repr(C)]
+struct Remains {
+    /// `DESTROYED`.
+    magic: usize,
+    name: Text,
+    destroyed_at: Text,
+}
+
 const _: () = assert!(
     size_of::<Mtx>() <= size_of::<[usize; 8]>() && align_of::<Mtx>() <= align_of::<usize>()
 );
+
+/// A mutex as messages name it.
+#[derive(Clone, Copy)]
+struct Label(Text, *const Mtx);
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.get() {
+            Some(name) => write!(f, "the mutex `{name}`"),
+            None => write!(f, "the mutex at {:p}", self.1),
+        }
+    }
+}
 
 impl Mtx {
     /// `pointer` must be NULL, or a `struct mtx` that stays in place for `'a`.
     pub(super) unsafe fn try_at<'a>(pointer: *const Self) -> Option<&'a Self> {
         // SAFETY: the caller's promise. The first word is set only while the rest is valid.
-        unsafe { (*pointer.cast::<usize>().as_ref()? == INITIALISED).then(|| &*pointer) }
+        unsafe { (*pointer.cast::<usize>().as_ref()? & !OPTIONS == INITIALISED).then(|| &*pointer) }
     }
 
     /// As for [`try_at`](Self::try_at).
     pub(crate) unsafe fn at<'a>(pointer: *const Self) -> &'a Self {
         // SAFETY: the caller's promise.
-        unsafe { Self::try_at(pointer) }.unwrap_or_else(|| misuse(pointer, "is not initialised"))
+        unsafe { Self::for_call(pointer, Call::UNKNOWN) }
+    }
+
+    /// As for [`try_at`](Self::try_at).
+    pub(super) unsafe fn for_call<'a>(pointer: *const Self, call: Call) -> &'a Self {
+        // SAFETY: the caller's promise.
+        if let Some(mutex) = unsafe { Self::try_at(pointer) } {
+            return mutex;
+        }
+        // SAFETY: the caller's promise.
+        if let Some(remains) = unsafe { Self::remains(pointer) } {
+            let (label, site) = (Label(remains.name, pointer), remains.destroyed_at.get());
+            let (at, site) = site.map_or(("", ""), |site| (" at ", site));
+            let message = format_args!("{label} is not initialised: it was destroyed{at}{site}");
+            call.fail(Misuse::AfterDestroy, message);
+        }
+        let label = Label(Text::NULL, pointer);
+        call.fail(Misuse::Other, format_args!("{label} is not initialised"))
+    }
+
+    /// As for [`try_at`](Self::try_at).
+    unsafe fn remains<'a>(pointer: *const Self) -> Option<&'a Remains> {
+        // SAFETY: the caller's promise, and the first word says what the rest is.
+        unsafe { (*pointer.cast::<usize>().as_ref()? == DESTROYED).then(|| &*pointer.cast()) }
+    }
+
+    fn misuse(&self, call: Call, misuse: Misuse, problem: &str) -> ! {
+        call.fail(misuse, format_args!("{} {problem}", Label(self.name, self)))
     }
 
     fn is_owned(&self) -> bool {
         self.raw.is_owned()
     }
 
+    fn is_recursed(&self) -> bool {
+        self.depth.load(Relaxed) != 0
+    }
+
     pub(super) fn is_owned_once(&self) -> bool {
-        self.is_owned() && self.depth.load(Relaxed) == 0
+        self.is_owned() && !self.is_recursed()
     }
 
     fn recurse(&self) -> bool {
-        let allowed = self.recursive && self.is_owned();
+        let allowed = self.magic & MTX_RECURSE != 0 && self.is_owned();
         allowed.then(|| self.depth.fetch_add(1, Relaxed)).is_some()
     }
 
-    pub(crate) fn lock(&self) {
-        if !self.recurse() && self.raw.lock().is_err() {
-            misuse(self, "is not recursive, and this thread holds it already");
+    /// Where handlers run on threads, a spin mutex has no reason to differ from the other kind.
+    fn spins(&self) -> bool {
+        system::HAS_INTERRUPTS && self.magic & MTX_SPIN != 0
+    }
+
+    fn try_acquire(&self) -> bool {
+        if !self.spins() {
+            return self.raw.try_lock();
         }
+        system::mask_interrupts();
+        let acquired = self.raw.try_lock();
+        if !acquired {
+            system::unmask_interrupts();
+        }
+        acquired
+    }
+
+    pub(crate) fn lock(&self) {
+        self.lock_for(Call::UNKNOWN);
+    }
+
+    pub(super) fn lock_for(&self, call: Call) {
+        if self.recurse() {
+            return;
+        }
+        if self.is_owned() {
+            let problem = "is not recursive, and this thread holds it already";
+            self.misuse(call, Misuse::Relock, problem);
+        }
+        while self.spins() {
+            if self.try_acquire() {
+                return;
+            }
+            hint::spin_loop();
+        }
+        // It fails only for the holder.
+        let _ = self.raw.lock();
     }
 
     pub(crate) fn unlock(&self) {
-        if self.is_owned() && self.depth.load(Relaxed) != 0 {
+        self.unlock_for(Call::UNKNOWN);
+    }
+
+    fn unlock_for(&self, call: Call) {
+        // The next holder may free it.
+        let spins = self.spins();
+        if self.is_owned() && self.is_recursed() {
             self.depth.fetch_sub(1, Relaxed);
         } else if self.raw.unlock().is_err() {
-            misuse(self, "is not held by this thread");
+            self.misuse(call, Misuse::Other, "is not held by this thread");
+        } else if spins {
+            system::unmask_interrupts();
         }
     }
 
@@ -99,7 +204,8 @@ impl Mtx {
         };
         if wait(Some(Duration::from_secs(1))).is_err() {
             system::log(format_args!(
-                "mtx_destroy: waiting for a deferred load that needs the mutex at {self:p}"
+                "mtx_destroy: waiting for a deferred load that needs {}",
+                Label(self.name, self)
             ));
             // It has no time-out and no request ends it, so it cannot fail.
             let _ = wait(None);
@@ -107,19 +213,16 @@ impl Mtx {
     }
 }
 
-fn misuse(mutex: *const Mtx, problem: &str) -> ! {
-    system::fatal(format_args!("the mutex at {mutex:p} {problem}"))
-}
-
 #[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, _name: Text, _type: Text, options: c_int) {
+unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, name: Text, _type: Text, options: c_int) {
     if mutex.is_null() {
-        misuse(mutex, "cannot be initialised");
+        let label = Label(name, mutex);
+        system::fatal(format_args!("{label} cannot be initialised: it is NULL"));
     }
     let new = Mtx {
-        magic: INITIALISED,
+        magic: INITIALISED | (options as usize & OPTIONS),
+        name: system::lasting(name),
         raw: RawMutex::new_in(kernel()),
-        recursive: options & MTX_RECURSE != 0,
         depth: AtomicUsize::new(0),
         pins: AtomicUsize::new(0),
     };
@@ -129,41 +232,85 @@ unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, _name: Text, _type: Text, 
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_mtx_destroy(pointer: *mut Mtx) {
+    let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
-    let mutex = unsafe { Mtx::at(pointer) };
+    let mutex = unsafe { Mtx::for_call(pointer, call) };
     // As on FreeBSD, the caller may hold it.
     while mutex.is_owned() {
         mutex.unlock();
     }
     mutex.await_unpinned();
-    if !mutex.raw.try_lock() {
-        misuse(mutex, "is being destroyed while another thread holds it");
+    if !mutex.try_acquire() {
+        let problem = "is being destroyed while another thread holds it";
+        mutex.misuse(call, Misuse::AfterDestroy, problem);
     }
     mutex.unlock();
+    let remains = Remains {
+        magic: DESTROYED,
+        name: mutex.name,
+        destroyed_at: call.site(),
+    };
     // SAFETY: nothing uses it now, and the first word says so from here on.
     unsafe {
         ptr::drop_in_place(pointer);
-        pointer.cast::<usize>().write(0);
+        pointer.cast::<Remains>().write(remains);
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_mtx_lock(mutex: *const Mtx) {
+    let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
-    unsafe { Mtx::at(mutex) }.lock();
+    unsafe { Mtx::for_call(mutex, call) }.lock_for(call);
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_mtx_trylock(mutex: *const Mtx) -> c_int {
+    let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
-    let mutex = unsafe { Mtx::at(mutex) };
-    (mutex.recurse() || mutex.raw.try_lock()).into()
+    let mutex = unsafe { Mtx::for_call(mutex, call) };
+    (mutex.recurse() || mutex.try_acquire()).into()
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_mtx_unlock(mutex: *const Mtx) {
+    let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
-    unsafe { Mtx::at(mutex) }.unlock();
+    unsafe { Mtx::for_call(mutex, call) }.unlock_for(call);
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_mtx_spinning(pointer: *const Mtx) -> *const Mtx {
+    // SAFETY: it is NULL or a `struct mtx`.
+    if let Some(mutex) = unsafe { Mtx::try_at(pointer) }.filter(|it| it.magic & MTX_SPIN == 0) {
+        mutex.misuse(Call::begin(), Misuse::Other, "is not a spin mutex");
+    }
+    pointer
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_mtx_assert(pointer: *const Mtx, what: c_int, text: Text) {
+    let call = Call::begin();
+    // SAFETY: it is NULL or a `struct mtx`.
+    let mutex = unsafe { Mtx::try_at(pointer) };
+    let owned = mutex.is_some_and(Mtx::is_owned);
+    let recursed = owned && mutex.is_some_and(Mtx::is_recursed);
+    let refuted = if recursed {
+        MA_NOTRECURSED
+    } else {
+        MA_RECURSED
+    };
+    if owned != (what & MA_OWNED != 0) || what & refuted != 0 {
+        let label = Label(mutex.map_or(Text::NULL, |it| it.name), pointer);
+        let state = match (owned, recursed) {
+            (false, _) => "does not hold",
+            (true, false) => "holds",
+            (true, true) => "has recursed on",
+        };
+        let text = text.get().unwrap_or_default();
+        let message = format_args!("{text}: this thread {state} {label}");
+        call.fail(Misuse::Other, message);
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -172,4 +319,18 @@ unsafe extern "C" fn busdma_mtx_owned(mutex: *const Mtx) -> c_int {
     unsafe { Mtx::try_at(mutex) }
         .is_some_and(Mtx::is_owned)
         .into()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_mtx_recursed(mutex: *const Mtx) -> c_int {
+    // SAFETY: it is NULL or a `struct mtx`.
+    unsafe { Mtx::try_at(mutex) }
+        .is_some_and(Mtx::is_recursed)
+        .into()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_mtx_initialized(mutex: *const Mtx) -> c_int {
+    // SAFETY: it is NULL or a `struct mtx`.
+    unsafe { Mtx::try_at(mutex) }.is_some().into()
 }

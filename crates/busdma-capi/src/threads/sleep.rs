@@ -5,7 +5,10 @@ use core::{ffi::c_int, time::Duration};
 use kthread::Channel;
 
 use super::{Mtx, kernel, started_kernel, timeout};
-use crate::abi::{EINVAL, Opaque, Text, status};
+use crate::{
+    abi::{EINVAL, Opaque, Text, status},
+    system::Call,
+};
 
 const PCATCH: c_int = 0x100;
 const PDROP: c_int = 0x200;
@@ -22,6 +25,7 @@ unsafe extern "C" fn busdma_sleep(
     reason: Text,
     ticks: c_int,
 ) -> c_int {
+    let call = Call::begin();
     status(|| {
         // SAFETY: it is NULL or a `struct mtx`.
         let held = unsafe { Mtx::try_at(mutex) }.filter(|mutex| mutex.is_owned_once());
@@ -37,8 +41,9 @@ unsafe extern "C" fn busdma_sleep(
         let outcome = sleep
             .timeout(timeout)
             .wait_after(|| _ = held.inspect(|mutex| mutex.unlock()));
-        if let (Some(mutex), 0) = (held, priority & PDROP) {
-            mutex.lock();
+        if held.is_some() && priority & PDROP == 0 {
+            // SAFETY: as above. It may have been destroyed meanwhile.
+            unsafe { Mtx::for_call(mutex, call) }.lock_for(call);
         }
         Ok(outcome?)
     })

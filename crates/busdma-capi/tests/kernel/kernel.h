@@ -29,5 +29,6 @@ struct busdma_platform plain_platform(void);
 
 /* scheduler.c: threads take turns, and time passes only when all of them wait. */
 void add_scheduler(struct busdma_host *host);
+int interrupts_are_masked(void);
 
 #endif

@@ -333,6 +333,24 @@ a_daemon_starts_suspends_and_exits_from_depth(void)
 	CHECK(kproc_join(daemon_process, 0, &status) == 0 && status == 5 && laps == 5);
 }
 
+static void
+interrupts_stay_masked_until_the_last_spin_mutex_is_unlocked(void)
+{
+	struct mtx first, second;
+
+	mtx_init(&first, "first", NULL, MTX_SPIN);
+	mtx_init(&second, "second", NULL, MTX_SPIN);
+	mtx_lock_spin(&first);
+	CHECK(mtx_trylock_spin(&second) && !mtx_trylock_spin(&second));
+	mtx_unlock_spin(&first);
+	CHECK(interrupts_are_masked());
+	CHECK(msleep_spin(&first, &second, "spin", 1) == EWOULDBLOCK && interrupts_are_masked());
+	mtx_unlock_spin(&second);
+	CHECK(!interrupts_are_masked());
+	mtx_destroy(&first);
+	mtx_destroy(&second);
+}
+
 #define RUN(test) (test(), print_line("ok " #test))
 
 void
@@ -346,5 +364,6 @@ kernel_main(void)
 	RUN(one_map_alternates_between_bounced_and_reachable_memory);
 	RUN(each_failed_allocation_is_enomem_and_leaks_nothing);
 	RUN(a_daemon_starts_suspends_and_exits_from_depth);
+	RUN(interrupts_stay_masked_until_the_last_spin_mutex_is_unlocked);
 	print_line("all done");
 }

@@ -119,6 +119,12 @@ restore_interrupts(uintptr_t saved)
 	CHECK(--masked == saved);
 }
 
+int
+interrupts_are_masked(void)
+{
+	return (masked != 0);
+}
+
 void
 add_scheduler(struct busdma_host *host)
 {

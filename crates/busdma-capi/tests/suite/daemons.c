@@ -128,3 +128,61 @@ TEST_PANICS("kproc_start: full: error", a_daemon_that_cannot_start_panics)
 	OK(busdma_tune("kern.maxproc", 0));
 	kproc_start(&(struct kproc_desc){ "full", never_check, NULL });
 }
+
+typedef void (*link_fn)(void *text, const char *port, int depth);
+EVENTHANDLER_DECLARE(link_changed, link_fn);
+static eventhandler_tag once;
+
+static void
+note_link(void *text, const char *port, int depth)
+{
+	note(text);
+	if (depth > 0)
+		EVENTHANDLER_INVOKE(link_changed, port, depth - 1);
+}
+
+static void
+note_link_once(void *text, const char *port, int depth)
+{
+	(void)text, (void)depth;
+	note(port);
+	EVENTHANDLER_DEREGISTER(link_changed, once);
+}
+
+TEST(any_event_passes_its_own_arguments_and_a_handler_may_nest_or_remove_itself)
+{
+	static char name[] = "b";
+
+	EVENTHANDLER_REGISTER(link_changed, note_link, name, EVENTHANDLER_PRI_LAST);
+	once = EVENTHANDLER_REGISTER(link_changed, note_link_once, NULL, -1);
+	CHECK(EVENTHANDLER_REGISTER(vlan_config, abort, NULL, EVENTHANDLER_PRI_FIRST) != NULL);
+	EVENTHANDLER_INVOKE(link_changed, "a", 1);
+	SAME_TEXT(order, "abb");
+}
+
+static void
+linger(void *arg, const char *port, int depth)
+{
+	(void)arg, (void)port, (void)depth;
+	registered++;
+	nap(30);
+	laps++;
+}
+
+static void
+change_link(void *arg)
+{
+	EVENTHANDLER_INVOKE(link_changed, arg, 0);
+	kthread_exit();
+}
+
+TEST(deregistering_waits_for_a_running_handler)
+{
+	eventhandler_tag tag = EVENTHANDLER_REGISTER(link_changed, linger, NULL, EVENTHANDLER_PRI_ANY);
+
+	OK(kthread_add(change_link, NULL, NULL, &scrubber, 0, 0, "link"));
+	AWAIT(registered == 1);
+	EVENTHANDLER_DEREGISTER(link_changed, tag);
+	EQUAL(laps, 1);
+	OK(kthread_join(scrubber, 0));
+}

@@ -120,3 +120,57 @@ TEST_PANICS("panic: ring 3 is stuck", panic_formats_its_message)
 {
 	panic("ring %d is stuck", 3);
 }
+
+TEST(a_mutex_is_initialised_from_mtx_init_to_mtx_destroy)
+{
+	CHECK(!mtx_initialized(&mutex));
+	mtx_init(&mutex, "plain", NULL, MTX_DEF | MTX_DUPOK | MTX_NEW);
+	CHECK(mtx_initialized(&mutex));
+	mtx_destroy(&mutex);
+	CHECK(!mtx_initialized(&mutex));
+}
+
+static struct mtx_padalign padded;
+MTX_SYSINIT(padded, &padded, "padded", MTX_RECURSE);
+
+TEST(a_padded_mutex_has_a_line_to_itself_and_suits_every_call)
+{
+	EQUAL(_Alignof(struct mtx_padalign), 64);
+	mi_startup();
+	mtx_lock(&padded);
+	mtx_assert(&padded, MA_OWNED | MA_NOTRECURSED);
+	EQUAL(mtx_sleep(&asleep, &padded, 0, "padded", 1), EWOULDBLOCK);
+	mtx_lock_flags(&padded, MTX_DUPOK);
+	mtx_assert(&padded, MA_OWNED | MA_RECURSED);
+	CHECK(mtx_recursed(&padded));
+	mtx_destroy(&padded);
+}
+
+static void
+count_under_spin_mutex(void *arg)
+{
+	for (int i = 0; i < 10000; i++) {
+		mtx_lock_spin(&mutex);
+		++*(int *)arg;
+		mtx_unlock_spin(&mutex);
+	}
+	wakeup(arg);
+}
+
+TEST(a_spin_mutex_excludes_and_can_be_slept_with)
+{
+	mtx_init(&mutex, "spin", NULL, MTX_SPIN);
+	mtx_lock_spin(&mutex);
+	for (int i = 0; i < 3; i++)
+		OK(kthread_add(count_under_spin_mutex, &awake, NULL, NULL, 0, 0, "counter"));
+	while (awake < 30000)
+		OK(msleep_spin(&awake, &mutex, "count", 0));
+	CHECK(!mtx_trylock_spin(&mutex));
+	mtx_unlock_spin(&mutex);
+}
+
+TEST_PANICS("the mutex `plain` is not a spin mutex", spinning_on_a_sleeping_mutex_panics)
+{
+	mtx_init(&mutex, "plain", NULL, MTX_DEF);
+	mtx_lock_spin(&mutex);
+}

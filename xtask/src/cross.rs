@@ -25,7 +25,7 @@ const CRATES: [(&str, &[&str]); 6] = [
         "busdma",
         &["bytes", "conformance", "embedded-dma", "kthread"],
     ),
-    ("busdma-device", &[]),
+    ("busdma-device", &["kthread", "pci"]),
     ("busdma-nvme", &[]),
     ("busdma-adapters", &["dma-api", "virtio-drivers"]),
     ("busdma-capi", &[]),

@@ -5,8 +5,8 @@ use core::{
     fmt,
     ops::Deref,
     sync::atomic::{
-        AtomicBool,
-        Ordering::{Acquire, Release},
+        AtomicUsize,
+        Ordering::{Acquire, Relaxed, Release},
     },
 };
 
@@ -14,16 +14,19 @@ use crate::{Device, DeviceError};
 
 /// Where a [`Device`] keeps whether it is [`Claimed`].
 #[derive(Debug, Default)]
-pub struct Ownership(AtomicBool);
+pub struct Ownership(
+    /// How many values share the claim.
+    AtomicUsize,
+);
 
 impl Ownership {
     /// Not claimed.
     pub const fn new() -> Self {
-        Self(AtomicBool::new(false))
+        Self(AtomicUsize::new(0))
     }
 }
 
-/// A device that has one driver, until this is dropped.
+/// A device that has one driver, until this and its [`Interrupt`](crate::Interrupt)s are dropped.
 ///
 /// A driver with a safe interface claims its device before it writes a register. Otherwise two
 /// instances could ring each other's doorbells, and so run old commands on freed buffers.
@@ -36,10 +39,20 @@ impl Claimed {
     ///
     /// [`DeviceError::Busy`] if it has one.
     pub fn new(device: Arc<dyn Device>) -> Result<Self, DeviceError> {
-        match device.ownership().0.swap(true, Acquire) {
-            true => Err(DeviceError::Busy),
-            false => Ok(Self(device)),
+        match device
+            .ownership()
+            .0
+            .compare_exchange(0, 1, Acquire, Relaxed)
+        {
+            Ok(_) => Ok(Self(device)),
+            Err(_) => Err(DeviceError::Busy),
         }
+    }
+
+    /// Another part of the same driver.
+    pub(crate) fn share(&self) -> Self {
+        self.ownership().0.fetch_add(1, Relaxed);
+        Self(self.0.clone())
     }
 }
 
@@ -53,7 +66,7 @@ impl Deref for Claimed {
 
 impl Drop for Claimed {
     fn drop(&mut self) {
-        self.0.ownership().0.store(false, Release);
+        self.ownership().0.fetch_sub(1, Release);
     }
 }
 

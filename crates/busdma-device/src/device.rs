@@ -39,6 +39,9 @@ pub enum DeviceError {
     /// The vector is not among those that [`Device::enable_vectors`] turned on.
     #[error("the device's interrupt vector {0} is not enabled")]
     NoVector(u16),
+    /// The heap has no room.
+    #[error("out of memory")]
+    NoMemory,
 }
 
 /// A device that is ready for its driver: it answers at its registers, and may do DMA.

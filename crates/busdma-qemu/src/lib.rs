@@ -2,13 +2,16 @@
 #![cfg(target_os = "linux")]
 
 mod interrupts;
+mod iommu;
+mod mailbox;
 mod pci;
 mod process;
 mod protocol;
+mod ram;
+mod window;
 
 use std::{
     ffi::{OsStr, OsString},
-    fs::File,
     io,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::Path,
@@ -18,9 +21,13 @@ use std::{
 
 use busdma_device::{Device, DeviceError};
 use busdma_sim::{Machine, MachineBuilder};
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
-use self::{pci::FIRST_SLOT, process::Process};
+use self::{
+    iommu::Iommu,
+    pci::{Board, FIRST_SLOT},
+    process::Process,
+    ram::OwnMemory,
+};
 
 /// Why QEMU could not be started.
 #[derive(Debug, thiserror::Error)]
@@ -29,10 +36,8 @@ pub enum Error {
     /// QEMU is not installed.
     #[error("cannot find {}: install Debian's qemu-system-x86 package, or name the program in BUSDMA_QEMU", .0.display())]
     NotInstalled(OsString),
-    /// QEMU's devices use physical addresses, and this machine's do not.
-    #[error(
-        "QEMU's devices cannot run on `{0}`; they can on direct, dma32, isa, noncoherent and encrypted"
-    )]
+    /// QEMU's devices cannot run on this machine. They can on all of today's.
+    #[error("QEMU's devices cannot run on `{0}`")]
     UnsupportedMachine(&'static str),
     /// QEMU exited or did not answer. The message has what it printed.
     #[error(transparent)]
@@ -61,7 +66,8 @@ impl Qemu {
     pub fn device(mut self, description: &str) -> Self {
         let slot = FIRST_SLOT.saturating_add(self.devices);
         self.devices = self.devices.saturating_add(1);
-        self.option("-device", format!("{description},addr={slot:x}"))
+        let options = pci::virtio::options(description);
+        self.option("-device", format!("{description}{options},addr={slot:x}"))
     }
 
     /// Makes a raw image available to devices as `drive=ID`. The path may hold any characters.
@@ -92,29 +98,29 @@ impl Qemu {
     ///
     /// # Errors
     ///
-    /// If QEMU is missing, refuses a device, or cannot stand behind this machine.
+    /// If QEMU is missing, or refuses a device.
     pub fn start(self, machine: MachineBuilder) -> Result<(Machine, Vec<Arc<dyn Device>>), Error> {
-        let ram = create_ram()?;
+        let ram = ram::create()?;
         // SAFETY: the file cannot shrink. It has no name, and only QEMU is given it.
         let machine = unsafe { machine.shared_ram(ram.try_clone()?) }.build();
-        if let name @ ("offset" | "iommu") = machine.spec().name() {
-            return Err(Error::UnsupportedMachine(name));
-        }
+        let memory = Arc::new(OwnMemory::new(&ram)?);
         let timeout = self.timeout.unwrap_or(process::TIMEOUT);
-        let process = Process::start(ram, &self.arguments, timeout)?;
-        let devices = pci::set_up(&process, self.devices, &machine);
+        // The IOMMU serves only the devices that come after it.
+        let mut arguments = vec!["-device".into(), iommu::DEVICE.into()];
+        arguments.extend(self.arguments);
+        let process = Process::start(ram, &arguments, timeout)?;
+        let iommu = Iommu::start(&process, memory.clone());
+        let board = Board {
+            machine: &machine,
+            process: &process,
+            memory: &memory,
+            iommu: &iommu,
+        };
+        let devices = board.set_up(self.devices);
+        machine.dma().connect(iommu);
         process.health()?;
         Ok((machine, devices))
     }
-}
-
-fn create_ram() -> io::Result<File> {
-    let ram = memfd_create(
-        "busdma-ram",
-        MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
-    )?;
-    fcntl_add_seals(&ram, SealFlags::SHRINK)?;
-    Ok(ram.into())
 }
 
 /// `options`, and the last one's value. In a value, QEMU wants each comma twice.

@@ -32,7 +32,7 @@ pub(crate) struct Process {
     timeout: Duration,
     failure: OnceLock<String>,
     log: File,
-    pub(crate) interrupts: Interrupts,
+    pub(crate) interrupts: Arc<Interrupts>,
     keeper: Option<JoinHandle<()>>,
 }
 
@@ -78,7 +78,7 @@ impl Process {
         // SAFETY: it only makes system calls, which is safe after a fork.
         unsafe { command.pre_exec(die_with_parent) };
 
-        let (interrupts, reader) = (Interrupts::start()?, socket.try_clone()?);
+        let (interrupts, reader) = (Arc::new(Interrupts::start()?), socket.try_clone()?);
         let ((answer, answers), (report, started)) = (mpsc::channel(), mpsc::channel());
         let lines = interrupts.clone();
         // The death signal comes when the spawning thread ends, so that thread lives as long as QEMU.
@@ -151,7 +151,8 @@ impl Process {
             .map_or(Ok(()), |cause| Err(DeviceError::Failed(cause.clone())))
     }
 
-    fn fail(&self, what: &str) {
+    /// Ends QEMU, and keeps the cause.
+    pub(crate) fn fail(&self, what: &str) {
         let mut printed = [0; 2000];
         let len = self.log.read_at(&mut printed, 0).unwrap_or(0);
         let message = format!("QEMU {what}\n{}", String::from_utf8_lossy(&printed[..len]));

@@ -78,7 +78,9 @@ impl Kind {
             }
             Self::UseAfterDestroy => "wait until every user has finished before the destroy",
             Self::ExitHoldingLock => "unlock on every path out of the thread",
-            Self::MutexMisuse => "initialise a mutex before its first use, and unlock it once for each lock, on the same thread",
+            Self::MutexMisuse => {
+                "initialise a mutex before its first use, and unlock it once for each lock, on the same thread"
+            }
             Self::Deadlock => {
                 "take locks in one order, and test a sleep's condition under the lock that its waker holds"
             }

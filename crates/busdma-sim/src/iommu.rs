@@ -9,17 +9,22 @@ use busdma::{
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use crate::shared_ram::SharedRam;
+
 #[derive(Clone)]
 pub(crate) struct SimIommu {
     page_size: u64,
     pages: Arc<Mutex<HashMap<u64, (PhysAddr, Direction)>>>,
+    /// Its gateway keeps the same table for devices in another process.
+    shared: Option<Arc<SharedRam>>,
 }
 
 impl SimIommu {
-    pub(crate) fn new(page_size: u64) -> Self {
+    pub(crate) fn new(page_size: u64, shared: Option<Arc<SharedRam>>) -> Self {
         Self {
             page_size,
             pages: Arc::default(),
+            shared,
         }
     }
 
@@ -44,10 +49,20 @@ unsafe impl Iommu for SimIommu {
         let entries =
             offsets.map(|offset| (at.offset(offset).0, (run.start.offset(offset), direction)));
         self.pages.lock().extend(entries);
+        if let Some(shared) = &self.shared {
+            shared.open(
+                at.0,
+                run.start.0..run.start.offset(run.len.get()).0,
+                direction,
+            );
+        }
         Ok(())
     }
 
     unsafe fn unmap(&self, at: BusAddr, len: usize) -> Result<(), Error> {
+        if let Some(gateway) = self.shared.as_ref().and_then(|shared| shared.gateway()) {
+            gateway.close(at..at.offset(len));
+        }
         let mut pages = self.pages.lock();
         for offset in (0..len).step_by(self.page_size as usize) {
             pages.remove(&at.offset(offset).0);

@@ -2,6 +2,8 @@
 
 mod checker;
 mod device;
+#[doc(hidden)]
+pub mod external;
 mod finding;
 mod iommu;
 mod layout;

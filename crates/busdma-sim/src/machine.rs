@@ -91,9 +91,10 @@ impl MachineBuilder {
             kernel = kernel.observer(trace.thread_observer());
         }
         let kernel = kernel.build()?;
-        let shared = self.ram.map(|ram| SharedRam::new(&ram, spec.page_size));
+        let shared = self.ram.map(|ram| SharedRam::new(&ram, &spec));
         let memory = Arc::new(Mutex::new(Memory::new(&spec, shared.transpose()?)));
-        let iommu = (spec.model == Model::Iommu).then(|| SimIommu::new(spec.page_size));
+        let iommu = (spec.model == Model::Iommu)
+            .then(|| SimIommu::new(spec.page_size, memory.lock().shared.clone()));
         let checker = Checker::new(spec, self.checks, memory.clone(), iommu.clone(), trace);
 
         let platform = SimPlatform::new(spec, memory.clone(), checker.clone());

@@ -1,29 +1,91 @@
 //! The machine's memory as a file, which devices in another process map.
 
-use std::{fs::File, io};
+use std::{fs::File, io, ops::Range, sync::OnceLock};
 
+use busdma::{BusAddr, Direction};
 use memmap2::MmapRaw;
 
-use crate::layout::{BAND, HIGH_MEMORY};
+use crate::{
+    Spec,
+    external::{FRAME, Gateway},
+    layout::{BAND, BUS_OFFSET, HIGH_MEMORY, SPARE_MEMORY},
+    spec::Model,
+};
 
 /// A PC's RAM stops here, and goes on at 4 GiB.
 const LOW_SIZE: u64 = 2 << 30;
 
-pub(crate) struct SharedRam(MmapRaw);
+/// The file holds low memory, a band of high memory, and spare memory. A *frame* is an address at which
+/// the other process finds a part of it: the physical address, except for spare memory.
+pub(crate) struct SharedRam {
+    file: MmapRaw,
+    model: Model,
+    band_size: u64,
+    gateway: OnceLock<Box<dyn Gateway>>,
+}
 
 impl SharedRam {
-    pub(crate) fn new(file: &File, page_size: u64) -> io::Result<Self> {
-        file.set_len(LOW_SIZE + BAND * page_size)?;
-        MmapRaw::map_raw(file).map(Self)
+    pub(crate) fn new(file: &File, spec: &Spec) -> io::Result<Self> {
+        let band_size = BAND * spec.page_size;
+        file.set_len(LOW_SIZE + band_size + (SPARE_MEMORY.1 - SPARE_MEMORY.0))?;
+        Ok(Self {
+            file: MmapRaw::map_raw(file)?,
+            model: spec.model,
+            band_size,
+            gateway: OnceLock::new(),
+        })
+    }
+
+    pub(crate) fn connect(&self, gateway: Box<dyn Gateway>) {
+        assert!(
+            self.gateway.set(gateway).is_ok(),
+            "a machine has one gateway"
+        );
+    }
+
+    pub(crate) fn gateway(&self) -> Option<&dyn Gateway> {
+        self.gateway.get().map(|gateway| &**gateway)
+    }
+
+    fn offset(&self, physical: u64, len: usize) -> Option<u64> {
+        let parts = [
+            (0..LOW_SIZE, 0),
+            (HIGH_MEMORY..HIGH_MEMORY + self.band_size, LOW_SIZE),
+            (SPARE_MEMORY.0..SPARE_MEMORY.1, LOW_SIZE + self.band_size),
+        ];
+        let (part, offset) = parts.iter().find(|it| it.0.contains(&physical))?;
+        (len as u64 <= part.end - physical).then(|| offset + (physical - part.start))
     }
 
     /// Where `len` bytes at a physical address are mapped. The other process may write them at any time.
-    pub(crate) fn pointer(&self, address: u64, len: usize) -> Option<*mut u8> {
-        let (offset, end) = match address.checked_sub(HIGH_MEMORY) {
-            Some(above) => (LOW_SIZE + above, self.0.len() as u64),
-            None => (address, LOW_SIZE),
+    pub(crate) fn pointer(&self, physical: u64, len: usize) -> Option<*mut u8> {
+        let offset = self.offset(physical, len)?;
+        Some(self.file.as_mut_ptr().wrapping_add(offset as usize))
+    }
+
+    /// Lets devices reach the pages of `physical`, the first of them at the page of `bus`.
+    pub(crate) fn open(&self, bus: u64, physical: Range<u64>, direction: Direction) {
+        let Some(gateway) = self.gateway() else {
+            return;
         };
-        (offset.checked_add(len as u64)? <= end)
-            .then(|| self.0.as_mut_ptr().wrapping_add(offset as usize))
+        let (bus, first) = (bus - bus % FRAME, physical.start - physical.start % FRAME);
+        for page in (first..physical.end).step_by(FRAME as usize) {
+            let frame = match self.offset(page, 1) {
+                Some(offset @ LOW_SIZE..) => offset - LOW_SIZE + HIGH_MEMORY,
+                Some(offset) => offset,
+                None => continue,
+            };
+            gateway.open(BusAddr(bus + (page - first)), frame, direction);
+        }
+    }
+
+    /// On a machine without an IOMMU, a page stays within the devices' reach from its first load on.
+    pub(crate) fn open_for_good(&self, physical: Range<u64>) {
+        let bus = match self.model {
+            Model::Iommu => return,
+            Model::Offset => physical.start + BUS_OFFSET,
+            _ => physical.start,
+        };
+        self.open(bus, physical, Direction::Bidirectional);
     }
 }

@@ -20,7 +20,7 @@ use virtio_drivers::{
 
 use crate::transport::QemuTransport;
 
-const MACHINES: [&str; 3] = ["direct", "dma32", "noncoherent"];
+const MACHINES: [&str; 5] = ["direct", "dma32", "offset", "noncoherent", "iommu"];
 
 struct Test<const N: usize>;
 

@@ -4,7 +4,7 @@ use std::{fs::File, os::fd::AsRawFd, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use busdma_device::Device;
-use busdma_qemu::{Error, Qemu};
+use busdma_qemu::Qemu;
 use busdma_sim::{Machine, MachineBuilder};
 
 use crate::BadInput;
@@ -24,13 +24,9 @@ pub(super) fn start(
     }
     // A temporary image has no other name.
     let path = format!("/proc/{}/fd/{}", std::process::id(), image.as_raw_fd());
-    match Qemu::new()
+    let (machine, mut devices) = Qemu::new()
         .drive("disk", path)
         .device("nvme,serial=busdma,drive=disk")
-        .start(machine)
-    {
-        Ok((machine, mut devices)) => Ok((machine, devices.remove(0))),
-        Err(error @ Error::UnsupportedMachine(_)) => Err(BadInput(error.to_string()).into()),
-        Err(error) => Err(error.into()),
-    }
+        .start(machine)?;
+    Ok((machine, devices.remove(0)))
 }

@@ -14,7 +14,9 @@ fn the_bytes_reach_qemus_image_and_come_back() {
         "direct",
         "dma32",
         "isa",
+        "offset",
         "noncoherent",
+        "iommu",
         "encrypted",
         "dma32,bounce-pages=4",
     ] {

@@ -9,7 +9,7 @@ use super::{
     log::Log,
     mapping::{Mapping, Piece, clip, stretches},
 };
-use crate::{Kind, shared_ram::SharedRam};
+use crate::{Kind, external::Gateway, shared_ram::SharedRam};
 
 /// A mapping's place in the shared file.
 pub(super) struct External {
@@ -38,9 +38,15 @@ impl External {
 
 impl Mapping {
     pub(super) fn share(&mut self, ram: Option<Arc<SharedRam>>, direction: Direction) {
-        let Some(ram) = ram.filter(|_| !self.coherent) else {
+        let Some(ram) = ram else {
             return;
         };
+        for piece in &self.physical {
+            ram.open_for_good(piece.address..piece.address + piece.len as u64);
+        }
+        if self.coherent {
+            return;
+        }
         let in_file = |piece: &Piece| {
             let pointer = ram.pointer(piece.address, piece.len);
             let address = pointer
@@ -127,6 +133,11 @@ impl Mapping {
 }
 
 impl Checker {
+    pub(crate) fn connect(&self, gateway: Box<dyn Gateway>) {
+        let shared = self.0.memory.lock().shared.clone();
+        shared.expect("a gateway needs shared RAM").connect(gateway);
+    }
+
     pub(crate) fn note_stale_mappings(&self) {
         let state = &mut *self.0.state.lock();
         // In a ring the CPU may be filling one slot while the device is told of another.

@@ -1,6 +1,7 @@
 //! The machines, the checker and the controller model, from outside.
 
 mod correct;
+mod interrupts;
 mod machines;
 mod mistakes;
 mod mutations;

@@ -1,0 +1,89 @@
+//! One of QEMU's PCI devices, as its driver sees it.
+
+use std::sync::Arc;
+
+use busdma::Tag;
+use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
+
+use super::{bars::Bars, msix::Msix};
+use crate::{interrupts::Source, window::Window};
+
+pub(super) struct PciDevice {
+    pub(super) tag: Tag,
+    pub(super) ownership: Ownership,
+    pub(super) configuration: Arc<Window>,
+    pub(super) bars: Bars<Arc<dyn Registers>>,
+    pub(super) source: Arc<Source>,
+    pub(super) msix: Option<Msix>,
+}
+
+// SAFETY: QEMU's RAM is the device side of the machine that the tag belongs to.
+unsafe impl Device for PciDevice {
+    fn dma_tag(&self) -> &Tag {
+        &self.tag
+    }
+
+    fn ownership(&self) -> &Ownership {
+        &self.ownership
+    }
+
+    fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {
+        let window = self.bars.get(usize::from(bar)).cloned().flatten();
+        window.ok_or(DeviceError::NoRegisters(bar))
+    }
+
+    fn configuration(&self) -> Result<Arc<dyn Registers>, DeviceError> {
+        Ok(self.configuration.clone())
+    }
+
+    fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
+        self.attach_vector(0, handler)
+    }
+
+    fn detach_interrupt(&self) {
+        self.detach_vector(0);
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
+        let vectors = &self.source.vectors;
+        let before = vectors.enabled();
+        let count = vectors.enable(wanted);
+        if let (Some(msix), Some(mailbox)) = (&self.msix, &self.source.mailbox)
+            && count != before
+        {
+            msix.disable(before);
+            if vectors.are_messages() {
+                msix.enable(count, mailbox);
+            }
+        }
+        self.health().map(|()| count)
+    }
+
+    fn attach_vector(
+        &self,
+        vector: u16,
+        handler: InterruptHandler,
+    ) -> Result<InterruptKind, DeviceError> {
+        if vector == 0 && self.source.line.is_none() && !self.source.vectors.are_messages() {
+            self.health()?;
+            return Err(DeviceError::Unsupported("interrupt pin"));
+        }
+        let kind = self.source.vectors.attach(vector, handler)?;
+        self.configuration.process.interrupts.catch_up();
+        Ok(kind)
+    }
+
+    fn detach_vector(&self, vector: u16) {
+        self.source.vectors.detach(vector);
+    }
+
+    fn health(&self) -> Result<(), DeviceError> {
+        self.configuration.process.health()
+    }
+}
+
+impl Drop for PciDevice {
+    fn drop(&mut self) {
+        self.source.vectors.detach_all();
+    }
+}

@@ -1,0 +1,81 @@
+//! A block of registers, over the socket.
+
+use std::sync::Arc;
+
+use busdma_device::{Registers, Width};
+use busdma_sim::Dma;
+
+use crate::process::Process;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Space {
+    Memory(u64),
+    Ports(u64),
+    /// Of the device in this slot.
+    Configuration(u8),
+}
+
+#[derive(Clone)]
+pub(crate) struct Window {
+    pub(crate) process: Arc<Process>,
+    pub(crate) dma: Dma,
+    pub(crate) space: Space,
+    pub(crate) size: usize,
+}
+
+impl Window {
+    /// A write of the bridge's own, which starts no DMA.
+    pub(crate) fn set(&self, offset: usize, width: Width, value: impl Into<u64>) {
+        self.access(offset, width, Some(value.into()));
+    }
+
+    fn access(&self, offset: usize, width: Width, value: Option<u64>) -> u64 {
+        if !width.fits(offset, self.size)
+            || (width == Width::U64 && !matches!(self.space, Space::Memory(_)))
+        {
+            return width.all_ones();
+        }
+        let (suffix, offset) = (
+            ["b", "w", "l", "q"][width.bytes().ilog2() as usize],
+            offset as u64,
+        );
+        let command = |[read, write]: [&str; 2], address: u64| match value {
+            Some(value) => format!(
+                "{write}{suffix} {address:#x} {:#x}",
+                value & width.all_ones()
+            ),
+            None => format!("{read}{suffix} {address:#x}"),
+        };
+        let answer = match self.space {
+            Space::Memory(base) => self
+                .process
+                .ask(&[&command(["read", "write"], base + offset)]),
+            Space::Ports(base) => self.process.ask(&[&command(["in", "out"], base + offset)]),
+            Space::Configuration(slot) => {
+                let select = format!(
+                    "outl 0xcf8 {:#x}",
+                    1 << 31 | u64::from(slot) << 11 | offset & !3
+                );
+                self.process
+                    .ask(&[&select, &command(["in", "out"], 0xcfc + offset % 4)])
+            }
+        };
+        answer & width.all_ones()
+    }
+}
+
+impl Registers for Window {
+    fn size(&self) -> usize {
+        self.size
+    }
+
+    fn read(&self, offset: usize, width: Width) -> u64 {
+        self.access(offset, width, None)
+    }
+
+    unsafe fn write(&self, offset: usize, width: Width, value: u64) {
+        self.dma.before_register_write();
+        self.access(offset, width, Some(value));
+        self.process.interrupts.expect_messages();
+    }
+}

@@ -1,0 +1,134 @@
+//! A device's way to memory.
+
+use std::{fmt, sync::Arc};
+
+use busdma::{BusAddr, Segment};
+
+use crate::{
+    checker::{Access, Checker, Fault},
+    external::Gateway,
+    site::Site,
+};
+
+/// Memory as a device reaches it. A model that works on a thread of its own keeps a clone.
+#[derive(Clone)]
+pub struct Dma {
+    checker: Checker,
+    /// The register write that set the device going.
+    cause: Option<Site>,
+    /// The model's way to its driver.
+    signal: Option<Signal>,
+}
+
+pub(super) type Signal = Arc<dyn Fn(u16) + Send + Sync>;
+
+impl Dma {
+    pub(crate) fn new(checker: Checker) -> Self {
+        Self {
+            checker,
+            cause: None,
+            signal: None,
+        }
+    }
+
+    pub(super) fn with_signal(self, signal: Signal) -> Self {
+        let signal = Some(signal);
+        Self { signal, ..self }
+    }
+
+    pub(super) fn caused_by(&self, register_write: Site) -> Self {
+        Self {
+            cause: Some(register_write),
+            ..self.clone()
+        }
+    }
+
+    /// A model has news on one of its [`vectors`](crate::DeviceModel::vectors).
+    ///
+    /// If the driver has enabled that vector as one of several, its handler runs. If the driver has only
+    /// one, the model is asked whether it is [`interrupting`](crate::DeviceModel::interrupting).
+    ///
+    /// During a register access, that happens once the access is over. Otherwise it happens here, so a
+    /// model's own thread must not hold a lock that its registers need.
+    pub fn interrupt(&self, vector: u16) {
+        self.signal.iter().for_each(|signal| signal(vector));
+    }
+
+    /// The device reads memory.
+    ///
+    /// # Errors
+    ///
+    /// If a byte is not mapped, or an IOMMU does not let the device read it.
+    #[track_caller]
+    pub fn read(&self, address: BusAddr, bytes: &mut [u8]) -> Result<(), Fault> {
+        self.checker.access(
+            address,
+            Access::Read(bytes),
+            self.cause.unwrap_or(Site::caller()),
+        )
+    }
+
+    /// The device writes memory.
+    ///
+    /// # Errors
+    ///
+    /// If a byte is not mapped, or an IOMMU does not let the device write it.
+    #[track_caller]
+    pub fn write(&self, address: BusAddr, bytes: &[u8]) -> Result<(), Fault> {
+        self.checker.access(
+            address,
+            Access::Write(bytes),
+            self.cause.unwrap_or(Site::caller()),
+        )
+    }
+
+    /// A device that uses [shared RAM](crate::MachineBuilder::shared_ram) is about to be told something.
+    /// Its reads cannot be seen, so the checker notes here what it would find stale.
+    pub fn before_register_write(&self) {
+        self.checker.note_stale_mappings();
+    }
+
+    /// Puts `gateway` between the machine's shared RAM and the devices that use it.
+    #[doc(hidden)]
+    pub fn connect(&self, gateway: impl Gateway) {
+        self.checker.connect(Box::new(gateway));
+    }
+
+    /// The device reads all of `segments`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`read`](Self::read).
+    #[track_caller]
+    pub fn gather(&self, segments: &[Segment]) -> Result<Vec<u8>, Fault> {
+        let mut bytes = Vec::new();
+        for segment in segments {
+            let start = bytes.len();
+            bytes.resize(start + segment.len, 0);
+            self.read(segment.addr, &mut bytes[start..])?;
+        }
+        Ok(bytes)
+    }
+
+    /// The device writes `bytes` over the start of `segments`, and returns how many they held.
+    ///
+    /// # Errors
+    ///
+    /// As for [`write`](Self::write).
+    #[track_caller]
+    pub fn scatter(&self, segments: &[Segment], bytes: &[u8]) -> Result<usize, Fault> {
+        let mut done = 0;
+        for segment in segments {
+            let len = segment.len.min(bytes.len() - done);
+            self.write(segment.addr, &bytes[done..][..len])?;
+            done += len;
+        }
+        Ok(done)
+    }
+}
+
+impl fmt::Debug for Dma {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Dma").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,7 @@
+//! What `busdma-qemu` needs of a machine. It is no part of the stable interface.
+
+mod gateway;
+mod vectors;
+
+pub use gateway::{FRAME, GATEWAY_MEMORY, Gateway};
+pub use vectors::{REPEAT_INTERVAL, Vectors};

@@ -1,15 +1,10 @@
 //! Typed memory that stays shared with a device.
 
-use core::{
-    marker::PhantomData,
-    ops::Range,
-    panic::Location,
-    ptr::{self, NonNull},
-    slice,
-};
+use core::{marker::PhantomData, ops::Range, panic::Location};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::items::{self, Shared, item_accessors};
 use crate::{
     BusAddr, Direction, Error, Segment, Tag,
     observe::Operation,
@@ -21,11 +16,24 @@ use crate::{
 /// An array of `T` that the CPU and a device both use, such as a descriptor ring.
 ///
 /// It is contiguous, starts as zeros, and stays loaded. Items are copied in and out, with the syncs,
-/// because a reference would promise that the device leaves them alone. An item that the device is
-/// writing may be read half old and half new: read it again once its flag says that it is complete.
+/// because a reference would promise that the device leaves them alone.
+///
+/// A field of up to a word, at a multiple of its size from the start of the memory, is read and written
+/// whole. A larger item may be seen half old and half new, so hand it over with
+/// [`publish`](Self::publish), and take it back with [`read_if`](Self::read_if).
 ///
 /// Dropping it frees the memory, so stop the device first. That is part of the promise that a driver
 /// makes when it gives the device the [`address`](Self::address).
+///
+/// ```
+/// # let machine = busdma_sim::Machine::new("noncoherent".parse()?);
+/// # let tag = machine.tag();
+/// const OWNED: u32 = 1 << 31;
+/// let mut ring = busdma::Memory::<[u32; 4]>::new(tag, 64)?;
+/// ring.publish(0, [OWNED, 1500, 0x8000, 0], |it| &it[0])?;
+/// assert_eq!(ring.read_if(0, |it| &it[0], |flags| flags & OWNED == 0)?, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[doc(alias = "bus_dmamem_alloc")]
 #[derive(Debug)]
 pub struct Memory<T> {
@@ -105,71 +113,53 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
         self.raw.is_coherent()
     }
 
-    /// What the device has left in an item.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn read(&self, index: usize) -> Result<T, Error> {
-        let mut item = T::new_zeroed();
-        self.read_slice(index, slice::from_mut(&mut item))?;
-        Ok(item)
-    }
+    item_accessors!();
 
-    /// Reads the items from `start` on.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn read_slice(&self, start: usize, items: &mut [T]) -> Result<(), Error> {
-        let range = self.checked(start, items.len())?;
-        self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
-        self.access(Location::caller(), |first| {
-            for (index, item) in range.zip(items) {
-                // SAFETY: in bounds and aligned, and any bytes are a valid `T`.
-                *item = unsafe { first.add(index).read_volatile() };
-            }
-        })
-    }
-
-    /// Shows the device a new item. It sees the writes of successive calls in order.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn write(&mut self, index: usize, item: T) -> Result<(), Error> {
-        self.write_slice(index, slice::from_ref(&item))
-    }
-
-    /// Writes the items from `start` on.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn write_slice(&mut self, start: usize, items: &[T]) -> Result<(), Error> {
-        // SAFETY: `&mut self` keeps out every other access.
-        unsafe { self.write_shared(start, items) }
+    #[inline]
+    fn locate(&self, start: usize, count: usize) -> Result<(&Self, usize), Error> {
+        within(start..start.saturating_add(count), self.len)?;
+        Ok((self, start * size_of::<T>()))
     }
 
     /// # Safety
     ///
-    /// No other thread uses these items, or others in their cache lines unless the memory is coherent.
+    /// The bytes from `offset` on are within the memory.
+    #[inline]
     #[track_caller]
-    pub(super) unsafe fn write_shared(&self, start: usize, items: &[T]) -> Result<(), Error> {
-        let range = self.checked(start, items.len())?;
+    pub(super) unsafe fn read_bytes(&self, offset: usize, bytes: &mut [u8]) -> Result<(), Error> {
+        let range = offset..offset + bytes.len();
+        self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
+        // SAFETY: in bounds, and the memory is initialised.
+        self.access(Location::caller(), |first| unsafe {
+            items::copy(
+                first.add(offset),
+                bytes.as_mut_ptr(),
+                bytes.len(),
+                Shared::Source,
+            );
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As for `read_bytes`. No other thread uses them, or others in their cache lines unless the memory
+    /// is coherent.
+    #[inline]
+    #[track_caller]
+    pub(super) unsafe fn write_bytes(&self, offset: usize, bytes: &[u8]) -> Result<(), Error> {
+        let range = offset..offset + bytes.len();
         if !self.is_coherent() {
             // Stale neighbours in the first and last line would be written back over the device's.
             self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
         }
-        self.access(Location::caller(), |first| {
-            for (index, item) in range.clone().zip(items) {
-                // SAFETY: in bounds and aligned. The item is plain bytes, so it may be duplicated.
-                unsafe { first.add(index).write_volatile(ptr::read(item)) };
-            }
+        // SAFETY: the caller's promise.
+        self.access(Location::caller(), |first| unsafe {
+            items::copy(
+                bytes.as_ptr(),
+                first.add(offset),
+                bytes.len(),
+                Shared::Target,
+            );
         })?;
         self.sync(SyncOps::PRE, &range, Location::caller())
     }
@@ -178,16 +168,12 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     fn access(
         &self,
         location: &'static Location<'static>,
-        copy: impl FnOnce(NonNull<T>),
+        copy: impl FnOnce(*mut u8),
     ) -> Result<(), Error> {
         (self.raw.map()).observe(Operation::Access, Some(location), |_| {
-            copy(self.raw.pointer().cast());
+            copy(self.raw.pointer().as_ptr());
             Ok(())
         })
-    }
-
-    fn checked(&self, start: usize, count: usize) -> Result<Range<usize>, Error> {
-        within(start..start.saturating_add(count), self.len)
     }
 
     /// A sync of DMA memory changes nothing in the map, so threads may do it at the same time.
@@ -195,7 +181,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     fn sync(
         &self,
         ops: SyncOps,
-        items: &Range<usize>,
+        bytes: &Range<usize>,
         location: &'static Location<'static>,
     ) -> Result<(), Error> {
         let map = self.raw.map();
@@ -203,8 +189,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
             map.tag().platform().barrier();
             return Ok(());
         }
-        let bytes = items.start * size_of::<T>()..items.end * size_of::<T>();
-        map.sync_slowly(ops, bytes, true, location)
+        map.sync_slowly(ops, bytes.clone(), true, location)
     }
 }
 

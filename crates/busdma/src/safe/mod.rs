@@ -1,6 +1,8 @@
 //! The safe API: whoever owns a buffer may touch it, and a transfer owns its buffer.
 
 mod buffer;
+mod free_list;
+mod items;
 mod loading;
 mod map;
 mod memory;

@@ -1,15 +1,16 @@
 //! Many small pieces of DMA memory.
 
 use alloc::vec::Vec;
-use core::{
-    fmt,
-    sync::atomic::{AtomicUsize, Ordering},
-};
+use core::fmt;
 
 use triomphe::Arc;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::Memory;
+use super::{
+    Memory,
+    free_list::FreeList,
+    items::{self, item_accessors},
+};
 use crate::{
     BusAddr, Error, Tag,
     support::{
@@ -18,12 +19,10 @@ use crate::{
     },
 };
 
-const WORD_BITS: usize = usize::BITS as usize;
-
 /// A fixed number of small arrays of `T` in coherent memory, such as page lists.
 ///
-/// Each [`Object`] is one segment under the tag. Taking one and dropping it do not allocate or lock,
-/// so both may run in an interrupt handler. A clone is another handle to the same pool.
+/// Each [`Object`] is one segment under the tag. Taking one and dropping it take constant time, and
+/// do not allocate or lock, so both may run in an interrupt handler. A clone is another handle to the same pool.
 #[doc(alias = "dma_pool")]
 pub struct ObjectPool<T>(Arc<Slabs<T>>);
 
@@ -34,8 +33,7 @@ struct Slabs<T> {
     /// Bytes from one object to the next: a power of two, and whole cache lines.
     stride: usize,
     objects_per_slab: usize,
-    /// A bit for each object that is free.
-    free: Vec<AtomicUsize>,
+    free: FreeList,
     item: core::marker::PhantomData<fn(T) -> T>,
 }
 
@@ -68,18 +66,12 @@ impl<T: FromBytes + IntoBytes + Immutable> ObjectPool<T> {
         for _ in 0..count.div_ceil(objects_per_slab) {
             slabs.push(Memory::new(tag, slab_size)?);
         }
-        let mut free = try_vec(count.div_ceil(WORD_BITS))?;
-        free.extend(
-            (0..count).step_by(WORD_BITS).map(|first| {
-                AtomicUsize::new(usize::MAX >> WORD_BITS.saturating_sub(count - first))
-            }),
-        );
         try_arc(Slabs {
             slabs,
             len,
             stride,
             objects_per_slab,
-            free,
+            free: FreeList::new(count)?,
             item: core::marker::PhantomData,
         })
         .map(Self)
@@ -87,13 +79,9 @@ impl<T: FromBytes + IntoBytes + Immutable> ObjectPool<T> {
 
     /// Takes an object, if one is free. It holds what its last user left in it.
     pub fn take(&self) -> Option<Object<T>> {
-        self.0.free.iter().enumerate().find_map(|(word, bits)| {
-            let clear_lowest = |bits: usize| (bits != 0).then(|| bits & (bits - 1));
-            let before = bits.fetch_update(Ordering::Acquire, Ordering::Relaxed, clear_lowest);
-            Some(Object {
-                index: word * WORD_BITS + before.ok()?.trailing_zeros() as usize,
-                pool: self.0.clone(),
-            })
+        Some(Object {
+            index: self.0.free.take()?,
+            pool: self.0.clone(),
         })
     }
 }
@@ -111,6 +99,8 @@ impl<T> fmt::Debug for ObjectPool<T> {
 }
 
 /// One array from an [`ObjectPool`]. Dropping it gives it back, so stop the device first.
+///
+/// Its items are copied as those of a [`Memory`] are.
 pub struct Object<T> {
     pool: Arc<Slabs<T>>,
     index: usize,
@@ -123,40 +113,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Object<T> {
         slab.address().offset(offset)
     }
 
-    /// What the device has left in an item.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn read(&self, index: usize) -> Result<T, Error> {
-        let (slab, offset) = self.place_of(index, 1)?;
-        let mut item = T::new_zeroed();
-        slab.read_slice(offset, item.as_mut_bytes())?;
-        Ok(item)
-    }
-
-    /// Shows the device a new item.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn write(&mut self, index: usize, item: T) -> Result<(), Error> {
-        self.write_slice(index, core::slice::from_ref(&item))
-    }
-
-    /// Writes the items from `start` on.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::OutOfRange`].
-    #[track_caller]
-    pub fn write_slice(&mut self, start: usize, items: &[T]) -> Result<(), Error> {
-        let (slab, offset) = self.place_of(start, items.len())?;
-        // SAFETY: this object's cache lines are its own, and `&mut self` keeps other threads out.
-        unsafe { slab.write_shared(offset, items.as_bytes()) }
-    }
+    item_accessors!();
 
     fn place(&self) -> (&Memory<u8>, usize) {
         let pool = &*self.pool;
@@ -164,7 +121,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Object<T> {
         (slab, self.index % pool.objects_per_slab * pool.stride)
     }
 
-    fn place_of(&self, start: usize, count: usize) -> Result<(&Memory<u8>, usize), Error> {
+    fn locate(&self, start: usize, count: usize) -> Result<(&Memory<u8>, usize), Error> {
         within(start..start.saturating_add(count), self.pool.len)?;
         let (slab, offset) = self.place();
         Ok((slab, offset + start * size_of::<T>()))
@@ -173,8 +130,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Object<T> {
 
 impl<T> Drop for Object<T> {
     fn drop(&mut self) {
-        let bit = 1 << (self.index % WORD_BITS);
-        self.pool.free[self.index / WORD_BITS].fetch_or(bit, Ordering::Release);
+        self.pool.free.give_back(self.index);
     }
 }
 

@@ -4,6 +4,7 @@ mod aliasing;
 mod deferral;
 mod fragmentation;
 mod iommu;
+mod items;
 mod loads;
 mod memory;
 mod panics;

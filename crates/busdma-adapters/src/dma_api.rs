@@ -150,7 +150,7 @@ impl Adapter {
         }
         let tag = self.tag(constraints)?.alignment(layout.align() as u64);
         let options = MemoryOptions::new().size(layout.size()).caching(caching);
-        let memory = RawMemory::new(&tag.build().ok()?, options).ok()?;
+        let memory = RawMemory::new(&tag.build().ok()?, options.self_ordered()).ok()?;
         let pointer = memory.pointer();
         let cached_wrongly = caching == Caching::Coherent && !memory.is_coherent();
         if cached_wrongly || !pointer.addr().get().is_multiple_of(layout.align()) {

@@ -123,6 +123,7 @@ impl Adapter {
         let options = MemoryOptions::new()
             .size(pages.checked_mul(PAGE_SIZE)?)
             .zeroed()
+            .self_ordered()
             .caching(Caching::Coherent);
         let memory = RawMemory::new(&tag, options).ok()?;
         let pointer = memory.pointer();
@@ -148,7 +149,7 @@ impl Carrier {
     #[track_caller]
     fn new(tag: &Tag, size: usize) -> Result<Self, Error> {
         let in_place = RawMap::new(tag)?;
-        let copy = RawMemory::new(tag, MemoryOptions::new().size(size).zeroed())?;
+        let copy = RawMemory::new(tag, MemoryOptions::new().size(size).zeroed().self_ordered())?;
         // SAFETY: the memory is ours alone so far.
         unsafe { load_whole(&copy) }?;
         Ok(Self {

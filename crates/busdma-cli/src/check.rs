@@ -28,6 +28,9 @@ pub(crate) struct Options {
     /// Run with this many seeds on each machine, counting up from its own
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
+    /// Hold the driver to the letter of the manual page, on coherent memory too
+    #[arg(long)]
+    strict: bool,
     /// Also fail each allocation and load in turn, and report what the error paths leak
     #[arg(long)]
     fail_each: bool,
@@ -60,6 +63,7 @@ impl Row {
         report
             .findings
             .into_iter()
+            .filter(|finding| finding.severity == busdma_sim::Severity::Error)
             .for_each(|finding| report::merge(&mut self.findings, finding));
     }
 
@@ -85,6 +89,11 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     };
     let mut rows = Vec::new();
     for machine in machines {
+        let machine = if options.strict {
+            machine.strict()
+        } else {
+            machine
+        };
         let mut row = Row::default();
         for offset in 0..options.seeds {
             let spec = machine.with_seed(machine.seed().wrapping_add(offset));

@@ -45,50 +45,31 @@ pub enum Kind {
     Deadlock,
     /// A C mutex was unlocked by a thread that did not hold it, or was used wrongly in another way.
     MutexMisuse,
-}
-
-impl Kind {
-    pub(crate) fn fix(self) -> &'static str {
-        match self {
-            Self::MissingPrewrite => {
-                "sync with PREWRITE after the CPU's last write, and before the device is told"
-            }
-            Self::MissingPreread => "sync with PREREAD before the device is told",
-            Self::MissingPostread => {
-                "sync with POSTREAD once the device is done, before reading and before the unload"
-            }
-            Self::WriteConflict => "leave these bytes alone from the PREREAD until the POSTREAD",
-            Self::MixedSync => "make two syncs: PRE before the transfer, and POST after it",
-            Self::SyncUnloaded => {
-                "sync between the load and the unload; a deferred map is loaded only once its callback runs"
-            }
-            Self::DoubleLoad => "unload the map first, or use one map for each transfer in flight",
-            Self::WrongTag => "use the tag that the map was created from",
-            Self::UseAfterUnload => {
-                "stop the device, and wait until it has stopped, before the unload"
-            }
-            Self::UnmappedAccess => {
-                "give the device only the addresses and lengths of loaded segments, in all 64 bits"
-            }
-            Self::DeferredWithoutLock => "give the tag a lock function, or load without waiting",
-            Self::LockNotHeld => "hold the tag's lock for each load, sync and unload",
-            Self::SleepUnderLock => "create tags, maps and DMA memory before taking the lock",
-            Self::Leak => {
-                "finish or unload each mapping, then drop maps, memory and tags, on error paths too"
-            }
-            Self::UseAfterDestroy => "wait until every user has finished before the destroy",
-            Self::ExitHoldingLock => "unlock on every path out of the thread",
-            Self::MutexMisuse => {
-                "initialise a mutex before its first use, and unlock it once for each lock, on the same thread"
-            }
-            Self::Deadlock => {
-                "take locks in one order, and test a sleep's condition under the lock that its waker holds"
-            }
-        }
-    }
+    /// Both sides wrote one line of cached memory between two syncs. Only with `strict`.
+    SharedCacheLine,
+    /// A load was refused by a limit that its tag has from a parent. Always a warning.
+    InheritedLimit,
 }
 
 impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// Whether a [`Finding`] fails a test.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Severity {
+    /// It does.
+    #[default]
+    Error,
+    /// It is only shown.
+    Warning,
+}
+
+impl fmt::Display for Severity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
@@ -110,14 +91,20 @@ pub struct Finding {
     pub notes: Vec<String>,
     /// How often it happened.
     pub count: u64,
+    /// What to do about it, in the words of the API that the driver used.
+    #[serde(default)]
+    pub help: String,
+    /// Whether it fails a test.
+    #[serde(default)]
+    pub severity: Severity,
 }
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "error[{}]: {}\n  --> {}",
-            self.kind, self.message, self.location
+            "{}[{}]: {}\n  --> {}",
+            self.severity, self.kind, self.message, self.location
         )?;
         self.notes
             .iter()
@@ -125,7 +112,9 @@ impl fmt::Display for Finding {
         if self.count > 1 {
             writeln!(f, "   = note: it happened {} times", self.count)?;
         }
-        writeln!(f, "   = help: {}", self.kind.fix())?;
+        if !self.help.is_empty() {
+            writeln!(f, "   = help: {}", self.help)?;
+        }
         write!(f, "   = replay: BUSDMA_MACHINE={}", self.machine)
     }
 }

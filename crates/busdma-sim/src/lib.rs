@@ -20,7 +20,7 @@ mod trace;
 
 pub use checker::Fault;
 pub use device::{DeviceModel, Dma};
-pub use finding::{Finding, Kind};
+pub use finding::{Finding, Kind, Severity};
 pub use machine::{Machine, MachineBuilder, on_every_machine};
 pub use site::blame;
 pub use spec::{Spec, SpecError};

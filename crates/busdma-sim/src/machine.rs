@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use busdma::{Bus, BusAddr, Counters, Error, PhysAddr, Tag, raw::RawMap};
+use busdma::{Bus, BusAddr, Counters, Error, PhysAddr, Tag, observe::Observer, raw::RawMap};
 use busdma_device::Device;
 use kthread::{Kernel, StdHost};
 use parking_lot::Mutex;
@@ -229,6 +229,24 @@ impl Machine {
             .misuse(Kind::DeferredWithoutLock, NO_LOCK, map.id(), Site::caller());
     }
 
+    /// Notes that a destroy of `map` was refused, so that a leak can name it.
+    ///
+    /// The checker sees that of [`RawMap::destroy`] by itself. This is for a layer that refuses first.
+    #[track_caller]
+    pub fn note_refused_destroy(&self, map: &RawMap) {
+        self.checker
+            .refused_destroy(map.tag().id(), Some(map), panic::Location::caller());
+    }
+
+    /// Whether an allocation that a layer above the bus is about to make should succeed.
+    ///
+    /// One that may sleep always does, and is `sleep-under-lock` if a mutex is held. Any other counts
+    /// for `fail-nth`.
+    #[track_caller]
+    pub fn admit_allocation(&self, may_sleep: bool) -> bool {
+        self.checker.admit_allocation(may_sleep, Site::caller())
+    }
+
     /// Adds a finding that a layer above the bus has made, at the caller's line or the place that
     /// [`blame`](crate::blame) gives.
     #[track_caller]
@@ -239,6 +257,11 @@ impl Machine {
     /// The findings since the last call. Those that are taken do not fail the test.
     pub fn take_findings(&self) -> Vec<Finding> {
         self.checker.take_findings()
+    }
+
+    /// The warnings since the last call. They fail nothing, and those not taken are printed at the end.
+    pub fn take_warnings(&self) -> Vec<Finding> {
+        self.checker.take_warnings()
     }
 
     /// Ends the machine, and returns its findings, leaks included, instead of panicking.
@@ -257,6 +280,9 @@ impl Machine {
             }
         }
         self.checker.conclude();
+        for warning in self.take_warnings() {
+            eprintln!("{warning}\n");
+        }
         self.take_findings()
     }
 }

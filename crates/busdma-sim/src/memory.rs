@@ -92,6 +92,21 @@ impl Memory {
         )
     }
 
+    /// The address in the process that a page has been given `physical` for.
+    pub(crate) fn host_of(&self, physical: u64) -> Option<u64> {
+        self.backing(physical).map(|backing| backing.host as u64)
+    }
+
+    /// Whether an address of the process lies in an allocation, or in a page that has been translated.
+    pub(crate) fn knows(&self, host: u64) -> bool {
+        let host = usize::try_from(host).unwrap_or(0);
+        let below = self.allocated_at.range(..=host).next_back();
+        below.is_some_and(|(start, at)| host - start < self.allocations[at].layout.size())
+            || self
+                .frames
+                .contains_key(&(host - host % self.page_size as usize))
+    }
+
     pub(crate) fn backing(&self, physical: u64) -> Option<Backing> {
         let offset = physical % self.page_size;
         if let Some(page) = self.owners.get(&(physical - offset)) {

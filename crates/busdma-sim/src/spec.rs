@@ -32,6 +32,7 @@ pub struct Spec {
     pub(crate) page_size: u64,
     pub(crate) cache_line: u64,
     pub(crate) fail_nth: Option<u64>,
+    pub(crate) strict: bool,
 }
 
 /// Why a string names no machine.
@@ -84,6 +85,21 @@ impl Spec {
         }
     }
 
+    /// The same machine with the option `strict`: the checker holds drivers to the letter of the
+    /// manual page, on coherent memory too.
+    #[must_use]
+    pub fn strict(self) -> Self {
+        Self {
+            strict: true,
+            ..self
+        }
+    }
+
+    /// Whether it has the option `strict`.
+    pub fn is_strict(&self) -> bool {
+        self.strict
+    }
+
     fn set(&mut self, option: &str) -> Result<(), SpecError> {
         let (name, text) = option.split_once('=').unwrap_or((option, ""));
         let (name, text) = (name.trim(), text.trim());
@@ -94,7 +110,15 @@ impl Spec {
             let error = || SpecError(format!("{name} is `{text}`, but must be {expected}"));
             parsed.ok().filter(|&value| valid(value)).ok_or_else(error)
         };
+        let switch = || match text {
+            "" | "1" | "true" => Ok(true),
+            "0" | "false" => Ok(false),
+            _ => Err(SpecError(format!(
+                "{name} is `{text}`, but must be 0, 1 or left out"
+            ))),
+        };
         match name {
+            "strict" => self.strict = switch()?,
             "seed" => self.seed = number("a number", |_| true)?,
             "bounce-pages" => self.bounce_pages = Some(number("a number", |_| true)?),
             "page-size" => {
@@ -109,7 +133,7 @@ impl Spec {
             }
             "fail-nth" => self.fail_nth = Some(number("at least 1", |n| n != 0)?),
             _ => {
-                let valid = "seed, bounce-pages, page-size, cache-line, fail-nth";
+                let valid = "seed, bounce-pages, page-size, cache-line, fail-nth, strict";
                 return Err(SpecError(format!(
                     "unknown option `{name}`; the options are {valid}"
                 )));
@@ -129,6 +153,7 @@ impl Default for Spec {
             page_size: 4096,
             cache_line: 64,
             fail_nth: None,
+            strict: false,
         }
     }
 }
@@ -167,6 +192,9 @@ impl fmt::Display for Spec {
             ("fail-nth", self.fail_nth),
         ] {
             value.map_or(Ok(()), |value| write!(f, ",{name}={value}"))?;
+        }
+        if self.strict {
+            f.write_str(",strict")?;
         }
         Ok(())
     }

@@ -15,8 +15,9 @@ pub trait Observer: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// An error fails a creation, an allocation or a load, which injects a fault. The other
-    /// operations ignore it.
+    /// An error fails a creation, an allocation or a load, which injects a fault.
+    /// [`Error::Unmapped`] also stops a sync of the explicit API before it touches any memory: it says
+    /// that the loaded bytes have gone. Otherwise an error is ignored.
     fn before(&self, call: &Call<'_>) -> Result<(), Error> {
         let _ = call;
         Ok(())
@@ -26,6 +27,16 @@ pub trait Observer: Send + Sync + 'static {
     /// with its map [`Deferred`](crate::raw::MapState::Deferred).
     fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
         let _ = (call, outcome);
+    }
+
+    /// A destroy of `tag`, or of its `map`, was refused with [`Error::Busy`]. It changed nothing.
+    fn refused_destroy(
+        &self,
+        tag: TagId,
+        map: Option<&RawMap>,
+        location: &'static Location<'static>,
+    ) {
+        let _ = (tag, map, location);
     }
 
     /// The engine has decided something about the load in progress on this thread.
@@ -65,6 +76,8 @@ pub enum Operation {
     Allocate {
         /// Whether it may sleep.
         may_sleep: bool,
+        /// Whether it was allocated as [`self_ordered`](crate::raw::MemoryOptions::self_ordered).
+        self_ordered: bool,
     },
     /// Frees DMA memory, with its map.
     Free,

@@ -69,6 +69,7 @@ typedef struct {
 BUSDMA_API int busdma_tag_create(const bus_dma_template_t *t, bus_dma_filter_t *filter,
     void *filterarg, bus_dma_tag_t *dmat, const char *site);
 BUSDMA_API int busdma_tag_destroy(bus_dma_tag_t dmat);
+BUSDMA_API int busdma_tag_destroy_at(bus_dma_tag_t dmat, const char *site);
 BUSDMA_API int busdma_map_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *mapp,
     const char *site);
 BUSDMA_API int busdma_map_destroy(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
@@ -125,6 +126,7 @@ bus_dma_tag_destroy(bus_dma_tag_t dmat)
 {
 	return (busdma_tag_destroy(dmat));
 }
+#define bus_dma_tag_destroy(...) busdma_tag_destroy_at(__VA_ARGS__, BUSDMA_SITE)
 
 /* The domain is only a preference, and a platform has one kind of memory. */
 BUSDMA_INLINE int

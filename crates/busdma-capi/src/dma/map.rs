@@ -142,6 +142,9 @@ unsafe extern "C" fn busdma_map_destroy(
             return Err(EINVAL);
         }
         if map.raw().state() != MapState::Unloaded {
+            if let Some(checker) = map.checker {
+                checker.blame(site, || checker.refused_destroy(map.raw()));
+            }
             return Err(EBUSY);
         }
         // SAFETY: this is C's count, and C does not use the handle again.

@@ -246,11 +246,18 @@ unsafe extern "C" fn busdma_tag_create(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_tag_destroy(pointer: *const TagHandle) -> c_int {
+    // SAFETY: the same promise.
+    unsafe { busdma_tag_destroy_at(pointer, Text::NULL) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_tag_destroy_at(pointer: *const TagHandle, site: Text) -> c_int {
     status(|| {
         // SAFETY: it is NULL or a live handle.
         let handle = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
         let child = handle.child.as_ref().ok_or(EINVAL)?;
-        handle.tag.clone().destroy().or(Err(EBUSY))?;
+        let destroyed = handle.at(site, || handle.tag.clone().destroy());
+        destroyed.or(Err(EBUSY))?;
         child.lock.retire()?;
         // SAFETY: this is C's count, and C does not use the handle again.
         drop(unsafe { Arc::from_raw(pointer) });

@@ -177,6 +177,8 @@ impl Checker {
 
     pub(crate) fn wrong_tag(self, _tag: &Tag, _map: &RawMap) {}
 
+    pub(crate) fn refused_destroy(self, _map: &RawMap) {}
+
     pub(crate) fn default_lock(self, _map: &RawMap) {}
 }
 

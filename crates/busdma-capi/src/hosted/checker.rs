@@ -57,6 +57,10 @@ impl Checker {
         self.with_machine(|machine| machine.check_tag(tag, map));
     }
 
+    pub(crate) fn refused_destroy(self, map: &RawMap) {
+        self.with_machine(|machine| machine.note_refused_destroy(map));
+    }
+
     pub(crate) fn default_lock(self, map: &RawMap) {
         self.with_machine(|machine| machine.report_default_lock(map));
     }

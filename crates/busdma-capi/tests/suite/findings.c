@@ -58,7 +58,7 @@ TEST(wrong_syncs_are_laid_at_the_sync)
 	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_POSTWRITE);
 	FINDING("mixed-sync", __LINE__ - 1);
 	bus_dmamap_unload(tag, map);
-	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTWRITE);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREWRITE);
 	FINDING("sync-unloaded", __LINE__ - 1);
 }
 

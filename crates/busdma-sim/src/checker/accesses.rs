@@ -1,11 +1,16 @@
 //! The device's reads and writes.
 
-use std::ops::Range;
+use std::{ops::Range, thread};
 
-use busdma::{BusAddr, Segment, raw::MapId};
+use busdma::{BusAddr, raw::MapId};
 use serde_json::json;
 
-use super::{Checker, Site, State, Use, log::Log, mapping::Mapping};
+use super::{
+    Checker, Site, State, Use,
+    help::Api,
+    log::{Account, Log},
+    mapping::Mapping,
+};
 use crate::Kind;
 
 /// A device's access that the machine refused. The checker has a finding for it.
@@ -39,7 +44,8 @@ impl Checker {
         while done < total {
             let (state, address) = (&mut *guard, start.offset(done));
             let Some((map, range)) = state.find(address.0, total - done, writes) else {
-                state.report_stray(address, total - done, writes, cause);
+                let memory = self.0.memory.lock();
+                state.report_stray(&memory, address, total - done, writes, cause);
                 return Err(Fault { address });
             };
             let record = state
@@ -47,7 +53,8 @@ impl Checker {
                 .get_mut(&map)
                 .expect("a segment belongs to a map");
             // A real device would race with the CPU here, which a thread may not.
-            if matches!(record.user, Some((_, Use::Access))) {
+            if matches!(record.user, Some((user, Use::Access | Use::Sync)) if user != thread::current().id())
+            {
                 self.0.map_left.wait(&mut guard);
                 continue;
             }
@@ -56,7 +63,7 @@ impl Checker {
                 .as_mut()
                 .expect("a segment belongs to a mapping");
             let permitted = mapping.permits(writes);
-            if state.log.checks && !(mapping.coherent && permitted) {
+            if mapping.checked && (mapping.needs_syncs() || !permitted) {
                 mapping.check_access(&range, writes, &mut state.log);
             }
             if !permitted {
@@ -66,9 +73,7 @@ impl Checker {
             done = part.end;
             match &mut access {
                 Access::Read(bytes) => mapping.device_read(range.start, &mut bytes[part]),
-                Access::Write(bytes) => {
-                    mapping.device_write(range.start, &bytes[part], state.log.checks)
-                }
+                Access::Write(bytes) => mapping.device_write(range.start, &bytes[part]),
             }
             if let Some(track) = &record.track {
                 let name = if writes {
@@ -105,46 +110,63 @@ impl Mapping {
         synced.outside(range).into_iter().next()
     }
 
-    pub(super) fn check_access(&self, range: &Range<usize>, writes: bool, log: &mut Log) {
-        let mut report = |kind, site: Option<Site>, message| {
-            log.report(kind, site.unwrap_or(self.loaded_at), || {
-                (message, self.notes())
-            });
-        };
-        let prewrite = self.history.last_prewrite;
-        match (self.unsynced(range, writes), writes) {
-            (Some(bytes), _) if self.history.paused => {
-                let (kind, verb) = match writes {
-                    true => (Kind::MissingPreread, "wrote"),
-                    false => (Kind::MissingPrewrite, "read"),
-                };
-                let pause = self.history.last_sync.map(|(_, site)| site);
-                let message =
-                    format!("the device {verb} bytes {bytes:?} after this took the buffer back");
-                report(kind, pause, message);
-            }
-            (Some(bytes), true) => report(
+    pub(super) fn check_access(&mut self, range: &Range<usize>, writes: bool, log: &mut Log) {
+        let history = &self.history;
+        let (kind, verb, sync, intended) = match writes {
+            true => (
                 Kind::MissingPreread,
-                None,
-                format!("the device wrote bytes {bytes:?}, which had no PREREAD"),
+                "wrote",
+                "PREREAD",
+                self.direction.device_writes(),
             ),
-            (Some(bytes), false) => {
-                report(
-                    Kind::MissingPrewrite,
-                    prewrite,
-                    format!("the device read bytes {bytes:?}, which had no PREWRITE"),
-                );
+            false => (
+                Kind::MissingPrewrite,
+                "read",
+                "PREWRITE",
+                self.direction.device_reads(),
+            ),
+        };
+        let what = |bytes| format!("the device {verb} bytes {bytes:?}");
+        let (site, message) = match self.unsynced(range, writes) {
+            Some(bytes) if history.paused => (
+                history.last_sync.map(|(_, site)| site),
+                what(bytes) + " after this took the buffer back",
+            ),
+            Some(bytes) if !intended => {
+                let loaded = match self.api {
+                    Api::C => "with BUS_DMA_NOWRITE".into(),
+                    _ => format!("as `{:?}`", self.direction),
+                };
+                return log.report(kind, self.loaded_at, || Account {
+                    message: format!("{}, which were loaded {loaded}", what(bytes)),
+                    notes: self.notes(),
+                    help: Some(self.api.direction_help(self.direction)),
+                });
             }
-            (None, true) => {}
-            (None, false) => {
-                if let Some(bytes) = self.unpublished_changes(range).first() {
-                    let message = format!(
-                        "the device read bytes {bytes:?}, which the CPU wrote after the last PREWRITE"
-                    );
-                    report(Kind::MissingPrewrite, prewrite, message);
-                }
+            Some(bytes) => (
+                history.last_prewrite.filter(|_| !writes),
+                format!("{}, which had no {sync}", what(bytes)),
+            ),
+            None => {
+                let (site, changed) = match writes {
+                    true => (history.last_preread, self.rewritten(range)),
+                    false => (
+                        history.last_prewrite,
+                        self.unpublished_changes(range).into_iter().next(),
+                    ),
+                };
+                let Some(bytes) = changed else { return };
+                let since = match self.api {
+                    Api::Safe => "they were handed over".into(),
+                    _ => format!("the last {sync}"),
+                };
+                (
+                    site,
+                    format!("{}, which the CPU wrote after {since}", what(bytes)),
+                )
             }
-        }
+        };
+        self.report_unsynced(kind, site.unwrap_or(self.loaded_at), message, log);
     }
 }
 
@@ -175,55 +197,12 @@ impl State {
             if !self.overlaps {
                 return Some((map, range));
             }
-            let synced = mapping.coherent || mapping.unsynced(&range, writes).is_none();
+            let synced = !mapping.needs_syncs() || mapping.unsynced(&range, writes).is_none();
             let rank = (synced, mapping.history.handover);
             if best.as_ref().is_none_or(|(best, _)| rank > *best) {
                 best = Some((rank, (map, range)));
             }
         }
         best.map(|(_, found)| found)
-    }
-
-    fn report_stray(&mut self, address: BusAddr, len: usize, writes: bool, cause: Site) {
-        let what = format!(
-            "the device {} {len} bytes at {address}",
-            if writes { "wrote" } else { "read" }
-        );
-        let holds = |segment: &Segment| address.0.wrapping_sub(segment.addr.0) < segment.len as u64;
-        let low_half_holds = |segment: &Segment| {
-            holds(&Segment {
-                addr: BusAddr(segment.addr.0 & 0xffff_ffff),
-                ..*segment
-            })
-        };
-        let live = |test: &dyn Fn(&Segment) -> bool| {
-            let mut mappings = self.maps.values().filter_map(|map| map.mapping.as_ref());
-            mappings.find(|mapping| mapping.segments.iter().any(test))
-        };
-        if let Some(dead) = self
-            .unloaded
-            .iter()
-            .find(|dead| dead.segments.iter().any(holds))
-        {
-            let notes = vec![format!("the mapping was loaded at {}", dead.loaded_at)];
-            self.log.report(Kind::UseAfterUnload, dead.unloaded_at, || {
-                (what + ", after this unload", notes)
-            });
-        } else if let Some(mapping) = live(&low_half_holds) {
-            let message = what
-                + ", which matches the low half of this mapping's address: it was cut to 32 bits";
-            self.log
-                .report(Kind::UnmappedAccess, mapping.loaded_at, || {
-                    (message, mapping.notes())
-                });
-        } else if let Some(mapping) = live(&|segment| segment.addr.offset(segment.len) == address) {
-            let message = what + ", just past the end of a segment";
-            self.log
-                .report(Kind::UnmappedAccess, cause, || (message, mapping.notes()));
-        } else {
-            self.log.report(Kind::UnmappedAccess, cause, || {
-                (what + ", where nothing is mapped", Vec::new())
-            });
-        }
     }
 }

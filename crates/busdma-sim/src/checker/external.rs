@@ -7,7 +7,8 @@ use busdma::{Direction, raw::SyncOps};
 use super::{
     Checker,
     log::Log,
-    mapping::{Mapping, Piece, clip, stretches},
+    mapping::Mapping,
+    pieces::{Piece, clip, stretches},
 };
 use crate::{Kind, external::Gateway, shared_ram::SharedRam};
 
@@ -109,8 +110,10 @@ impl Mapping {
         let now = external.read();
         let known = std::mem::replace(&mut external.known, now.clone());
         for written in stretches(&now, &known) {
-            self.check_access(&written, true, log);
-            self.device_write(written.start, &now[written], log.checks);
+            if self.checked {
+                self.check_access(&written, true, log);
+            }
+            self.device_write(written.start, &now[written]);
         }
     }
 

@@ -1,10 +1,28 @@
 //! The findings of one machine.
 
-use super::Site;
+use super::{Site, help::Api};
 use crate::{
-    Finding, Kind, Spec,
+    Finding, Kind, Severity, Spec,
     report::{self, Record},
 };
+
+/// What a finding says.
+pub(super) struct Account {
+    pub(super) message: String,
+    pub(super) notes: Vec<String>,
+    /// By default, the usual help for the kind, in the language of the site.
+    pub(super) help: Option<&'static str>,
+}
+
+impl From<(String, Vec<String>)> for Account {
+    fn from((message, notes): (String, Vec<String>)) -> Self {
+        Self {
+            message,
+            notes,
+            help: None,
+        }
+    }
+}
 
 pub(super) struct Log {
     spec: Spec,
@@ -24,25 +42,38 @@ impl Log {
         }
     }
 
-    /// `describe` gives the message and the notes. It is not called for a repeat.
-    pub(super) fn report(
+    /// `describe` is not called for a repeat.
+    pub(super) fn report<A: Into<Account>>(
         &mut self,
         kind: Kind,
         site: Site,
-        describe: impl FnOnce() -> (String, Vec<String>),
+        describe: impl FnOnce() -> A,
+    ) {
+        self.add(Severity::Error, kind, site, describe);
+    }
+
+    pub(super) fn add<A: Into<Account>>(
+        &mut self,
+        severity: Severity,
+        kind: Kind,
+        site: Site,
+        describe: impl FnOnce() -> A,
     ) {
         if !self.checks || (kind == Kind::Leak && self.forgives_leaks) {
             return;
         }
-        if let Some((_, known)) = self
-            .findings
-            .iter_mut()
-            .find(|it| it.1.kind == kind && it.0 == site)
+        let mut known = self.findings.iter_mut();
+        if let Some((_, known)) =
+            known.find(|(at, it)| (*at, it.kind, it.severity) == (site, kind, severity))
         {
             known.count += 1;
             return;
         }
-        let (message, notes) = describe();
+        let Account {
+            message,
+            notes,
+            help,
+        } = describe().into();
         let finding = Finding {
             kind,
             machine: self.spec.to_string(),
@@ -50,17 +81,18 @@ impl Log {
             message,
             notes,
             count: 1,
+            help: help.unwrap_or(Api::at(site).help(kind)).into(),
+            severity,
         };
         report::send(|| Record::Found(finding.clone()));
         self.findings.push((site, finding));
     }
 
-    pub(super) fn take(&mut self) -> Vec<Finding> {
-        let findings: Vec<_> = self
+    pub(super) fn take(&mut self, severity: Severity) -> Vec<Finding> {
+        let taken = self
             .findings
-            .drain(..)
-            .map(|(_, finding)| finding)
-            .collect();
+            .extract_if(.., |(_, it)| it.severity == severity);
+        let findings: Vec<_> = taken.map(|(_, finding)| finding).collect();
         for repeated in findings.iter().filter(|finding| finding.count > 1) {
             report::send(|| {
                 Record::Found(Finding {

@@ -2,85 +2,43 @@
 //!
 //! Offsets count from the start of the load.
 
-use std::{
-    ops::Range,
-    ptr::{self, with_exposed_provenance_mut},
-    slice,
-};
+use std::{ops::Range, thread::ThreadId};
 
 use busdma::{Direction, Segment, raw::SyncOps};
 
-use super::{Site, external::External, ranges::Ranges};
+use super::{
+    Site,
+    external::External,
+    help::Api,
+    log::Account,
+    pieces::{Piece, gather, scatter, stretches},
+    ranges::Ranges,
+    strict::Strict,
+};
+use crate::Kind;
 
 /// What the device finds in memory that no sync has brought up to date.
 const STALE: u8 = 0xa5;
 
-/// Bytes of a load that are contiguous at some address.
-#[derive(Clone, Copy)]
-pub(super) struct Piece {
-    pub(super) offset: usize,
-    pub(super) len: usize,
-    pub(super) address: u64,
-}
-
-/// The pieces that `range` overlaps, cut down to it. They are sorted by offset.
-pub(super) fn clip(
-    pieces: &[Piece],
-    range: &Range<usize>,
-) -> impl Iterator<Item = (Range<usize>, *mut u8)> {
-    let first = pieces.partition_point(|piece| piece.offset + piece.len <= range.start);
-    let overlapping = pieces[first..]
-        .iter()
-        .take_while(|piece| piece.offset < range.end);
-    overlapping.map(|piece| {
-        let part = piece.offset.max(range.start)..(piece.offset + piece.len).min(range.end);
-        let address = piece.address as usize + (part.start - piece.offset);
-        (part, with_exposed_provenance_mut(address))
-    })
-}
-
-/// Where two slices of one length differ.
-pub(super) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
-    let mut found: Vec<Range<usize>> = Vec::new();
-    if a != b {
-        for offset in (0..a.len()).filter(|&offset| a[offset] != b[offset]) {
-            match found.last_mut() {
-                Some(last) if last.end == offset => last.end += 1,
-                _ => found.push(offset..offset + 1),
-            }
-        }
-    }
-    found
-}
-
-/// Appends to a list of pieces, joining what is contiguous.
-pub(super) fn extend(pieces: &mut Vec<Piece>, address: u64, len: usize) {
-    match pieces.last_mut() {
-        Some(last) if last.address + last.len as u64 == address => last.len += len,
-        last => {
-            let offset = last.map_or(0, |last| last.offset + last.len);
-            pieces.push(Piece {
-                offset,
-                len,
-                address,
-            });
-        }
-    }
-}
-
 /// Invariant: the memory in `targets` and `originals` is allocated, because the map is loaded.
 pub(super) struct Mapping {
     pub(super) loaded_at: Site,
+    pub(super) api: Api,
     pub(super) segments: Vec<Segment>,
-    /// What an IOMMU lets the device do.
+    /// What the load said that the device would do, and what an IOMMU lets it do.
+    pub(super) direction: Direction,
     pub(super) permitted: Direction,
     /// The memory behind the segments: by physical address, and by the process's.
     pub(super) physical: Vec<Piece>,
     pub(super) targets: Vec<Piece>,
     /// The caller's own bytes, which differ from `targets` where they are bounced.
     pub(super) originals: Vec<Piece>,
-    /// Coherent memory has no second copy, and needs no syncs.
+    /// Coherent memory has no second copy: each side sees the other's writes at once.
     pub(super) coherent: bool,
+    /// Whether the machine looks for mistakes.
+    pub(super) checked: bool,
+    /// Present if the driver is held to the letter of the manual page.
+    pub(super) strict: Option<Strict>,
     /// The copy that devices in another process use.
     pub(super) external: Option<External>,
     pub(super) history: History,
@@ -90,6 +48,7 @@ pub(super) struct Mapping {
 #[derive(Default)]
 pub(super) struct History {
     pub(super) last_sync: Option<(SyncOps, Site)>,
+    pub(super) synced_by: Option<ThreadId>,
     pub(super) last_prewrite: Option<Site>,
     pub(super) last_preread: Option<Site>,
     /// The place of its latest PRE sync among all of the machine's.
@@ -102,18 +61,21 @@ pub(super) struct History {
     pub(super) readable: Ranges,
     /// Bytes that have had a PREREAD.
     pub(super) writable: Ranges,
-    /// Bytes that the device has written, and the CPU has not been shown.
+    /// Bytes that the device has written, and that no POSTREAD has followed.
     pub(super) unseen: Ranges,
     /// Bytes of the device's copy that hold something other than an earlier load's.
     defined: Ranges,
+    /// The same for the CPU's.
+    remembered: Ranges,
 }
 
 /// A map's buffers, which its next load uses again.
 #[derive(Default)]
 pub(super) struct Copies {
     pub(super) device: Vec<u8>,
-    /// For `unseen` bytes: what the device's copy held before it wrote them.
-    before_write: Vec<u8>,
+    /// What the caller's bytes held when they were last handed over or filled by the device. Where
+    /// they differ now, the CPU has written them since.
+    cpu: Vec<u8>,
 }
 
 impl Mapping {
@@ -121,29 +83,37 @@ impl Mapping {
         self.targets.last().map_or(0, |last| last.offset + last.len)
     }
 
-    pub(super) fn allocate_copies(&mut self, checks: bool) {
-        let len = if self.coherent { 0 } else { self.len() };
-        for (copy, len) in [
-            (&mut self.copies.device, len),
-            (&mut self.copies.before_write, len * usize::from(checks)),
+    pub(super) fn needs_syncs(&self) -> bool {
+        !self.coherent || self.strict.is_some()
+    }
+
+    pub(super) fn allocate_copies(&mut self) {
+        let len = self.len();
+        let follows_cpu = self.checked && self.needs_syncs();
+        for (copy, needed) in [
+            (&mut self.copies.device, !self.coherent),
+            (&mut self.copies.cpu, follows_cpu),
         ] {
-            copy.resize(len.max(copy.len()), STALE);
+            if needed && copy.len() < len {
+                copy.resize(len, STALE);
+            }
         }
     }
 
     /// Shows the device what the CPU has, except where the device has news of its own.
     pub(super) fn publish(&mut self, range: &Range<usize>) {
+        if self.coherent {
+            return;
+        }
         for part in self.history.unseen.outside(range) {
-            for (part, target) in clip(&self.targets, &part) {
-                // SAFETY: the invariant, and the sync's caller keeps other threads from writing.
-                unsafe {
-                    ptr::copy_nonoverlapping(
-                        target,
-                        self.copies.device[part.clone()].as_mut_ptr(),
-                        part.len(),
-                    )
-                };
-            }
+            // SAFETY: the invariant, and the sync's caller keeps other threads from writing.
+            unsafe {
+                gather(
+                    &self.targets,
+                    part.start,
+                    &mut self.copies.device[part.clone()],
+                )
+            };
             self.export(&part);
             self.history.defined.insert(part);
         }
@@ -152,33 +122,37 @@ impl Mapping {
     /// Shows the CPU what the device has written.
     pub(super) fn fetch(&mut self, range: &Range<usize>) {
         for part in self.history.unseen.inside(range) {
-            for (part, target) in clip(&self.targets, &part) {
+            if !self.coherent {
+                let written = &self.copies.device[part.clone()];
                 // SAFETY: the invariant, and a POSTREAD's caller lets these bytes be written.
-                unsafe {
-                    ptr::copy_nonoverlapping(
-                        self.copies.device[part.clone()].as_ptr(),
-                        target,
-                        part.len(),
-                    )
-                };
+                unsafe { scatter(&self.targets, part.start, written) };
+                if self.checked {
+                    self.copies.cpu[part.clone()].copy_from_slice(written);
+                    self.history.remembered.insert(part);
+                }
             }
         }
         self.history.unseen.remove(range);
     }
 
+    /// Takes the caller's bytes as they are now for the ones that later changes are told from.
+    pub(super) fn remember(&mut self, range: &Range<usize>) {
+        // SAFETY: the invariant, and the sync's caller keeps other threads from writing.
+        unsafe {
+            gather(
+                &self.originals,
+                range.start,
+                &mut self.copies.cpu[range.clone()],
+            )
+        };
+        self.history.remembered.insert(range.clone());
+    }
+
     pub(super) fn device_read(&mut self, offset: usize, bytes: &mut [u8]) {
         let range = offset..offset + bytes.len();
         if self.coherent {
-            for (part, target) in clip(&self.targets, &range) {
-                // SAFETY: the invariant. Coherent memory is shared with the device by design.
-                unsafe {
-                    ptr::copy(
-                        target,
-                        bytes[part.start - offset..].as_mut_ptr(),
-                        part.len(),
-                    )
-                };
-            }
+            // SAFETY: the invariant. Coherent memory is shared with the device by design.
+            unsafe { gather(&self.targets, offset, bytes) };
         } else {
             for stale in self.history.defined.outside(&range) {
                 self.copies.device[stale].fill(STALE);
@@ -187,32 +161,53 @@ impl Mapping {
         }
     }
 
-    pub(super) fn device_write(&mut self, offset: usize, bytes: &[u8], checks: bool) {
+    pub(super) fn device_write(&mut self, offset: usize, bytes: &[u8]) {
         let range = offset..offset + bytes.len();
         if self.coherent {
-            for (part, target) in clip(&self.targets, &range) {
-                // SAFETY: the invariant. Coherent memory is shared with the device by design.
-                unsafe { ptr::copy(bytes[part.start - offset..].as_ptr(), target, part.len()) };
+            // SAFETY: the invariant. Coherent memory is shared with the device by design.
+            unsafe { scatter(&self.targets, offset, bytes) };
+            if !self.needs_syncs() {
+                return;
             }
-            return;
+            self.copies.cpu[range.clone()].copy_from_slice(bytes);
+            self.history.remembered.insert(range.clone());
+        } else {
+            self.copies.device[range.clone()].copy_from_slice(bytes);
+            self.history.defined.insert(range.clone());
         }
-        if checks {
-            for part in self.history.unseen.outside(&range) {
-                self.copies.before_write[part.clone()].copy_from_slice(&self.copies.device[part]);
-            }
+        if let Some(strict) = &mut self.strict {
+            strict.note_device_write(&range);
         }
-        self.copies.device[range.clone()].copy_from_slice(bytes);
-        self.history.defined.insert(range.clone());
         self.history.readable.insert(range.clone());
         self.history.unseen.insert(range);
     }
 
-    /// The stretches of `range` that the CPU has changed since the device's copy was made.
+    /// The stretches of `range` that the CPU has changed since they were last remembered.
+    pub(super) fn cpu_changes(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        const STEP: usize = 4096;
+        let (mut found, mut now) = (Ranges::default(), [0; STEP]);
+        for part in self.history.remembered.inside(range) {
+            for start in part.clone().step_by(STEP) {
+                let now = &mut now[..STEP.min(part.end - start)];
+                // SAFETY: the invariant. In a correct driver nothing writes these bytes meanwhile.
+                unsafe { gather(&self.originals, start, now) };
+                for changed in stretches(now, &self.copies.cpu[start..start + now.len()]) {
+                    found.insert(start + changed.start..start + changed.end);
+                }
+            }
+        }
+        found.inside(range)
+    }
+
+    /// Those of them that the device would miss. Where it has written its own copy, it misses nothing.
     pub(super) fn unpublished_changes(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        if self.coherent {
+            return self.cpu_changes(range);
+        }
         let parts = self.history.unseen.outside(range);
         parts
             .iter()
-            .flat_map(|part| self.differences(part, &self.copies.device))
+            .flat_map(|part| self.cpu_changes(part))
             .collect()
     }
 
@@ -222,48 +217,28 @@ impl Mapping {
         let armed = written
             .iter()
             .flat_map(|part| self.history.writable.inside(part));
-        armed
-            .flat_map(|part| self.differences(&part, &self.copies.before_write))
-            .collect()
+        armed.flat_map(|part| self.cpu_changes(&part)).collect()
     }
 
-    fn differences(&self, range: &Range<usize>, snapshot: &[u8]) -> Vec<Range<usize>> {
-        let mut found: Vec<Range<usize>> = Vec::new();
-        for (part, original) in clip(&self.originals, range) {
-            // SAFETY: the invariant. In a correct driver nothing writes these bytes meanwhile.
-            let now = unsafe { slice::from_raw_parts(original, part.len()) };
-            let changed = stretches(now, &snapshot[part.clone()]);
-            found.extend(
-                changed
-                    .iter()
-                    .map(|it| part.start + it.start..part.start + it.end),
-            );
+    pub(super) fn account(&self, kind: Kind, message: String) -> Account {
+        Account {
+            message,
+            notes: self.notes(),
+            help: Some(self.api.help(kind)),
         }
-        found
-    }
-
-    /// The bytes of the load that lie in the physical range `first..end`.
-    pub(super) fn at_physical(&self, first: u64, end: u64) -> Vec<Range<usize>> {
-        let overlaps = self.physical.iter().filter_map(|piece| {
-            let (from, to) = (
-                first.max(piece.address),
-                end.min(piece.address + piece.len as u64),
-            );
-            (from < to).then(|| {
-                piece.offset + (from - piece.address) as usize
-                    ..piece.offset + (to - piece.address) as usize
-            })
-        });
-        overlaps.collect()
     }
 
     pub(super) fn notes(&self) -> Vec<String> {
-        let synced = match self.history.last_sync {
-            Some((ops, site)) => {
-                let names: Vec<_> = ops.iter_names().map(|(name, _)| name).collect();
-                format!("it was last synced at {}, with {}", site, names.join(" | "))
+        let synced = match (self.history.last_sync, self.api) {
+            (Some((ops, site)), Api::Safe) if ops.intersects(SyncOps::PRE) => {
+                format!("it was last handed to the device at {site}")
             }
-            None => "it was never synced".into(),
+            (Some((_, site)), Api::Safe) => format!("it was last taken back at {site}"),
+            (Some((ops, site)), _) => {
+                let names: Vec<_> = ops.iter_names().map(|(name, _)| name).collect();
+                format!("it was last synced at {site}, with {}", names.join(" | "))
+            }
+            (None, _) => "it was never synced".into(),
         };
         let at = self
             .segments

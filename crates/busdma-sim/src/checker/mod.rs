@@ -5,9 +5,16 @@
 mod accesses;
 mod calls;
 mod external;
+mod failure;
+mod help;
+mod leaks;
+mod loads;
 mod log;
 mod mapping;
+mod pieces;
 mod ranges;
+mod strays;
+mod strict;
 mod syncs;
 
 use std::{
@@ -19,18 +26,20 @@ use std::{
 pub(crate) use accesses::Access;
 pub use accesses::Fault;
 use busdma::{
-    Segment, TagId,
+    TagId,
     raw::{MapId, SyncOps},
 };
 use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 
 use self::{
+    failure::Failure,
     log::Log,
     mapping::{Copies, Mapping},
+    strays::Unloaded,
 };
 use crate::{
-    Finding, Kind, Spec, Trace,
+    Finding, Kind, Severity, Spec, Trace,
     iommu::SimIommu,
     memory::Memory,
     report::{self, Record},
@@ -59,7 +68,7 @@ struct State {
     log: Log,
     /// Allocations and loads.
     operations: u64,
-    tags: HashMap<TagId, Site>,
+    tags: HashMap<TagId, TagRecord>,
     maps: HashMap<MapId, MapRecord>,
     /// Each loaded segment, by its start and its map: its length, and its offset in the load.
     segments: BTreeMap<(u64, MapId), (usize, usize)>,
@@ -74,9 +83,22 @@ struct State {
     maintaining: HashMap<ThreadId, (MapId, SyncOps)>,
 }
 
+struct TagRecord {
+    created_at: Site,
+    /// The process that created it. A forked child does not answer for what it inherits.
+    process: u32,
+    refused_destroy: Option<Site>,
+}
+
 struct MapRecord {
     created_at: Site,
+    process: u32,
+    refused_destroy: Option<Site>,
+    tag: TagId,
     is_memory: bool,
+    self_ordered: bool,
+    /// The latest load, if it was refused.
+    failure: Option<Failure>,
     /// The latest load that was accepted, which may still be deferred.
     load: Option<Site>,
     mapping: Option<Mapping>,
@@ -92,12 +114,6 @@ enum Use {
     Access,
     Sync,
     Other,
-}
-
-struct Unloaded {
-    segments: Vec<Segment>,
-    loaded_at: Site,
-    unloaded_at: Site,
 }
 
 impl MapRecord {
@@ -148,7 +164,11 @@ impl Checker {
     }
 
     pub(crate) fn take_findings(&self) -> Vec<Finding> {
-        self.0.state.lock().log.take()
+        self.0.state.lock().log.take(Severity::Error)
+    }
+
+    pub(crate) fn take_warnings(&self) -> Vec<Finding> {
+        self.0.state.lock().log.take(Severity::Warning)
     }
 
     /// Reports a mistake that is about no map.
@@ -170,36 +190,19 @@ impl Checker {
 
     /// Reports what is still alive, once.
     pub(crate) fn conclude(&self) {
-        let State {
-            armed,
-            log,
-            maps,
-            tags,
-            operations,
-            ..
-        } = &mut *self.0.state.lock();
-        if !std::mem::take(armed) {
+        let state = &mut *self.0.state.lock();
+        if !std::mem::take(&mut state.armed) {
             return;
         }
-        let mut leaks: Vec<_> = (maps.values())
-            .map(|map| match (map.load, map.is_memory) {
-                (_, true) => (map.created_at, "DMA memory was never freed", map.notes()),
-                (Some(load), _) => (load, "a mapping was never unloaded", map.notes()),
-                (None, _) => (map.created_at, "a map was never destroyed", Vec::new()),
-            })
-            .collect();
-        // A leaked map keeps its tags alive, so they are only news by themselves.
-        if leaks.is_empty() {
-            leaks.extend(
-                tags.values()
-                    .map(|&site| (site, "a tag was never destroyed", Vec::new())),
-            );
+        for mapping in state
+            .maps
+            .values_mut()
+            .filter_map(|map| map.mapping.as_mut())
+        {
+            mapping.judge_early_accesses(SyncOps::POST, &mut state.log);
         }
-        leaks.sort();
-        for (site, message, notes) in leaks {
-            log.report(Kind::Leak, site, || (message.into(), notes));
-        }
-        report::send(|| Record::Operations(*operations));
+        state.report_leaks();
+        report::send(|| Record::Operations(state.operations));
         self.0.trace.iter().for_each(Trace::flush);
     }
 }

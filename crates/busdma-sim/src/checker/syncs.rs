@@ -10,82 +10,94 @@ use busdma::{
     raw::{MapState, RawMap, SyncOps},
 };
 
-use super::{Checker, Site, State};
-use crate::Kind;
+use super::{
+    Checker, MapRecord, Site, State,
+    help::Api,
+    log::{Account, Log},
+    mapping::Mapping,
+    pieces::offsets_at,
+};
+use crate::{Kind, Severity};
+
+/// One call of a sync.
+pub(super) struct Sync<'a> {
+    pub(super) map: &'a RawMap,
+    pub(super) ops: SyncOps,
+    pub(super) range: &'a Range<usize>,
+    pub(super) safe: bool,
+    pub(super) site: Site,
+}
 
 impl Checker {
-    pub(super) fn before_sync(
-        &self,
-        state: &mut State,
-        map: &RawMap,
-        ops: SyncOps,
-        range: &Range<usize>,
-        site: Site,
-    ) {
-        let State {
-            maps,
+    pub(super) fn before_sync(&self, state: &mut State, sync: &Sync<'_>) {
+        let (
+            &Sync {
+                map,
+                ops,
+                range,
+                site,
+                ..
+            },
             log,
-            maintaining,
-            ..
-        } = state;
-        let Some(record) = maps.get_mut(&map.id()) else {
+        ) = (sync, &mut state.log);
+        let Some(record) = state.maps.get_mut(&map.id()) else {
             return;
         };
         if ops.intersects(SyncOps::PRE) && ops.intersects(SyncOps::POST) {
-            log.report(Kind::MixedSync, site, || {
-                (
-                    "one sync has both PRE and POST operations".into(),
-                    record.notes(),
-                )
-            });
+            let message = "one sync has both PRE and POST operations";
+            log.report(Kind::MixedSync, site, || (message.into(), record.notes()));
         }
         let Some(mapping) = &mut record.mapping else {
-            let message = match record.load {
-                _ if map.state() == MapState::Loaded => return,
-                Some(load) => format!(
-                    "a map was synced while its load at {} was still deferred",
-                    load
-                ),
-                None => "a map was synced while it was not loaded".into(),
-            };
-            return log.report(Kind::SyncUnloaded, site, || (message, record.notes()));
+            if map.state() != MapState::Loaded {
+                self.report_unloaded(record, sync, log);
+            }
+            return;
         };
+        if sync.safe {
+            (mapping.api, mapping.strict) = (Api::Safe, None);
+        }
         let refused = ops.intersects(SyncOps::PREREAD | SyncOps::POSTREAD)
             && !map.direction().device_writes();
-        if mapping.coherent || refused {
+        if !mapping.needs_syncs() || refused {
             return;
         }
         mapping.import(log);
-        mapping.judge_reads(ops, log);
-        if log.checks && ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
-            let conflicts = mapping.conflicts(range);
-            if let Some(bytes) = conflicts.first() {
-                let message =
-                    format!("the CPU and the device both wrote bytes {bytes:?} after this PREREAD");
-                let preread = mapping.history.last_preread.unwrap_or(site);
-                log.report(Kind::WriteConflict, preread, || (message, mapping.notes()));
-            }
-            if !ops.contains(SyncOps::POSTREAD) {
-                // The CPU's bytes are written back over the device's.
-                conflicts
-                    .iter()
-                    .for_each(|bytes| mapping.history.unseen.remove(bytes));
-            }
+        if mapping.checked {
+            mapping.check_sync(sync, log);
         }
-        // A PREREAD happens to publish the CPU's changes, but does not make them fit to be read.
-        if log.checks && ops & SyncOps::PRE == SyncOps::PREREAD {
-            for readable in mapping.history.readable.inside(range) {
-                mapping
-                    .unpublished_changes(&readable)
-                    .iter()
-                    .for_each(|it| mapping.history.readable.remove(it));
-            }
-        }
-        if !map.tag().is_coherent() {
-            maintaining.insert(thread::current().id(), (map.id(), ops));
+        if !(mapping.coherent || map.tag().is_coherent()) {
+            state
+                .maintaining
+                .insert(thread::current().id(), (map.id(), ops));
         } else if ops.contains(SyncOps::POSTREAD) {
             mapping.fetch(range);
         }
+        // The POST sync of a transfer gives its buffer back to safe code.
+        mapping.history.paused |= sync.safe && !record.is_memory && ops.intersects(SyncOps::POST);
+    }
+
+    fn report_unloaded(&self, record: &MapRecord, sync: &Sync<'_>, log: &mut Log) {
+        // Teardown loops do this to every map of a ring.
+        let harmless = record.load.is_none() && !sync.ops.intersects(SyncOps::PRE);
+        let severity = match harmless && !self.0.spec.strict {
+            true => Severity::Warning,
+            false => Severity::Error,
+        };
+        log.add(severity, Kind::SyncUnloaded, sync.site, || {
+            let message = match record.load {
+                Some(load) => format!("a map was synced while its load at {load} was still deferred"),
+                None => "a map was synced while it was not loaded".into(),
+            };
+            let failed = record.failure.as_ref();
+            Account {
+                message,
+                notes: failed.into_iter().flat_map(|it| it.notes()).chain(record.notes()).collect(),
+                help: failed.map(|_| match Api::at(sync.site) {
+                    Api::C => "look at the error that the callback is given, as well as at what the load returns",
+                    _ => "look at the outcome of the load",
+                }),
+            }
+        });
     }
 
     /// The cache is modelled byte by byte within the mapping that is being synced.
@@ -99,7 +111,8 @@ impl Checker {
         let Some(mapping) = maps.get_mut(map).and_then(|record| record.mapping.as_mut()) else {
             return;
         };
-        for range in mapping.at_physical(run.start.0, run.start.offset(run.len.get()).0) {
+        let addresses = run.start.0..run.start.offset(run.len.get()).0;
+        for range in offsets_at(&mapping.physical, addresses).collect::<Vec<_>>() {
             match op {
                 CacheOp::Invalidate if ops.contains(SyncOps::POSTREAD) => mapping.fetch(&range),
                 // Lines that a PREREAD discards count as having been evicted just before.
@@ -109,21 +122,61 @@ impl Checker {
     }
 }
 
-impl State {
-    /// The POST sync of a transfer gives its buffer back to safe code.
-    pub(super) fn note_pause(&mut self, map: &RawMap, ops: SyncOps) {
-        let buffer = self.maps.get_mut(&map.id()).filter(|it| !it.is_memory);
-        if let Some(mapping) = buffer.and_then(|record| record.mapping.as_mut()) {
-            mapping.history.paused |= ops.intersects(SyncOps::POST);
+impl Mapping {
+    fn check_sync(
+        &mut self,
+        &Sync {
+            ops, range, site, ..
+        }: &Sync<'_>,
+        log: &mut Log,
+    ) {
+        self.judge_reads(ops, log);
+        self.check_strictly(ops, range, site, log);
+        if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
+            let conflicts = self.conflicts(range);
+            // In coherent memory the later write wins, as the driver meant it to.
+            if let Some(bytes) = conflicts.first().filter(|_| !self.coherent) {
+                let since = if self.api == Api::Safe {
+                    "handed them over"
+                } else {
+                    "PREREAD"
+                };
+                let message =
+                    format!("the CPU and the device both wrote bytes {bytes:?} after this {since}");
+                let preread = self.history.last_preread.unwrap_or(site);
+                log.report(Kind::WriteConflict, preread, || {
+                    self.account(Kind::WriteConflict, message)
+                });
+            }
+            if !ops.contains(SyncOps::POSTREAD) {
+                // The CPU's bytes are written back over the device's.
+                conflicts
+                    .iter()
+                    .for_each(|bytes| self.history.unseen.remove(bytes));
+            }
+        }
+        // A PREREAD happens to publish the CPU's changes, but does not make them fit to be read.
+        if ops & SyncOps::PRE == SyncOps::PREREAD {
+            for readable in self.history.readable.inside(range) {
+                let changes = self.unpublished_changes(&readable);
+                changes
+                    .iter()
+                    .for_each(|it| self.history.readable.remove(it));
+            }
         }
     }
+}
 
+impl State {
     pub(super) fn after_sync(
         &mut self,
-        map: &RawMap,
-        ops: SyncOps,
-        range: &Range<usize>,
-        site: Site,
+        &Sync {
+            map,
+            ops,
+            range,
+            site,
+            ..
+        }: &Sync<'_>,
     ) {
         let Some(record) = self.maps.get_mut(&map.id()) else {
             return;
@@ -132,17 +185,21 @@ impl State {
             return;
         };
         mapping.history.last_sync = Some((ops, site));
-        if mapping.coherent {
+        mapping.history.synced_by = Some(thread::current().id());
+        if !mapping.needs_syncs() {
             return;
         }
-        if ops.intersects(SyncOps::PRE) && map.tag().is_coherent() {
-            mapping.publish(range);
+        if ops.intersects(SyncOps::PRE) {
+            if map.tag().is_coherent() {
+                mapping.publish(range);
+            }
+            if mapping.checked {
+                mapping.remember(range);
+            }
+            self.handovers += 1;
+            (mapping.history.handover, mapping.history.paused) = (self.handovers, false);
         }
         let history = &mut mapping.history;
-        if ops.intersects(SyncOps::PRE) {
-            self.handovers += 1;
-            (history.handover, history.paused) = (self.handovers, false);
-        }
         if ops.contains(SyncOps::POSTREAD) {
             history.postreads += 1;
             history.postreads_since_preread += 1;

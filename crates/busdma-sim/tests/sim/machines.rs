@@ -96,3 +96,10 @@ fn without_the_checker_there_are_no_findings() {
     sync(&map(&machine), PREREAD);
     assert_eq!(machine.finish(), []);
 }
+
+#[test]
+fn another_layers_allocations_count_for_fail_nth_unless_they_may_sleep() {
+    let machine = machine("direct,fail-nth=2");
+    let admitted = [true, false, true, false, false].map(|it| machine.admit_allocation(it));
+    assert_eq!(admitted, [true, true, true, false, true]);
+}

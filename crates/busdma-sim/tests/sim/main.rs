@@ -1,5 +1,6 @@
 //! The machines, the checker and the controller model, from outside.
 
+mod advice;
 mod correct;
 mod interrupts;
 mod machines;
@@ -8,5 +9,6 @@ mod mutations;
 mod nvme;
 mod rig;
 mod safe;
+mod strict;
 #[rustfmt::skip]
 mod tutorial;

@@ -15,13 +15,6 @@ use busdma_sim::{Kind, Machine, Spec, on_every_machine};
 
 use crate::rig::*;
 
-/// Runs a call, and gives its line beside its result.
-macro_rules! at {
-    ($call:expr) => {
-        ($call, line!())
-    };
-}
-
 fn named(names: &[&str]) -> impl Iterator<Item = Spec> {
     names.iter().map(|name| name.parse().unwrap())
 }

@@ -2,7 +2,8 @@
 
 use busdma::{
     BusAddr, Direction, Error, Segment, Tag, TagBuilder,
-    raw::{RawMap, SyncOps},
+    port::Caching,
+    raw::{MemoryOptions, RawMap, RawMemory, SyncOps},
     source::Fragment,
 };
 use busdma_sim::{Finding, Kind, Machine, Spec};
@@ -41,6 +42,10 @@ impl Page {
     pub(crate) fn part(&self, offset: usize, len: usize) -> Fragment {
         assert!(offset + len <= 4096);
         Fragment::new(self.0.cast::<u8>().wrapping_add(offset), len)
+    }
+
+    pub(crate) fn at(&self, offset: usize) -> *mut u8 {
+        self.0.cast::<u8>().wrapping_add(offset)
     }
 
     pub(crate) fn set(&self, offset: usize, bytes: &[u8]) {
@@ -98,12 +103,66 @@ pub(crate) fn device_reads(machine: &Machine, addr: BusAddr, len: usize) -> Vec<
     machine.dma().gather(&[Segment { addr, len }]).unwrap()
 }
 
+/// 256 loaded zeros of DMA memory. Dropping it unloads and frees them.
+pub(crate) struct Ring {
+    memory: RawMemory,
+    pub(crate) address: BusAddr,
+}
+
+impl Ring {
+    #[track_caller]
+    pub(crate) fn new(machine: &Machine, caching: Caching) -> Self {
+        let options = MemoryOptions::new().size(256).zeroed().caching(caching);
+        let memory = RawMemory::new(machine.tag(), options).unwrap();
+        // SAFETY: see the module.
+        let address = unsafe { memory.load(.., Direction::Bidirectional) }.unwrap()[0].addr;
+        Self { memory, address }
+    }
+
+    pub(crate) fn map(&self) -> &RawMap {
+        self.memory.map()
+    }
+
+    pub(crate) fn at(&self, offset: usize) -> *mut u8 {
+        assert!(offset < 256);
+        self.memory.pointer().as_ptr().wrapping_add(offset)
+    }
+
+    pub(crate) fn set(&self, offset: usize, bytes: &[u8]) {
+        assert!(offset + bytes.len() <= 256);
+        // SAFETY: in bounds.
+        unsafe { self.at(offset).copy_from(bytes.as_ptr(), bytes.len()) }
+    }
+
+    pub(crate) fn get(&self, offset: usize) -> u8 {
+        // SAFETY: in bounds.
+        unsafe { self.at(offset).read_volatile() }
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        unload(self.map());
+    }
+}
+
+/// Runs a call, and gives its line beside its result.
+macro_rules! at {
+    ($call:expr) => {
+        ($call, line!())
+    };
+}
+pub(crate) use at;
+
 /// Runs a driver with its mistake, and corrected. It returns the line that deserves the blame.
+#[track_caller]
 pub(crate) fn twins(
     specs: impl Iterator<Item = Spec>,
     kind: Kind,
     driver: impl Fn(&Machine, bool) -> u32,
 ) -> Finding {
+    let file = std::path::Path::new(std::panic::Location::caller().file());
+    let file = file.file_name().unwrap().display();
     let all = specs.map(|spec| {
         let corrected = Machine::new(spec);
         driver(&corrected, false);
@@ -114,7 +173,7 @@ pub(crate) fn twins(
         let [finding] = <[_; 1]>::try_from(mistaken.finish()).unwrap();
         assert_eq!((finding.kind, finding.machine.parse()), (kind, Ok(spec)));
         assert!(
-            finding.location.ends_with(&format!("mistakes.rs:{line}")),
+            finding.location.ends_with(&format!("{file}:{line}")),
             "{finding}"
         );
         finding

@@ -177,14 +177,18 @@ impl RawMap {
     ///
     /// [`Error::Busy`], with the map.
     #[doc(alias = "bus_dmamap_destroy")]
+    #[track_caller]
     pub fn destroy(self) -> Result<(), Rejected<Self>> {
-        match self.state() {
-            MapState::Unloaded => Ok(()),
-            _ => Err(Rejected {
-                error: Error::Busy { users: 1 },
-                value: self,
-            }),
+        if self.state() == MapState::Unloaded {
+            return Ok(());
         }
+        if let Some(observer) = self.tag().bus().observer() {
+            observer.refused_destroy(self.tag().id(), Some(&self), Location::caller());
+        }
+        Err(Rejected {
+            error: Error::Busy { users: 1 },
+            value: self,
+        })
     }
 
     /// This map's identity.

@@ -19,6 +19,7 @@ pub struct MemoryOptions {
     caching: Caching,
     zeroed: bool,
     no_wait: bool,
+    self_ordered: bool,
     size: Option<usize>,
 }
 
@@ -45,6 +46,14 @@ impl MemoryOptions {
     #[doc(alias = "BUS_DMA_NOWAIT")]
     pub fn no_wait(mut self) -> Self {
         self.no_wait = true;
+        self
+    }
+
+    /// Says that the memory's user orders its accesses by other means than the manual page's syncs,
+    /// as [`Memory`](crate::Memory) and `virtio-drivers` do. A strict checker then asks no more of it
+    /// than an ordinary one. Nothing else changes.
+    pub fn self_ordered(mut self) -> Self {
+        self.self_ordered = true;
         self
     }
 
@@ -75,9 +84,11 @@ impl RawMemory {
     #[doc(alias = "bus_dmamem_alloc")]
     #[track_caller]
     pub fn new(tag: &Tag, options: MemoryOptions) -> Result<Self, Error> {
-        let may_sleep = !options.no_wait;
         tag.observe_creation(
-            Operation::Allocate { may_sleep },
+            Operation::Allocate {
+                may_sleep: !options.no_wait,
+                self_ordered: options.self_ordered,
+            },
             Location::caller(),
             || Self::allocate(tag, options),
             |memory, call| call.map = Some(memory.map()),

@@ -176,9 +176,12 @@ impl RawMap {
             range: range.clone(),
             safe,
         };
-        self.observe(operation, Some(location), |_| {
+        self.observe(operation, Some(location), |admitted| {
             if self.state() != MapState::Loaded {
                 return Err(Error::NotLoaded);
+            }
+            if let (Err(Error::Unmapped { .. }), false) = (admitted, safe) {
+                return admitted;
             }
             if !self.permits(ops) {
                 return Err(Error::WrongDirection);

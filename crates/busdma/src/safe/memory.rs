@@ -65,7 +65,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     #[track_caller]
     pub fn with_options(tag: &Tag, len: usize, options: MemoryOptions) -> Result<Self, Error> {
         let size = len.saturating_mul(size_of::<T>());
-        let raw = RawMemory::new(tag, options.size(size).zeroed())?;
+        let raw = RawMemory::new(tag, options.size(size).zeroed().self_ordered())?;
         let (name, alignment) = ("the item's alignment", align_of::<T>() as u64);
         let promised = tag.alignment().max(tag.bus().cache_line() as u64);
         let aligned = alignment <= promised && raw.pointer().cast::<T>().is_aligned();

@@ -119,14 +119,19 @@ impl Tag {
     ///
     /// [`Error::Busy`], with the handle.
     #[doc(alias = "bus_dma_tag_destroy")]
+    #[track_caller]
     pub fn destroy(self) -> Result<(), Rejected<Self>> {
-        match self.0.maps.load(Ordering::Relaxed) {
-            0 => Ok(()),
-            users => Err(Rejected {
-                error: Error::Busy { users },
-                value: self,
-            }),
+        let users = self.0.maps.load(Ordering::Relaxed);
+        if users == 0 {
+            return Ok(());
         }
+        if let Some(observer) = self.bus().observer() {
+            observer.refused_destroy(self.id(), None, Location::caller());
+        }
+        Err(Rejected {
+            error: Error::Busy { users },
+            value: self,
+        })
     }
 
     /// This tag's identity.

@@ -1,0 +1,82 @@
+//! Why a load was refused.
+
+use std::iter::successors;
+
+use busdma::{Error, Tag, TagId};
+use foldhash::HashMap;
+
+use super::{Site, TagRecord, log::Account};
+
+pub(super) struct Failure {
+    site: Site,
+    error: Error,
+    /// A note for each limit behind the error that the tag has from a parent.
+    inherited: Vec<String>,
+}
+
+type Limit = (&'static str, fn(&Tag) -> u64);
+
+const SIZE: Limit = ("size", |tag| tag.max_size() as u64);
+const SEGMENTS: Limit = ("segment count", |tag| tag.max_segments() as u64);
+const SEGMENT_SIZE: Limit = ("segment size", |tag| tag.max_segment_size() as u64);
+const BOUNDARY: Limit = ("boundary", Tag::boundary);
+
+impl Failure {
+    pub(super) fn new(
+        site: Site,
+        error: Error,
+        tag: &Tag,
+        tags: &HashMap<TagId, TagRecord>,
+    ) -> Self {
+        let cuts = |(_, of): &Limit| (1..tag.max_size() as u64).contains(&of(tag));
+        let limits = match error {
+            Error::TooLong { .. } => vec![SIZE],
+            Error::TooManySegments { .. } => [SEGMENT_SIZE, BOUNDARY]
+                .into_iter()
+                .filter(cuts)
+                .chain([SEGMENTS])
+                .collect(),
+            _ => Vec::new(),
+        };
+        let inherited = limits.into_iter().filter_map(|(name, of)| {
+            let ancestors = successors(tag.parent(), |it| it.parent());
+            let origin = ancestors.take_while(|it| of(it) == of(tag)).last()?;
+            let origin = match tags.get(&origin.id()) {
+                Some(parent) => format!("the parent tag created at {}", parent.created_at),
+                None => "the machine's bus".into(),
+            };
+            Some(format!(
+                "the tag's {name} limit of {} comes from {origin}",
+                of(tag)
+            ))
+        });
+        Self {
+            site,
+            error,
+            inherited: inherited.collect(),
+        }
+    }
+
+    pub(super) fn is_inherited(&self) -> bool {
+        !self.inherited.is_empty()
+    }
+
+    pub(super) fn account(&self) -> Account {
+        let message = format!("a load failed with {}: {}", self.error.errno(), self.error);
+        (message, self.inherited.clone()).into()
+    }
+
+    /// For a later finding about the map.
+    pub(super) fn notes(&self) -> Vec<String> {
+        let Self {
+            site,
+            error,
+            inherited,
+        } = self;
+        let failed = format!(
+            "its last load, at {site}, failed with {}: {error}",
+            error.errno()
+        );
+        [&[failed], &inherited[..]].concat()
+    }
+}

@@ -1,0 +1,104 @@
+//! What to do about each kind of finding, in the words of the API that the driver used.
+
+use busdma::Direction;
+
+use super::Site;
+use crate::Kind;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Api {
+    Safe,
+    Explicit,
+    C,
+}
+
+impl Api {
+    /// Only a sync shows that a call from Rust came through the safe API.
+    pub(super) fn at(site: Site) -> Self {
+        match site {
+            Site::Rust { .. } => Self::Explicit,
+            Site::Named(_) => Self::C,
+        }
+    }
+
+    pub(super) fn help(self, kind: Kind) -> &'static str {
+        match (kind, self) {
+            (Kind::MissingPrewrite | Kind::MissingPreread | Kind::MissingPostread, Self::Safe) => {
+                "tell the device only after `load` or `resume`, and wait for it before `pause` or `finish`"
+            }
+            (Kind::MissingPrewrite, _) => {
+                "sync with PREWRITE after the CPU's last write, and before the device is told"
+            }
+            (Kind::MissingPreread, _) => "sync with PREREAD before the device is told",
+            (Kind::MissingPostread, _) => {
+                "sync with POSTREAD once the device is done, before reading and before the unload"
+            }
+            (Kind::WriteConflict, Self::Safe) => {
+                "leave these bytes alone while the device may write them"
+            }
+            (Kind::WriteConflict, _) => {
+                "leave these bytes alone from the PREREAD until the POSTREAD"
+            }
+            (Kind::MixedSync, _) => "make two syncs: PRE before the transfer, and POST after it",
+            (Kind::SyncUnloaded, _) => {
+                "sync between the load and the unload; a deferred map is loaded only once its callback runs"
+            }
+            (Kind::DoubleLoad, _) => {
+                "unload the map first, or use one map for each transfer in flight"
+            }
+            (Kind::WrongTag, _) => "use the tag that the map was created from",
+            (Kind::UseAfterUnload, Self::Safe) => {
+                "stop the device, and wait until it has stopped, before `finish` or a drop of its `Memory`"
+            }
+            (Kind::UseAfterUnload, _) => {
+                "stop the device, and wait until it has stopped, before the unload"
+            }
+            (Kind::UnmappedAccess, _) => {
+                "give the device only the addresses and lengths of loaded segments, in all 64 bits"
+            }
+            (Kind::DeferredWithoutLock, Self::C) => {
+                "give the tag a lockfunc, or load with BUS_DMA_NOWAIT"
+            }
+            (Kind::DeferredWithoutLock, _) => {
+                "give the tag a lock function, or load without waiting"
+            }
+            (Kind::LockNotHeld, _) => "hold the tag's lock for each load, sync and unload",
+            (Kind::SleepUnderLock, _) => "create tags, maps and DMA memory before taking the lock",
+            (Kind::Leak, Self::Safe) => {
+                "`finish` each transfer, and drop maps, memory and tags before the machine, on error paths too"
+            }
+            (Kind::Leak, Self::Explicit) => {
+                "finish or unload each mapping, then drop maps, memory and tags, on error paths too"
+            }
+            (Kind::Leak, Self::C) => {
+                "unload each mapping, then destroy or free maps and memory, then tags, on error paths too"
+            }
+            (Kind::UseAfterDestroy, _) => "wait until every user has finished before the destroy",
+            (Kind::ExitHoldingLock, _) => "unlock on every path out of the thread",
+            (Kind::MutexMisuse, _) => {
+                "initialise a mutex before its first use, and unlock it once for each lock, on the same thread"
+            }
+            (Kind::Deadlock, _) => {
+                "take locks in one order, and test a sleep's condition under the lock that its waker holds"
+            }
+            (Kind::SharedCacheLine, Self::C) => {
+                "allocate it with BUS_DMA_COHERENT, or give each side cache lines of its own"
+            }
+            (Kind::SharedCacheLine, _) => {
+                "allocate it as `Caching::Coherent`, or give each side cache lines of its own"
+            }
+            (Kind::InheritedLimit, _) => {
+                "a tag can only tighten its parent's limits: loosen the parent's, or choose another parent"
+            }
+        }
+    }
+
+    /// For a device that went against the direction of the load.
+    pub(super) fn direction_help(self, loaded: Direction) -> &'static str {
+        match (loaded, self) {
+            (Direction::ToDevice, Self::C) => "load it without BUS_DMA_NOWRITE",
+            (Direction::ToDevice, _) => "load it as `FromDevice`, or as `Bidirectional`",
+            _ => "load it as `ToDevice`, or as `Bidirectional`",
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! What is still alive when the machine ends.
+
+use super::{MapRecord, Site, State, TagRecord, log::Account};
+use crate::Kind;
+
+fn refusal(what: &str, site: Option<Site>, why: &str) -> Option<String> {
+    site.map(|site| {
+        format!("the destroy of the {what} at {site} was refused with EBUSY, because {why}")
+    })
+}
+
+impl TagRecord {
+    fn refusal(&self) -> Option<String> {
+        refusal(
+            "tag",
+            self.refused_destroy,
+            "it still had maps or DMA memory",
+        )
+    }
+}
+
+impl State {
+    pub(super) fn report_leaks(&mut self) {
+        let process = std::process::id();
+        let maps = self.maps.values().filter(|map| map.process == process);
+        let mut leaks: Vec<_> = maps.map(|map| self.leak_of(map)).collect();
+        // A leaked map keeps its tags alive, so they are only news by themselves.
+        if leaks.is_empty() {
+            let tags = self.tags.values().filter(|tag| tag.process == process);
+            leaks.extend(tags.map(|tag| {
+                let notes = Vec::from_iter(tag.refusal());
+                (
+                    tag.created_at,
+                    ("a tag was never destroyed".to_owned(), notes).into(),
+                )
+            }));
+        }
+        // Of those on one line, the one with most to say is shown.
+        leaks.sort_by_cached_key(|(site, it)| {
+            (*site, usize::MAX - it.notes.len(), it.notes.clone())
+        });
+        for (site, account) in leaks {
+            self.log.report(Kind::Leak, site, || account);
+        }
+    }
+
+    fn leak_of(&self, map: &MapRecord) -> (Site, Account) {
+        let (site, message, mut notes) = match (map.load, map.is_memory) {
+            (_, true) => (map.created_at, "DMA memory was never freed", map.notes()),
+            (Some(load), _) => (load, "a mapping was never unloaded", map.notes()),
+            (None, _) => (map.created_at, "a map was never destroyed", Vec::new()),
+        };
+        notes.extend(refusal("map", map.refused_destroy, "it was still loaded"));
+        notes.extend(self.tags.get(&map.tag).and_then(TagRecord::refusal));
+        let account = Account {
+            message: message.into(),
+            notes,
+            help: map.mapping.as_ref().map(|it| it.api.help(Kind::Leak)),
+        };
+        (site, account)
+    }
+}

@@ -1,0 +1,103 @@
+//! Where the bytes of a load lie. Offsets count from the start of the load.
+
+use std::{
+    ops::Range,
+    ptr::{self, with_exposed_provenance_mut},
+};
+
+/// Bytes of a load that are contiguous at some address.
+#[derive(Clone, Copy)]
+pub(super) struct Piece {
+    pub(super) offset: usize,
+    pub(super) len: usize,
+    pub(super) address: u64,
+}
+
+/// The pieces that `range` overlaps, cut down to it. They are sorted by offset.
+pub(super) fn clip(
+    pieces: &[Piece],
+    range: &Range<usize>,
+) -> impl Iterator<Item = (Range<usize>, *mut u8)> {
+    let first = pieces.partition_point(|piece| piece.offset + piece.len <= range.start);
+    let overlapping = pieces[first..]
+        .iter()
+        .take_while(|piece| piece.offset < range.end);
+    overlapping.map(|piece| {
+        let part = piece.offset.max(range.start)..(piece.offset + piece.len).min(range.end);
+        let address = piece.address as usize + (part.start - piece.offset);
+        (part, with_exposed_provenance_mut(address))
+    })
+}
+
+/// Where two slices of one length differ.
+pub(super) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
+    let mut found: Vec<Range<usize>> = Vec::new();
+    if a != b {
+        const STRIDE: usize = 64;
+        let blocks = (0..a.len())
+            .step_by(STRIDE)
+            .map(|at| at..a.len().min(at + STRIDE));
+        let differing = blocks.filter(|block| a[block.clone()] != b[block.clone()]);
+        for offset in differing.flatten().filter(|&offset| a[offset] != b[offset]) {
+            match found.last_mut() {
+                Some(last) if last.end == offset => last.end += 1,
+                _ => found.push(offset..offset + 1),
+            }
+        }
+    }
+    found
+}
+
+/// Appends to a list of pieces, joining what is contiguous.
+pub(super) fn extend(pieces: &mut Vec<Piece>, address: u64, len: usize) {
+    match pieces.last_mut() {
+        Some(last) if last.address + last.len as u64 == address => last.len += len,
+        last => {
+            let offset = last.map_or(0, |last| last.offset + last.len);
+            pieces.push(Piece {
+                offset,
+                len,
+                address,
+            });
+        }
+    }
+}
+
+/// Copies the load's bytes from `offset` on.
+///
+/// # Safety
+///
+/// The pieces are allocated memory of this process, which no other thread is writing.
+pub(super) unsafe fn gather(pieces: &[Piece], offset: usize, bytes: &mut [u8]) {
+    for (part, source) in clip(pieces, &(offset..offset + bytes.len())) {
+        let to = &mut bytes[part.start - offset..part.end - offset];
+        // SAFETY: the caller's promise.
+        unsafe { ptr::copy(source, to.as_mut_ptr(), to.len()) };
+    }
+}
+
+/// Sets the load's bytes from `offset` on.
+///
+/// # Safety
+///
+/// The pieces are allocated memory of this process, which may be written.
+pub(super) unsafe fn scatter(pieces: &[Piece], offset: usize, bytes: &[u8]) {
+    for (part, target) in clip(pieces, &(offset..offset + bytes.len())) {
+        let from = &bytes[part.start - offset..part.end - offset];
+        // SAFETY: the caller's promise.
+        unsafe { ptr::copy(from.as_ptr(), target, from.len()) };
+    }
+}
+
+/// The bytes of the load that lie at `addresses`.
+pub(super) fn offsets_at(
+    pieces: &[Piece],
+    addresses: Range<u64>,
+) -> impl Iterator<Item = Range<usize>> {
+    pieces.iter().filter_map(move |piece| {
+        let from = addresses.start.max(piece.address);
+        let to = addresses.end.min(piece.address + piece.len as u64);
+        let offset = |address: u64| piece.offset + (address - piece.address) as usize;
+        (from < to).then(|| offset(from)..offset(to))
+    })
+}

@@ -1,0 +1,112 @@
+//! A finding leads to its fix.
+
+use busdma::{BusAddr, FromDevice, Map, Tag, ToDevice, raw::RawMap};
+use busdma_sim::{Finding, Kind, Spec};
+
+use crate::rig::*;
+
+#[track_caller]
+fn says(finding: &Finding, parts: &[&str]) {
+    let text = finding.to_string();
+    for part in parts {
+        assert!(text.contains(part), "no `{part}` in:\n{text}");
+    }
+}
+
+#[test]
+fn a_leak_names_the_destroys_that_were_refused() {
+    let machine = machine("direct");
+    let (page, map) = (Page::new(), map(&machine));
+    load(&map, page.part(0, 64));
+    let tag_line = at!(map.tag().clone().destroy().unwrap_err()).1;
+    let map_line = at!(drop(map.destroy().unwrap_err())).1;
+    let refusals = [
+        format!("advice.rs:{tag_line} was refused with EBUSY, because it still had maps"),
+        format!("advice.rs:{map_line} was refused with EBUSY, because it was still loaded"),
+    ];
+    says(
+        &machine.finish()[0],
+        &refusals.each_ref().map(String::as_str),
+    );
+}
+
+#[test]
+fn a_sync_names_the_load_that_failed_and_the_parent_whose_limit_refused_it() {
+    let machine = machine("direct");
+    let (parent, parent_line) = at!(Tag::builder(machine.tag()).max_size(32).build().unwrap());
+    let between = Tag::builder(&parent).build().unwrap();
+    let map = RawMap::new(&Tag::builder(&between).max_size(64).build().unwrap()).unwrap();
+    let page = Page::new();
+    let load_line = at!(try_load(&map, page.part(0, 64)).unwrap_err()).1;
+    sync(&map, PREWRITE);
+    let origin = format!(
+        "32 comes from the parent tag created at {}:{parent_line}",
+        file!()
+    );
+    let failure = format!("advice.rs:{load_line}, failed with EINVAL: 64 bytes are more");
+    says(&machine.take_findings()[0], &[&failure, &origin]);
+    says(
+        &machine.take_warnings()[0],
+        &["warning[inherited-limit]", &origin],
+    );
+
+    load(&map, page.part(0, 32));
+    unload(&map);
+    sync(&map, PREWRITE);
+    assert!(!machine.take_findings()[0].to_string().contains("failed"));
+}
+
+#[test]
+fn a_load_that_the_tags_own_limit_refuses_is_no_warning() {
+    let (machine, page) = (machine("isa"), Page::new());
+    let map = RawMap::new(&tag(&machine).max_size(32).build().unwrap()).unwrap();
+    try_load(&map, page.part(0, 64)).unwrap_err();
+    assert_eq!(machine.take_warnings(), []);
+}
+
+#[test]
+fn a_stray_address_is_recognised_as_a_buffers_physical_or_virtual_one() {
+    for name in ["dma32", "offset", "iommu"] {
+        let machine = machine(name);
+        let (page, map) = (Page::new(), map(&machine));
+        let byte = page.at(5);
+        let physical = machine.physical_address(byte).unwrap().0;
+        for loaded in [false, true] {
+            if loaded {
+                load(&map, page.part(0, 64));
+            }
+            for (kind, address) in [("physical", physical), ("virtual", byte.addr() as u64)] {
+                machine.dma().read(BusAddr(address), &mut [0]).unwrap_err();
+                let what = if loaded {
+                    "byte 5 of a loaded"
+                } else {
+                    "memory"
+                };
+                says(
+                    &machine.take_findings()[0],
+                    &[&format!("the {kind} address of {what}")],
+                );
+            }
+        }
+        unload(&map);
+    }
+}
+
+#[test]
+fn a_user_of_the_safe_api_hears_of_directions_and_not_of_syncs() {
+    let wrote = twins(Spec::all(), Kind::MissingPreread, |machine, mistake| {
+        let map = Map::new(&tag(machine).build().unwrap()).unwrap();
+        if !mistake {
+            return at!(map.load(vec![0_u8; 4], FromDevice).unwrap().finish()).1;
+        }
+        let (transfer, line) = at!(map.load(vec![0_u8; 4], ToDevice).unwrap());
+        let _ = machine.dma().scatter(transfer.segments(), &[1]);
+        transfer.finish();
+        line
+    });
+    says(
+        &wrote,
+        &["loaded as `ToDevice`", "help: load it as `FromDevice`"],
+    );
+    assert!(!wrote.to_string().contains("PRE"), "{wrote}");
+}

@@ -18,6 +18,12 @@ BUSDMA_API int busdma_vfio_open(const char *address, device_t *dev);
 /* Release its resources and destroy its maps first. QEMU ends with its last device. */
 BUSDMA_API int busdma_device_close(device_t dev);
 
+/*
+ * Turns on up to *count MSI-X messages, and stores how many that is, which is 0 unless the device has
+ * two or more. A count of 0 goes back to its one interrupt. EBUSY while an interrupt resource is held.
+ */
+BUSDMA_API int busdma_messages_enable(device_t dev, int *count);
+
 BUSDMA_API uint32_t busdma_config_read(device_t dev, int reg, int width);
 BUSDMA_API void busdma_config_write(device_t dev, int reg, uint32_t value, int width);
 

@@ -54,5 +54,15 @@ bus_space_barrier(bus_space_tag_t t, bus_space_handle_t h, bus_size_t o, bus_siz
 	(void)t, (void)h, (void)o, (void)len, (void)flags;
 	__atomic_thread_fence(__ATOMIC_SEQ_CST);
 }
+#define bus_barrier(r, o, len, flags) bus_space_barrier((r), 0, (o), (len), (flags))
+
+BUSDMA_INLINE int
+bus_space_subregion(bus_space_tag_t t, bus_space_handle_t h, bus_size_t o, bus_size_t size,
+    bus_space_handle_t *subregion)
+{
+	(void)t, (void)size;
+	*subregion = h + o;
+	return (0);
+}
 
 #endif

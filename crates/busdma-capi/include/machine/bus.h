@@ -15,7 +15,7 @@
 #endif
 
 #if __STDC_HOSTED__
-#include <busdma/space.h>
+#include <busdma/space_forms.h>
 #include <sys/bus.h>
 #endif
 

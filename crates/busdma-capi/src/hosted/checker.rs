@@ -1,14 +1,11 @@
 //! The program's simulated machines, which are judged when it exits.
 
-use std::{
-    hint::black_box,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::{hint::black_box, sync::Mutex};
 
 use busdma::{Tag, raw::RawMap};
 use busdma_sim::{Finding, Machine, Spec};
 
-use super::log;
+use super::{lock, log};
 use crate::abi::Text;
 
 /// A machine, until the program exits.
@@ -21,10 +18,6 @@ static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
 #[used]
 #[cfg_attr(target_os = "linux", unsafe(link_section = ".fini_array.00100"))]
 static AT_EXIT: extern "C" fn() = conclude;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// The machine that the environment names. A wrong name ends the program, as wrong usage.
 pub(super) fn spec() -> Spec {

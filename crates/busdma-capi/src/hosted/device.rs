@@ -1,52 +1,73 @@
-//! `device_t`: its tag, its interrupt and its configuration space.
+//! `device_t`: its tag and its configuration space.
 
-use std::{ffi::c_int, ptr, sync::Arc};
-
-use busdma::Tag;
-use busdma_device::Device;
-
-use super::{Checker, log, resource::width};
-use crate::{
-    abi::{EINVAL, EIO, Errno, Opaque, status},
-    dma::tag::{Barrier, Root, TagHandle},
-    threads::without_exit,
+use std::{
+    collections::BTreeSet,
+    ffi::{c_int, c_void},
+    ptr,
+    sync::{Arc, Mutex, atomic::AtomicPtr},
 };
 
-const FILTER_SCHEDULE_THREAD: c_int = 0x4;
+use busdma::Tag;
+use busdma_device::{Device, Width};
+
+use super::{Checker, lock, log};
+use crate::{
+    abi::{EINVAL, EIO, Errno, status},
+    dma::tag::{Barrier, Root, TagHandle},
+};
 
 /// What a `device_t` points to.
 pub(super) struct DeviceHandle {
     root: Arc<Root>,
     pub(super) checker: Option<Checker>,
-    /// `None` for the simulated device, which has no registers and no interrupt.
+    /// `None` for the simulated device and for a child, which have no registers and no interrupt.
     pub(super) hardware: Option<Arc<dyn Device>>,
+    /// Whether it is a box that C owns.
+    boxed: bool,
+    /// The resources that are granted: whether each is an interrupt, and its number.
+    pub(super) held: Arc<Mutex<BTreeSet<(bool, c_int)>>>,
+    /// How many MSI-X messages the driver has been given.
+    pub(super) messages: Mutex<u16>,
+    context: AtomicPtr<c_void>,
 }
 
 impl DeviceHandle {
     pub(super) fn new(tag: &Tag, checker: Option<Checker>) -> Result<Self, Errno> {
         let root = Arc::new(Root::new(tag.clone(), checker, Barrier::Real)?);
-        Ok(Self {
+        Ok(Self::on_bus(root, checker))
+    }
+
+    fn on_bus(root: Arc<Root>, checker: Option<Checker>) -> Self {
+        Self {
             root,
             checker,
             hardware: None,
-        })
+            boxed: false,
+            held: Arc::default(),
+            messages: Mutex::new(0),
+            context: AtomicPtr::default(),
+        }
     }
 
-    /// A handle for `device`, which is on this one's bus.
-    #[cfg(target_os = "linux")]
-    pub(super) fn plug(&self, device: Arc<dyn Device>) -> *mut Self {
+    /// Another handle on this one's bus.
+    pub(super) fn plug(&self, hardware: Option<Arc<dyn Device>>) -> *mut Self {
         Box::into_raw(Box::new(Self {
-            root: self.root.clone(),
-            checker: self.checker,
-            hardware: Some(device),
+            hardware,
+            boxed: true,
+            ..Self::on_bus(self.root.clone(), self.checker)
         }))
     }
 }
 
-fn hardware(handle: Option<&DeviceHandle>) -> Result<&dyn Device, Errno> {
+pub(super) fn hardware(handle: Option<&DeviceHandle>) -> Result<&dyn Device, Errno> {
     handle
         .and_then(|handle| handle.hardware.as_deref())
         .ok_or(EINVAL)
+}
+
+pub(super) fn width(bytes: c_int) -> Option<Width> {
+    let widths = [Width::U8, Width::U16, Width::U32, Width::U64];
+    widths.into_iter().find(|&width| width as c_int == bytes)
 }
 
 /// An error number cannot carry the cause.
@@ -61,44 +82,29 @@ extern "C" fn busdma_device_tag(device: Option<&DeviceHandle>) -> *const TagHand
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn busdma_device_child(parent: Option<&DeviceHandle>) -> *mut DeviceHandle {
+    parent.map_or(ptr::null_mut(), |parent| parent.plug(None))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_device_context(device: Option<&DeviceHandle>) -> *mut *mut c_void {
+    device.map_or(ptr::null_mut(), |device| device.context.as_ptr())
+}
+
+#[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_device_close(pointer: *mut DeviceHandle) -> c_int {
     status(|| {
-        // SAFETY: it is NULL or a live handle. One with hardware is a box, which C gives up here.
-        unsafe {
-            hardware(pointer.as_ref())?.detach_interrupt();
-            drop(Box::from_raw(pointer));
+        // SAFETY: it is NULL or a live handle.
+        let device = unsafe { pointer.as_ref() };
+        let device = device.filter(|device| device.boxed).ok_or(EINVAL)?;
+        if let Some(hardware) = &device.hardware {
+            let vectors = (*lock(&device.messages)).max(1);
+            (0..vectors).for_each(|vector| hardware.detach_vector(vector));
         }
+        // SAFETY: it is a box, which C gives up here.
+        drop(unsafe { Box::from_raw(pointer) });
         Ok(())
     })
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_intr_setup(
-    device: Option<&DeviceHandle>,
-    filter: Option<unsafe extern "C" fn(Opaque) -> c_int>,
-    handler: Option<unsafe extern "C" fn(Opaque)>,
-    arg: Opaque,
-) -> c_int {
-    // SAFETY: the functions suit their argument until the teardown.
-    let interrupt = move || unsafe {
-        let scheduled = filter.is_none_or(|filter| filter(arg) & FILTER_SCHEDULE_THREAD != 0);
-        if let (Some(handler), true) = (handler, scheduled) {
-            handler(arg);
-        }
-    };
-    status(|| {
-        if filter.is_none() && handler.is_none() {
-            return Err(EINVAL);
-        }
-        let attached =
-            hardware(device)?.attach_interrupt(Box::new(move || without_exit(interrupt)));
-        attached.map(drop).map_err(explain)
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn busdma_intr_teardown(device: Option<&DeviceHandle>) -> c_int {
-    status(|| hardware(device).map(Device::detach_interrupt))
 }
 
 #[unsafe(no_mangle)]

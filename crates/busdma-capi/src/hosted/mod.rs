@@ -3,6 +3,7 @@
 mod call;
 mod checker;
 mod device;
+mod interrupt;
 #[cfg(target_os = "linux")]
 mod pci;
 mod resource;
@@ -13,6 +14,7 @@ use std::{
     fmt,
     io::{self, Write},
     process, ptr,
+    sync::{Mutex, MutexGuard, PoisonError},
 };
 
 pub(crate) use call::{Call, lasting};
@@ -20,6 +22,10 @@ pub(crate) use checker::Checker;
 use kthread::{Kernel, KernelBuilder, StdHost};
 
 use crate::threads::Running;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 pub(crate) fn log(message: fmt::Arguments<'_>) {
     let _ = writeln!(io::stderr(), "{message}");

@@ -51,7 +51,7 @@ unsafe extern "C" fn busdma_qemu_open(
         let bus = DeviceHandle::new(&machine.tag().clone(), Some(Checker::new(machine)))?;
         for (index, device) in devices.into_iter().enumerate() {
             // SAFETY: there is a device for each description, and room for as many.
-            unsafe { out.add(index).write(bus.plug(device)) };
+            unsafe { out.add(index).write(bus.plug(Some(device))) };
         }
         Ok(())
     })
@@ -68,7 +68,7 @@ extern "C" fn busdma_vfio_open(address: Text, out: Out<'_, *mut DeviceHandle>) -
             .map_err(explain)
             .or(Err(EINVAL))?;
         let device = Arc::new(PciDevice::open(address).map_err(explain)?);
-        out.write(DeviceHandle::new(device.dma_tag(), None)?.plug(device));
+        out.write(DeviceHandle::new(device.dma_tag(), None)?.plug(Some(device)));
         Ok(())
     })
 }

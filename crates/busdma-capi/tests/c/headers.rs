@@ -4,10 +4,11 @@ use std::{collections::BTreeSet, fs, path::PathBuf, process::Command};
 
 use crate::tools::{self, run, text};
 
-const HOSTED_ONLY: [&str; 4] = [
+const HOSTED_ONLY: [&str; 5] = [
     "busdma/pci.h",
     "busdma/sim.h",
     "busdma/space.h",
+    "busdma/space_forms.h",
     "sys/bus.h",
 ];
 const HOSTS: &str = "assert.h errno.h fcntl.h limits.h pthread.h sched.h setjmp.h signal.h stdio.h stdlib.h \

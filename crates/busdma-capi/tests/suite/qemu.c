@@ -50,6 +50,57 @@ TEST(registers_answer_in_range_and_read_as_ones_elsewhere)
 	close_device();
 }
 
+TEST(a_resource_is_refused_if_it_is_of_another_kind_or_is_held)
+{
+	/* This card's first BAR is ports, and its second is memory. */
+	const char *card = "rtl8139,netdev=a,romfile=";
+	struct resource_spec specs[] = { { SYS_RES_IOPORT, PCIR_BAR(0), RF_ACTIVE },
+		{ SYS_RES_IOPORT, PCIR_BAR(1), RF_ACTIVE | RF_OPTIONAL },
+		{ SYS_RES_IRQ, 0, RF_ACTIVE }, { SYS_RES_IRQ, 1, RF_ACTIVE }, RESOURCE_SPEC_END };
+	struct resource *res[4];
+	int rid = PCIR_BAR(0);
+
+	OK(busdma_qemu_open(&card, 1, NULL, &dev));
+	CHECK(bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE) == NULL);
+	EQUAL(bus_alloc_resources(dev, specs, res), ENXIO);
+	CHECK(res[0] == NULL && res[2] == NULL);
+	specs[3].flags |= RF_OPTIONAL;
+	OK(bus_alloc_resources(dev, specs, res));
+	CHECK(res[0] != NULL && res[1] == NULL && res[2] != NULL && res[3] == NULL);
+	EQUAL(rman_get_rid(res[0]), PCIR_BAR(0));
+	CHECK(bus_alloc_resource_any(dev, SYS_RES_IOPORT, &rid, RF_ACTIVE) == NULL);
+	EQUAL(busdma_messages_enable(dev, &rid), EBUSY);
+	bus_release_resources(dev, specs, res);
+	OK(busdma_device_close(dev));
+}
+
+TEST(a_region_moves_along_registers_and_a_multi_stays_at_one)
+{
+	const uint64_t written[] = { 0x1111, 0x2222 };
+	uint64_t read[2];
+	uint32_t word;
+
+	open_device("edu", NULL);
+	bus_write_region_8(regs, EDU_DMA_SOURCE, written, 2);
+	bus_read_region_8(regs, EDU_DMA_SOURCE, read, 2);
+	CHECK(read[0] == 0x1111 && read[1] == 0x2222);
+	bus_space_copy_region_8(regs, 0, EDU_DMA_SOURCE, 8, EDU_DMA_SOURCE, 2);
+	bus_read_region_8(regs, EDU_DMA_SOURCE + 8, read, 2);
+	CHECK(read[0] == 0x1111 && read[1] == 0x2222);
+	bus_write_multi_8(regs, EDU_DMA_SOURCE, written, 2);
+	bus_read_multi_8(regs, EDU_DMA_SOURCE, read, 2);
+	CHECK(read[0] == 0x2222 && read[1] == 0x2222 && bus_read_8(regs, EDU_DMA_SOURCE + 8) == 0x1111);
+	bus_set_region_8(regs, EDU_DMA_SOURCE, 7, 2);
+	EQUAL(bus_read_8(regs, EDU_DMA_SOURCE + 8), 7);
+
+	memcpy(&word, "\x01\x02\x03\x04", 4);
+	bus_write_stream_4(regs, EDU_INVERTER, word);
+	bus_barrier(regs, EDU_INVERTER, 4, BUS_SPACE_BARRIER_WRITE);
+	EQUAL(bus_read_4(regs, EDU_INVERTER), ~0x04030201U);
+	EQUAL(bus_read_stream_4(regs, EDU_INVERTER), ~word);
+	close_device();
+}
+
 static int
 filter(void *arg)
 {

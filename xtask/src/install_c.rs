@@ -78,7 +78,7 @@ pub(crate) fn install_freestanding(prefix: &Path, target: Option<&str>) -> Resul
     describe(prefix, "busdma-freestanding", " -ffreestanding", "")
 }
 
-fn tool(variable: &str, default: &str) -> Command {
+pub(crate) fn tool(variable: &str, default: &str) -> Command {
     Command::new(env::var_os(variable).unwrap_or_else(|| default.into()))
 }
 

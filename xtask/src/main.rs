@@ -1,6 +1,7 @@
 //! The project's own tasks, run as `cargo xtask`.
 
 mod bench;
+mod compat;
 mod cross;
 mod debian;
 mod install_c;
@@ -19,6 +20,8 @@ enum Task {
     BenchCopy,
     /// Measure a load among a thousand others, and among a million
     BenchGrowth,
+    /// Check that programs written against the last release still work
+    Compat(compat::Options),
     /// Install the C libraries, their headers and their pkg-config files
     InstallC(install_c::Options),
     /// Build and lint the no_std crates for targets that have no operating system
@@ -35,6 +38,7 @@ fn main() -> anyhow::Result<()> {
         Task::BenchCopy => bench::copy::run(),
         Task::BenchGrowth => bench::growth::run(),
         Task::InstallC(options) => install_c::run(&options),
+        Task::Compat(options) => compat::run(&options),
         Task::Cross(options) => cross::run(&options),
         Task::Package => package::run(),
         Task::System(options) => system::run(&options),

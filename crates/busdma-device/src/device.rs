@@ -51,6 +51,7 @@ pub enum DeviceError {
 /// Drivers give the device addresses from [`dma_tag`](Self::dma_tag), through these registers. So:
 ///
 /// - The tag describes this device's own way to memory, and the registers are this device's.
+/// - A [`Registers::pointer`] that they give is good for volatile accesses to the whole block.
 /// - Every value that stands for the device gives the same [`ownership`](Self::ownership).
 /// - Without [`configuration`](Self::configuration) space a driver cannot tell what the device is. If
 ///   the wrong driver could make it corrupt memory, only the right one is given it.

@@ -2,7 +2,7 @@
 
 use core::ptr::NonNull;
 
-use crate::{Registers, Width};
+use crate::{DeviceError, Registers, Width};
 
 /// Memory-mapped [`Registers`]. A 32-bit CPU splits a 64-bit access as its compiler sees fit.
 #[derive(Debug)]
@@ -37,6 +37,10 @@ impl Mmio {
 impl Registers for Mmio {
     fn size(&self) -> usize {
         self.size
+    }
+
+    fn pointer(&self) -> Result<NonNull<u8>, DeviceError> {
+        Ok(self.base)
     }
 
     #[inline]

@@ -1,5 +1,9 @@
 //! Reading and writing a device's registers.
 
+use core::ptr::NonNull;
+
+use crate::DeviceError;
+
 /// The size of one access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Width {
@@ -74,6 +78,17 @@ pub trait Registers: Send + Sync {
     /// is loaded for this device, in the mapping's direction, and only while the device has it.
     #[track_caller]
     unsafe fn write(&self, offset: usize, width: Width, value: u64);
+
+    /// The block's address, for a driver that makes its own volatile accesses. It is the same at each
+    /// call, and serves for as long as `self` lives.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Unsupported`] if the block is not mapped, as I/O ports are not.
+    #[doc(alias = "rman_get_virtual")]
+    fn pointer(&self) -> Result<NonNull<u8>, DeviceError> {
+        Err(DeviceError::Unsupported("pointer to these registers"))
+    }
 
     sized_accessors! {
         read8 write8 u8 U8;

@@ -11,15 +11,17 @@ mod machine;
 mod memory;
 pub mod nvme;
 mod platform;
+mod pointer;
 #[doc(hidden)]
 pub mod report;
 mod shared_ram;
 mod site;
 mod spec;
+mod stack;
 mod trace;
 
 pub use checker::Fault;
-pub use device::{DeviceModel, Dma};
+pub use device::{Configuration, DeviceModel, Dma};
 pub use finding::{Finding, Kind, Severity};
 pub use machine::{Machine, MachineBuilder, on_every_machine};
 pub use site::blame;

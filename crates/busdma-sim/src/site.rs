@@ -4,10 +4,17 @@ use std::{cell::Cell, collections::BTreeSet, fmt, panic::Location};
 
 use parking_lot::RwLock;
 
+use crate::stack::Stack;
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Site {
-    Rust { file: &'static str, line: u32 },
+    Rust {
+        file: &'static str,
+        line: u32,
+    },
     Named(&'static str),
+    /// A call through an adapter or a pointer.
+    Stack(&'static Stack),
 }
 
 thread_local! {
@@ -17,7 +24,21 @@ thread_local! {
 impl Site {
     pub(crate) fn of(location: &'static Location<'static>) -> Self {
         let (file, line) = (location.file(), location.line());
-        BLAMED.get().map_or(Self::Rust { file, line }, Self::Named)
+        let named = BLAMED.get().map(Self::Named);
+        let site = named.or_else(|| Stack::behind(location).map(Self::Stack));
+        site.unwrap_or(Self::Rust { file, line })
+    }
+
+    /// The one line that it stands for, and notes on the calls that led there.
+    pub(crate) fn resolve(self) -> (Self, &'static [String]) {
+        match self {
+            Self::Stack(stack) => {
+                let resolved = stack.resolve();
+                let (file, line) = (&*resolved.file, resolved.line);
+                (Self::Rust { file, line }, &resolved.notes)
+            }
+            line => (line, &[]),
+        }
     }
 
     #[track_caller]
@@ -31,6 +52,7 @@ impl fmt::Display for Site {
         match self {
             Self::Rust { file, line } => write!(f, "{file}:{line}"),
             Self::Named(place) => f.write_str(place),
+            Self::Stack(_) => self.resolve().0.fmt(f),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! BARs and configuration space.
 
-use std::{fs::File, io, mem::offset_of, os::unix::fs::FileExt, sync::Arc};
+use std::{fs::File, io, mem::offset_of, os::unix::fs::FileExt, ptr::NonNull, sync::Arc};
 
-use busdma_device::{Mmio, Registers, Width};
+use busdma_device::{DeviceError, Mmio, Registers, Width};
 use vfio_bindings::bindings::vfio::{
     VFIO_REGION_INFO_CAP_SPARSE_MMAP, VFIO_REGION_INFO_FLAG_MMAP, vfio_region_info,
 };
@@ -57,6 +57,11 @@ impl Region {
 impl Registers for Region {
     fn size(&self) -> usize {
         self.size
+    }
+
+    fn pointer(&self) -> Result<NonNull<u8>, DeviceError> {
+        let unmapped = DeviceError::Unsupported("pointer to these registers");
+        self.mapped.as_ref().ok_or(unmapped)?.0.pointer()
     }
 
     fn read(&self, offset: usize, width: Width) -> u64 {

@@ -6,9 +6,10 @@
 use std::sync::Arc;
 
 use busdma_device::{Registers, Width};
+use busdma_sim::external::with_pointer;
 
 use super::{bars::Bars, capabilities};
-use crate::window::Window;
+use crate::window::{Space, Window};
 
 const VENDOR: u16 = 0x1af4;
 const VENDOR_CAPABILITY: u8 = 0x09;
@@ -37,11 +38,15 @@ pub(crate) fn options(description: &str) -> &'static str {
 pub(super) fn registers(configuration: &Window, bars: Bars<Window>) -> Bars<Arc<dyn Registers>> {
     let common = find_common(configuration);
     let mut index = 0..;
-    bars.map(|bar| match (index.next(), common) {
-        (Some(index), Some((wanted, common))) if index == wanted => {
-            Some(Arc::new(CommonBar { bar: bar?, common }) as _)
-        }
-        _ => Some(Arc::new(bar?) as _),
+    bars.map(|bar| {
+        let (index, bar) = (index.next(), bar?);
+        Some(match (bar.space, common) {
+            (Space::Memory(_), Some((wanted, common))) if index == Some(wanted) => {
+                with_pointer(Arc::new(CommonBar { bar, common }))
+            }
+            (Space::Memory(_), _) => with_pointer(Arc::new(bar)),
+            _ => Arc::new(bar),
+        })
     })
 }
 

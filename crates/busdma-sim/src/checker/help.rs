@@ -16,7 +16,7 @@ impl Api {
     /// Only a sync shows that a call from Rust came through the safe API.
     pub(super) fn at(site: Site) -> Self {
         match site {
-            Site::Rust { .. } => Self::Explicit,
+            Site::Rust { .. } | Site::Stack(_) => Self::Explicit,
             Site::Named(_) => Self::C,
         }
     }

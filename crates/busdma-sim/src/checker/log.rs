@@ -62,6 +62,7 @@ impl Log {
         if !self.checks || (kind == Kind::Leak && self.forgives_leaks) {
             return;
         }
+        let (site, callers) = site.resolve();
         let mut known = self.findings.iter_mut();
         if let Some((_, known)) =
             known.find(|(at, it)| (*at, it.kind, it.severity) == (site, kind, severity))
@@ -71,9 +72,10 @@ impl Log {
         }
         let Account {
             message,
-            notes,
+            mut notes,
             help,
         } = describe().into();
+        notes.extend_from_slice(callers);
         let finding = Finding {
             kind,
             machine: self.spec.to_string(),

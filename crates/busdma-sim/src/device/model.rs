@@ -2,7 +2,7 @@
 
 use busdma_device::Width;
 
-use super::Dma;
+use super::{Configuration, Dma};
 
 /// A simulated device. It does its work when a register is written.
 pub trait DeviceModel: Send + 'static {
@@ -27,5 +27,10 @@ pub trait DeviceModel: Send + 'static {
     /// messages of [`Dma::interrupt`] instead of the line.
     fn vectors(&self) -> u16 {
         1
+    }
+
+    /// Its PCI configuration space, if it has one, which is asked once.
+    fn configuration(&self) -> Option<Configuration> {
+        None
     }
 }

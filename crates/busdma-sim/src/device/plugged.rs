@@ -6,19 +6,27 @@ use busdma::Tag;
 use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
 
 use super::{DeviceModel, Dma, slot::Slot};
+use crate::pointer::with_pointer;
 
 pub(crate) struct Plugged<M> {
     tag: Tag,
     ownership: Ownership,
     slot: Arc<Slot<M>>,
+    registers: Arc<dyn Registers>,
+    configuration: Option<Arc<dyn Registers>>,
 }
 
 impl<M: DeviceModel> Plugged<M> {
     pub(crate) fn new(model: M, tag: Tag, dma: Dma) -> Self {
+        let configuration = model.configuration();
+        let configuration = configuration.map(|it| Arc::new(it.into_registers(model.size())) as _);
+        let slot = Slot::new(model, dma);
         Self {
             tag,
             ownership: Ownership::new(),
-            slot: Slot::new(model, dma),
+            registers: with_pointer(slot.clone()),
+            configuration,
+            slot,
         }
     }
 }
@@ -35,9 +43,14 @@ unsafe impl<M: DeviceModel> Device for Plugged<M> {
 
     fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {
         match bar {
-            0 => Ok(self.slot.clone()),
+            0 => Ok(self.registers.clone()),
             _ => Err(DeviceError::NoRegisters(bar)),
         }
+    }
+
+    fn configuration(&self) -> Result<Arc<dyn Registers>, DeviceError> {
+        let space = self.configuration.clone();
+        space.ok_or(DeviceError::Unsupported("configuration space"))
     }
 
     fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {

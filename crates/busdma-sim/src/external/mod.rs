@@ -3,5 +3,6 @@
 mod gateway;
 mod vectors;
 
+pub use crate::pointer::with_pointer;
 pub use gateway::{FRAME, GATEWAY_MEMORY, Gateway};
 pub use vectors::{REPEAT_INTERVAL, Vectors};

@@ -13,7 +13,10 @@ use super::RELEASE;
 use crate::{debian, install_c, shell};
 
 /// The release's cases that assert a result which was wrong, each with the reason. They are not run.
-const CORRECTED: &[(&str, &str)] = &[];
+const CORRECTED: &[(&str, &str)] = &[(
+    "wrong_syncs_are_laid_at_the_sync",
+    "a POST sync of an idle map is harmless, and is now a warning",
+)];
 
 /// What the release's programs ask the dynamic linker for.
 const SONAME: &str = "libbusdma.so.1";

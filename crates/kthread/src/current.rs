@@ -133,10 +133,9 @@ impl Current {
     pub(crate) fn wait_for_release(&self) {
         let (kernel, record) = (self.kernel(), &self.thread.record);
         let pending = || {
-            (
-                record.requested(Request::HOLD),
-                record.requested(Request::ANY_SUSPEND),
-            )
+            let suspended =
+                record.requested(Request::ANY_SUSPEND) && !record.requested(Request::LET_GO);
+            (record.requested(Request::HOLD), suspended)
         };
         while !self.stop_requested() {
             // The state changes first, so that it shows by the time a suspender returns.
@@ -147,6 +146,10 @@ impl Current {
             let mut table = kernel.table();
             if pending() != (held, suspended) {
                 continue;
+            }
+            if record.withdraw(Request::LET_GO) {
+                // This was no check, so a suspender's wakeup is still owed.
+                break;
             }
             record.withdraw(Request::NUDGE | Request::NUDGE_PROCESS);
             let stay = held || suspended;
@@ -190,12 +193,12 @@ impl Current {
         let last_out = table
             .process(record.process.id)
             .is_ok_and(|process| process.last_out == Some(record.id));
-        if let Ok(entry) = table.thread(record.id) {
-            entry.finished = true;
+        if last_out && let Ok(entry) = table.thread(record.id) {
+            entry.finished = Some(exit.clone());
         }
         drop(table);
         if last_out {
-            // One of the threads to wait for may be trying to suspend this one.
+            // One of the threads to wait for may be trying to suspend or join this one.
             kernel.wake(record.watchers(), usize::MAX);
             let alone = || {
                 kernel

@@ -117,11 +117,14 @@ impl Process {
         )?;
         self.kernel.wakeup(self.channel());
         self.kernel
-            .await_answer(self.record.watchers(), timeout, |table| {
+            .await_answer(self.record.watchers(), "suspend", timeout, |table| {
                 if table.live_process(self.id())?.resumes != resumes {
                     return Err(Error::Interrupted);
                 }
-                Ok(table.threads_of(self.id()).all(ThreadEntry::is_stopped))
+                Ok(table
+                    .threads_of(self.id())
+                    .all(ThreadEntry::is_stopped)
+                    .then_some(()))
             })
     }
 
@@ -213,7 +216,7 @@ impl Process {
         Ok(result)
     }
 
-    fn contains_caller(&self) -> bool {
+    pub(crate) fn contains_caller(&self) -> bool {
         let task = self.kernel.task();
         task.with_current(|me| {
             me.is_some_and(|me| Arc::ptr_eq(&me.thread().record.process, &self.record))

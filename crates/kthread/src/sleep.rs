@@ -113,6 +113,7 @@ impl<'a> Sleep<'a> {
     ///
     /// A waker that makes it true and then calls [`Kernel::wakeup`] is never missed, and needs
     /// no lock. The condition runs with no lock held, and is not called again once it is true.
+    /// A [`Kernel::wakeup_one`] that comes as the condition turns out true passes to the next sleeper.
     ///
     /// # Errors
     ///

@@ -36,6 +36,8 @@ struct Node {
     /// Null once the node is off its queue.
     next: Cell<*const Node>,
     previous: Cell<*const Node>,
+    /// A wakeup that was for only some of the sleepers took it off its queue.
+    chosen: Cell<bool>,
 }
 
 /// Invariant: every node reachable from here belongs to a thread that is inside
@@ -95,6 +97,21 @@ impl Bucket {
         node.next.set(ptr::null());
         true
     }
+
+    fn wake(&self, host: &dyn Host, key: Key, limit: usize) -> usize {
+        let mut woken = 0;
+        while woken < limit
+            && let Some(node) = self.follow(self.link_to(key))
+        {
+            self.remove(node);
+            node.chosen.set(limit != usize::MAX);
+            // SAFETY: the sleeper needs this bucket's lock to learn that it may go, so it is alive,
+            // and the lock masks interrupts.
+            unsafe { host.unpark(node.task) };
+            woken += 1;
+        }
+        woken
+    }
 }
 
 pub(crate) struct SleepQueues(Box<[SpinLock<Bucket>]>);
@@ -123,6 +140,18 @@ impl Place<'_> {
             && self
                 .bucket
                 .with(self.host, |bucket| bucket.remove(self.node))
+    }
+
+    /// Leaves the queue without having slept. A `wakeup_one` that chose this thread has then done
+    /// nothing, and goes to the next sleeper.
+    fn abandon(&self) {
+        if !self.left.replace(true) {
+            self.bucket.with(self.host, |bucket| {
+                if !bucket.remove(self.node) && self.node.chosen.get() {
+                    bucket.wake(self.host, self.node.key, 1);
+                }
+            });
+        }
     }
 }
 
@@ -155,6 +184,7 @@ impl SleepQueues {
             chain: Cell::new(ptr::null()),
             next: Cell::new(ptr::null()),
             previous: Cell::new(ptr::null()),
+            chosen: Cell::new(false),
         };
         let place = Place {
             host,
@@ -166,26 +196,13 @@ impl SleepQueues {
         place
             .bucket
             .with(host, |bucket| unsafe { bucket.push(&node) });
-        let _leave = defer(|| {
-            place.leave();
-        });
+        let _leave = defer(|| place.abandon());
         f(&place)
     }
 
     /// Wakes up to `limit` of `key`'s sleepers, longest asleep first, and counts them.
     pub(crate) fn wake(&self, host: &dyn Host, key: Key, limit: usize) -> usize {
-        self.bucket(key).with(host, |bucket| {
-            let mut woken = 0;
-            while woken < limit
-                && let Some(node) = bucket.follow(bucket.link_to(key))
-            {
-                bucket.remove(node);
-                // SAFETY: the sleeper needs this lock to learn that it may go, so it is alive,
-                // and the lock masks interrupts.
-                unsafe { host.unpark(node.task) };
-                woken += 1;
-            }
-            woken
-        })
+        self.bucket(key)
+            .with(host, |bucket| bucket.wake(host, key, limit))
     }
 }

@@ -229,7 +229,7 @@ impl<'a> ThreadBuilder<'a> {
         table.threads.push(ThreadEntry {
             record,
             in_check: held,
-            finished: false,
+            finished: None,
             resumes: 0,
         });
         Ok((thread, held))
@@ -352,12 +352,13 @@ impl Thread {
             table.processes.remove(process_index);
         }
         record.exit.call_once(|| exit);
-        drop(table);
-
+        // These come before any join returns, after which the addresses may be something else's.
         kernel.wakeup(record.channel());
         if last {
             kernel.wakeup(process.channel());
         }
+        drop(table);
+
         kernel.wake(record.watchers(), usize::MAX);
         kernel.wake(process.watchers(), usize::MAX);
     }

@@ -95,7 +95,7 @@ pub enum Exit {
 /// [`KernelBuilder::observer`](crate::KernelBuilder::observer).
 ///
 /// A thread's changes arrive in order, from [`State::Created`] to [`State::Exited`], and the last
-/// comes before any join returns. The observer may read handles and the clock. It must not sleep
+/// comes before any join from outside its process returns. The observer may read handles and the clock. It must not sleep
 /// on a channel or a [`Mutex`](crate::Mutex), or create or control threads. A panic in it aborts
 /// the program.
 pub trait Observer: Send + Sync + 'static {

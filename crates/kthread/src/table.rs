@@ -24,8 +24,8 @@ pub(crate) struct ThreadEntry {
     pub(crate) record: Arc<ThreadRecord>,
     /// The thread is in a suspend check, which it leaves only under the table's lock.
     pub(crate) in_check: bool,
-    /// Its function has ended, and it waits for the rest of its process.
-    pub(crate) finished: bool,
+    /// How its function ended, if it has and the thread now waits for the rest of its process.
+    pub(crate) finished: Option<Exit>,
     /// Lets a suspender see that its request was withdrawn, even if another has been made since.
     pub(crate) resumes: u64,
 }
@@ -95,7 +95,7 @@ impl Table {
     pub(crate) fn thread(&mut self, id: u64) -> Result<&mut ThreadEntry, Error> {
         let index = self.thread_index(id)?;
         Some(&mut self.threads[index])
-            .filter(|entry| !entry.finished)
+            .filter(|entry| entry.finished.is_none())
             .ok_or(Error::Exited)
     }
 
@@ -119,21 +119,21 @@ impl Table {
 }
 
 impl Kernel {
-    /// Waits on `watchers` until `stopped` finds in the table that a suspend has succeeded or failed.
-    pub(crate) fn await_answer(
+    /// Waits on `watchers` until `find` finds an answer or a failure in the table.
+    pub(crate) fn await_answer<T>(
         &self,
         watchers: Key,
+        reason: &str,
         timeout: Option<Duration>,
-        stopped: impl Fn(&mut Table) -> Result<bool, Error>,
-    ) -> Result<(), Error> {
-        let mut answer = Ok(false);
-        Sleep::new(self, watchers, Some("suspend"))
-            .timeout(timeout)
-            .until(|| {
-                answer = stopped(&mut self.table());
-                answer != Ok(false)
-            })?;
-        answer.map(drop)
+        find: impl Fn(&mut Table) -> Result<Option<T>, Error>,
+    ) -> Result<T, Error> {
+        let mut answer = None;
+        let sleep = Sleep::new(self, watchers, Some(reason)).timeout(timeout);
+        sleep.until(|| {
+            answer = find(&mut self.table()).transpose();
+            answer.is_some()
+        })?;
+        answer.expect("the sleep ends well only with an answer")
     }
 
     /// Waits on `watchers` until `exit` is set.

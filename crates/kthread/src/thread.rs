@@ -30,6 +30,9 @@ impl Request {
     pub(crate) const NUDGE: u32 = 1 << 4;
     /// The same for its process's handle.
     pub(crate) const NUDGE_PROCESS: u32 = 1 << 5;
+    /// Started with no suspend pending, and not in its function yet. A suspend that comes now must
+    /// wait for the thread's first check.
+    pub(crate) const LET_GO: u32 = 1 << 6;
 }
 
 pub(crate) struct ThreadRecord {
@@ -187,8 +190,11 @@ impl Thread {
     /// [`Error::Exited`] or [`Error::NotKernelThread`].
     #[doc(alias = "sched_add")]
     pub fn start(&self) -> Result<(), Error> {
-        self.control(|_| {
-            self.record.withdraw(Request::HOLD);
+        self.control(|entry| {
+            if self.record.withdraw(Request::HOLD) && !self.requested(Request::ANY_SUSPEND) {
+                self.record.request(Request::LET_GO);
+                entry.in_check = false;
+            }
         })
     }
 
@@ -216,12 +222,12 @@ impl Thread {
         })?;
         self.kernel.wakeup(self.channel());
         self.kernel
-            .await_answer(self.record.watchers(), timeout, |table| {
+            .await_answer(self.record.watchers(), "suspend", timeout, |table| {
                 let entry = table.thread(self.id())?;
                 if entry.resumes != resumes {
                     return Err(Error::Interrupted);
                 }
-                Ok(entry.is_stopped())
+                Ok(entry.is_stopped().then_some(()))
             })
     }
 
@@ -260,6 +266,9 @@ impl Thread {
     /// Waits until the thread's function has ended and its captures are dropped. Any number of
     /// threads can join it.
     ///
+    /// A thread that [ends its process](crate::Current::exit_process) waits for the process's other
+    /// threads. Joiners from outside the process wait for that too.
+    ///
     /// # Errors
     ///
     /// [`Error::Deadlock`] if it is the calling thread, or [`Error::NotKernelThread`].
@@ -279,8 +288,18 @@ impl Thread {
         if self.is_caller() {
             return Err(Error::Deadlock);
         }
+        let (watchers, timeout) = (self.record.watchers(), timeout.into());
+        if !self.process().contains_caller() {
+            return self.kernel.await_exit(watchers, timeout, &self.record.exit);
+        }
+        // The thread may be waiting for the caller to leave, so the end of its function must do.
         self.kernel
-            .await_exit(self.record.watchers(), timeout.into(), &self.record.exit)
+            .await_answer(watchers, "join", timeout, |table| {
+                Ok(match table.thread_index(self.id()) {
+                    Ok(index) => table.threads[index].finished.clone(),
+                    Err(_) => self.exit_status().cloned(),
+                })
+            })
     }
 
     /// Changes the thread's requests under the table's lock, then makes it look at them.

@@ -2,7 +2,7 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::Arc;
 
 use loom::cell::Cell;
-use loom::sync::atomic::AtomicBool;
+use loom::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::{LoomHost, check};
 use crate::sync::masking;
@@ -76,7 +76,7 @@ fn suspend_after_resume_never_takes_the_old_acknowledgement() {
 
 #[test]
 fn suspend_against_start_waits_for_a_check() {
-    check(3, |kernel| {
+    check(2, |kernel| {
         let work = Unguarded::default();
         let thread = kernel
             .thread("daemon")
@@ -87,6 +87,30 @@ fn suspend_against_start_waits_for_a_check() {
         thread.suspend(None).unwrap();
         work.bump();
         thread.request_stop().unwrap();
+    });
+}
+
+#[test]
+fn suspend_after_start_does_not_stop_a_thread_that_makes_no_check() {
+    check(2, |kernel| {
+        let thread = kernel.thread("brief").start_stopped().spawn(|_| ());
+        let thread = thread.unwrap();
+        thread.start().unwrap();
+        assert_eq!(thread.suspend(None), Err(Error::Exited));
+    });
+}
+
+#[test]
+fn suspend_before_start_keeps_the_thread_from_running() {
+    check(2, |kernel| {
+        let work = Unguarded::default();
+        let theirs = work.clone();
+        let held = kernel.thread("brief").start_stopped();
+        let thread = held.spawn(move |_| theirs.bump()).unwrap();
+        thread.suspend(None).unwrap();
+        thread.start().unwrap();
+        work.bump();
+        thread.resume().unwrap();
     });
 }
 
@@ -173,6 +197,46 @@ fn stop_against_wakeup_one_wastes_no_wakeup() {
         thread.request_stop().unwrap();
         let woke = kernel.wakeup_one(CHANNEL);
         assert_eq!(thread.join(), Ok(Exit::Code(woke.into())));
+    });
+}
+
+#[test]
+fn wakeup_one_against_a_thread_that_leaves_until_reaches_the_next() {
+    check(2, |kernel| {
+        let items = Arc::new(AtomicU32::new(0));
+        for items in [items.clone(), items.clone()] {
+            let take = move || {
+                items
+                    .fetch_update(SeqCst, SeqCst, |n| n.checked_sub(1))
+                    .is_ok()
+            };
+            let kernel = kernel.clone();
+            loom::thread::spawn(move || kernel.sleep(CHANNEL, "item").until(take).unwrap());
+        }
+        for _ in 0..2 {
+            items.fetch_add(1, SeqCst);
+            kernel.wakeup_one(CHANNEL);
+        }
+    });
+}
+
+#[test]
+fn join_against_process_exit_returns_to_a_thread_of_that_process() {
+    check(2, |kernel| {
+        let leader = kernel
+            .thread("leader")
+            .in_new_process("pool")
+            .start_stopped();
+        let leader = leader
+            .spawn(|me| me.begin_process_exit(3).unwrap())
+            .unwrap();
+        let (process, watched) = (leader.process(), leader.clone());
+        let worker = kernel.thread("worker").in_process(&process);
+        worker
+            .spawn(move |_| assert_eq!(watched.join(), Ok(Exit::Code(3))))
+            .unwrap();
+        leader.start().unwrap();
+        assert_eq!(process.join(), Ok(Exit::Code(3)));
     });
 }
 

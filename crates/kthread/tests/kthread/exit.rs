@@ -189,3 +189,19 @@ fn a_suspend_check_in_a_destructor_lets_the_exit_go_on() {
     assert_eq!(thread.unwrap().join(), Ok(Exit::Code(0)));
     assert_eq!(flushed.get(), 1);
 }
+
+#[test]
+fn a_worker_can_join_the_thread_that_ends_its_process() {
+    let (kernel, go) = (Kernel::new(), Count::default());
+    let leader = kernel.thread("leader").in_new_process("pool");
+    let leader = leader.spawn(go.then(|me| me.exit_process(3))).unwrap();
+    let (process, watched) = (leader.process(), leader.clone());
+    let worker = kernel.thread("worker").in_process(&process);
+    let worker = worker
+        .spawn(move |_| assert_eq!(watched.join(), Ok(Exit::Code(3))))
+        .unwrap();
+    await_sleep(&worker, "join");
+    go.bump();
+    assert_eq!(process.join_timeout(AMPLE), Ok(Exit::Code(3)));
+    assert_eq!(worker.exit_status(), Some(&Exit::Code(0)));
+}

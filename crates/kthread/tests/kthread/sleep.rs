@@ -232,3 +232,25 @@ fn a_thread_local_destructor_can_sleep() {
         .unwrap();
     assert_eq!(slept.get(), 1);
 }
+
+#[test]
+fn wakeup_one_passes_over_a_thread_whose_condition_has_just_come_true() {
+    let (kernel, channel) = (Kernel::new(), Channel::from_address(8));
+    let (mut tests, mut next) = (0, None);
+    // The second test is made from the queue.
+    let outcome = kernel.sleep(channel, "first").until(|| {
+        tests += 1;
+        if tests == 2 {
+            let sleep =
+                move |me: &kthread::Current| me.kernel().sleep(channel, "next").wait().unwrap();
+            await_sleep(next.insert(kernel.spawn("next", sleep).unwrap()), "next");
+            assert!(kernel.wakeup_one(channel));
+        }
+        tests == 2
+    });
+    assert_eq!(outcome, Ok(()));
+    assert_eq!(
+        next.unwrap().join_timeout(AMPLE),
+        Ok(kthread::Exit::Code(0))
+    );
+}

@@ -13,6 +13,7 @@ use crate::system;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Errno(pub(crate) c_int);
 
+pub(crate) const ESRCH: Errno = Errno(3);
 pub(crate) const EIO: Errno = Errno(5);
 pub(crate) const EDEADLK: Errno = Errno(11);
 pub(crate) const ENOMEM: Errno = Errno(12);

@@ -1,4 +1,4 @@
-/* Threads and processes. A handle stays valid for good, so each costs some memory for good. */
+/* Threads and processes. A handle that a driver has been given stays valid, and so is never freed. */
 #ifndef BUSDMA_SYS_PROC_H
 #define BUSDMA_SYS_PROC_H
 
@@ -22,12 +22,13 @@ struct proc {
 };
 
 BUSDMA_API struct thread *busdma_curthread(void);
+BUSDMA_API struct proc *busdma_curproc(void);
 BUSDMA_API struct proc *busdma_proc0(void);
 BUSDMA_API int busdma_thread_start(struct thread *td);
 
 /* Every thread that these calls did not create appears as thread 0 of proc0. */
 #define curthread (busdma_curthread())
-#define curproc (curthread->td_proc)
+#define curproc (busdma_curproc())
 #define proc0 (*busdma_proc0())
 #define FIRST_THREAD_IN_PROC(p) ((p)->p_first)
 

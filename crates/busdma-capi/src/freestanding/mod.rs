@@ -197,6 +197,10 @@ impl Call {
         Text::NULL
     }
 
+    pub(crate) fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        work()
+    }
+
     pub(crate) fn fail(self, _misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
         fatal(message)
     }

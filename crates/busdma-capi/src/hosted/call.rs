@@ -39,6 +39,10 @@ impl Call {
         self.0
     }
 
+    pub(crate) fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        work()
+    }
+
     /// Makes it a finding, and panics.
     pub(crate) fn fail(self, misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
         let kind = match misuse {

@@ -5,14 +5,14 @@ use core::{
     ptr::{self, NonNull},
 };
 
-use kthread::Channel;
-use triomphe::Arc;
+use kthread::{Channel, MutexGuard};
 
 use super::{
     Running,
     exit::Entry,
-    handles::{Name, ProcessHandle, ThreadHandle, keep},
-    world,
+    handles::{Name, ProcessHandle, ThreadHandle},
+    kernel, registry,
+    registry::Tables,
 };
 use crate::abi::{EINVAL, Errno, Text, status, valid_prefix};
 
@@ -34,55 +34,51 @@ struct Start {
 type Place<T> = Option<NonNull<*const T>>;
 
 enum Home<'a> {
-    Existing(&'static ProcessHandle),
+    Existing(&'a ProcessHandle),
     New(&'a [u8], Place<ProcessHandle>),
 }
 
 /// Creates the thread held, stores the handles, and then lets it run. The places must be writable.
-unsafe fn create(start: &Start, home: Home<'_>, place: Place<ThreadHandle>) -> Result<(), Errno> {
+unsafe fn create(
+    mut tables: MutexGuard<'_, Tables>,
+    start: &Start,
+    home: Home<'_>,
+    place: Place<ThreadHandle>,
+) -> Result<(), Errno> {
     let pages = usize::try_from(start.pages).or(Err(EINVAL))?;
     if start.flags & !(RFSTOPPED | IGNORED_FLAGS) != 0 || !start.entry.is_complete() {
         return Err(EINVAL);
     }
-    let world = world();
-    let builder = world
-        .kernel
-        .thread(valid_prefix(&start.name))
-        .start_stopped();
-    let builder = builder.stack_size(pages.saturating_mul(start.page_size));
-    let (builder, process, new) = match home {
-        Home::Existing(process) => (
-            builder.in_process(ProcessHandle::get(Some(process))?),
-            process,
-            None,
-        ),
-        Home::New(name, place) => {
-            let owner = ProcessHandle::new(name)?;
-            // SAFETY: it is kept for good below, unless a failure drops all that refers to it.
-            let process = unsafe { &*Arc::as_ptr(&owner) };
-            let builder = builder.in_new_process(valid_prefix(&process.name));
-            (
-                builder.process_channel(Channel::of(process)),
-                process,
-                Some((owner, place)),
-            )
+    tables.make_room()?;
+    let (process, existing, process_place) = match home {
+        Home::Existing(handle) => {
+            let (handle, process) = tables.process(Some(handle))?;
+            (handle, Some(process), None)
         }
+        Home::New(name, place) => (ProcessHandle::new(name)?, None, place),
     };
-    let owner = ThreadHandle::new(&start.name, process)?;
-    // SAFETY: as for the process.
-    let (handle, entry) = (unsafe { &*Arc::as_ptr(&owner) }, start.entry);
-    let builder = builder.channel(Channel::of(handle));
-    let thread = builder.spawn(move |me| Running::enter(handle, me, entry))?;
+    let handle = ThreadHandle::new(&start.name, process)?;
+    let builder = kernel().thread(valid_prefix(&start.name));
+    let builder = match &existing {
+        Some(process) => builder.in_process(process),
+        None => builder.in_new_process(valid_prefix(&handle.process.name)),
+    };
+    let (own, entry) = (handle.clone(), start.entry);
+    let thread = builder
+        .start_stopped()
+        .stack_size(pages.saturating_mul(start.page_size))
+        .channel(Channel::of(&*handle))
+        .process_channel(Channel::of(&*handle.process))
+        .spawn(move |me| Running::enter(own, me, entry))?;
 
-    world.registry.add(keep(owner), thread.clone());
+    handle.number(&thread);
     // SAFETY: the caller's promise.
     unsafe {
-        if let Some((owner, place)) = new {
-            let process = keep(owner);
-            place.inspect(|place| place.write(process));
-        }
-        place.inspect(|place| place.write(handle));
+        process_place.inspect(|place| place.write(handle.show_process()));
+        place.inspect(|place| place.write(handle.show()));
     }
+    registry().add(&mut tables, handle, thread.clone());
+    drop(tables);
     if start.flags & RFSTOPPED == 0 {
         // This fails only if its process has begun to exit since, which takes the thread along.
         let _ = thread.start();
@@ -93,12 +89,12 @@ unsafe fn create(start: &Start, home: Home<'_>, place: Place<ThreadHandle>) -> R
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_thread_add(
     start: Option<&Start>,
-    process: Option<&'static ProcessHandle>,
+    process: Option<&ProcessHandle>,
     place: Place<ThreadHandle>,
 ) -> c_int {
-    let home = Home::Existing(process.unwrap_or(world().registry.thread0.process));
+    let home = Home::Existing(process.unwrap_or(&registry().thread0.process));
     // SAFETY: the manual page.
-    status(|| unsafe { create(start.ok_or(EINVAL)?, home, place) })
+    status(|| unsafe { create(registry().lock(), start.ok_or(EINVAL)?, home, place) })
 }
 
 #[unsafe(no_mangle)]
@@ -109,7 +105,14 @@ unsafe extern "C" fn busdma_proc_create(
     status(|| {
         let start = start.ok_or(EINVAL)?;
         // SAFETY: the manual page.
-        unsafe { create(start, Home::New(&start.name, place), None) }
+        unsafe {
+            create(
+                registry().lock(),
+                start,
+                Home::New(&start.name, place),
+                None,
+            )
+        }
     })
 }
 
@@ -121,13 +124,14 @@ unsafe extern "C" fn busdma_proc_thread_add(
     process_name: Text,
 ) -> c_int {
     status(|| {
-        let _one_at_a_time = world().first_thread.lock();
+        // It stays locked from finding the process missing until that is stored.
+        let tables = registry().lock();
         // SAFETY: the manual page asks that it holds NULL or a handle.
         let home = match unsafe { ptr::read(process_place.ok_or(EINVAL)?.as_ptr()).as_ref() } {
             Some(process) => Home::Existing(process),
             None => Home::New(process_name.bytes().ok_or(EINVAL)?, process_place),
         };
         // SAFETY: the manual page.
-        unsafe { create(start.ok_or(EINVAL)?, home, place) }
+        unsafe { create(tables, start.ok_or(EINVAL)?, home, place) }
     })
 }

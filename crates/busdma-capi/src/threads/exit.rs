@@ -1,4 +1,4 @@
-//! Leaving a thread from any depth.
+//! A thread seen from inside, and leaving it from any depth.
 //!
 //! Rust neither unwinds nor jumps here. A thread's first C frame, in `<busdma/thread_body.h>`, owns a
 //! jump buffer. `kthread_exit` asks the library for it, and jumps after the library has returned.
@@ -12,8 +12,12 @@ use core::{
 };
 
 use kthread::Current;
+use triomphe::Arc;
 
-use super::handles::ThreadHandle;
+use super::{
+    handles::{ProcessHandle, ThreadHandle},
+    registry,
+};
 use crate::{abi::Opaque, system};
 
 /// A `struct busdma_exit *`.
@@ -39,13 +43,13 @@ impl Entry {
 
 /// A thread that C created, while it is in its function. The thread's local word points to it.
 pub(crate) struct Running {
-    pub(super) handle: &'static ThreadHandle,
+    handle: Arc<ThreadHandle>,
     current: Current,
     way_out: Cell<WayOut>,
 }
 
 impl Running {
-    pub(super) fn enter(handle: &'static ThreadHandle, current: &Current, entry: Entry) {
+    pub(super) fn enter(handle: Arc<ThreadHandle>, current: &Current, entry: Entry) {
         let me = Self {
             handle,
             current: current.clone(),
@@ -72,6 +76,25 @@ impl Running {
     pub(super) fn allow_exit(way_out: WayOut) {
         Self::with(|me| me.way_out.set(way_out));
     }
+}
+
+fn with_own_handle<T>(work: impl Fn(&ThreadHandle) -> T) -> T {
+    Running::with(|me| work(&me.handle)).unwrap_or_else(|| work(&registry().thread0))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_curthread() -> *const ThreadHandle {
+    with_own_handle(ThreadHandle::show)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_curproc() -> *const ProcessHandle {
+    with_own_handle(ThreadHandle::show_process)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_proc0() -> *const ProcessHandle {
+    registry().thread0.show_process()
 }
 
 /// Calls a driver's function, which cannot end the thread from there.

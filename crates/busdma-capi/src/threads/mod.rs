@@ -6,6 +6,7 @@ mod events;
 mod exit;
 mod handles;
 mod mutex;
+mod registry;
 mod sleep;
 mod startup;
 
@@ -16,11 +17,11 @@ use core::{
 };
 
 pub(crate) use exit::{Running, without_exit};
-use kthread::{Kernel, Mutex};
+use kthread::Kernel;
 pub(crate) use mutex::Mtx;
 use spin::Once;
 
-use self::{events::Events, handles::Registry};
+use self::{events::Events, registry::Registry};
 use crate::{
     abi::{EBUSY, EINVAL, EIO, Errno, Text, status},
     system,
@@ -33,8 +34,6 @@ struct World {
     kernel: Kernel,
     registry: Registry,
     events: Events,
-    /// Held from finding `kproc_kthread_add`'s process missing until it is stored.
-    first_thread: Mutex<()>,
 }
 
 static WORLD: Once<World> = Once::new();
@@ -54,13 +53,16 @@ fn start() -> Result<World, Errno> {
     Ok(World {
         registry: Registry::new(&kernel)?,
         events: Events::new(&kernel),
-        first_thread: Mutex::new_in((), &kernel),
         kernel,
     })
 }
 
 pub(crate) fn kernel() -> &'static Kernel {
     &world().kernel
+}
+
+fn registry() -> &'static Registry {
+    &world().registry
 }
 
 /// For calls that have nothing to do before then, and must not allocate.

@@ -333,6 +333,37 @@ a_daemon_starts_suspends_and_exits_from_depth(void)
 	CHECK(kproc_join(daemon_process, 0, &status) == 0 && status == 5 && laps == 5);
 }
 
+/* How many more blocks there are after a thousand processes have come and gone. */
+static int
+blocks_left_by_processes(struct proc **place)
+{
+	int before = heap_blocks;
+
+	for (int i = 0; i < 1000; i++) {
+		CHECK(kproc_create(nothing, NULL, place, 0, 0, "brief") == 0);
+		CHECK(tsleep(&before, 0, "turn", 1) == EWOULDBLOCK);
+	}
+	return (heap_blocks - before);
+}
+
+static void
+an_exit_leaves_only_the_handles_that_were_asked_for(void)
+{
+	/* Up to eight exited processes, of six blocks each, wait to be let go. */
+	const int waiting = 8 * 6;
+	struct proc *p;
+	int status;
+
+	CHECK(blocks_left_by_processes(NULL) <= waiting);
+	CHECK(blocks_left_by_processes(&p) <= 2 * 1000 + waiting);
+
+	struct thread *td = FIRST_THREAD_IN_PROC(daemon_process);
+	CHECK(kproc_join(daemon_process, 0, &status) == 0 && status == 5 && kthread_join(td, 0) == 0);
+	CHECK(kthread_resume(td) == ESRCH && kproc_suspend(td->td_proc, 0) == ESRCH);
+	CHECK(kthread_add(nothing, NULL, daemon_process, NULL, 0, 0, "late") == ESRCH);
+	CHECK(memcmp(td->td_name, "daemon", 7) == 0);
+}
+
 static void
 interrupts_stay_masked_until_the_last_spin_mutex_is_unlocked(void)
 {
@@ -364,6 +395,7 @@ kernel_main(void)
 	RUN(one_map_alternates_between_bounced_and_reachable_memory);
 	RUN(each_failed_allocation_is_enomem_and_leaks_nothing);
 	RUN(a_daemon_starts_suspends_and_exits_from_depth);
+	RUN(an_exit_leaves_only_the_handles_that_were_asked_for);
 	RUN(interrupts_stay_masked_until_the_last_spin_mutex_is_unlocked);
 	print_line("all done");
 }

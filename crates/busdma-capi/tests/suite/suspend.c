@@ -146,3 +146,19 @@ TEST(a_thread_does_not_wait_for_itself)
 	OK(kthread_join(td, 0));
 	EQUAL(error, EDEADLK);
 }
+
+static void
+count_lap(void *arg)
+{
+	(void)arg;
+	laps++;
+}
+
+TEST(a_new_thread_that_makes_no_check_is_never_stopped)
+{
+	for (int i = 1; i <= 200; i++) {
+		OK(kthread_add(count_lap, NULL, NULL, &td, 0, 0, "brief"));
+		EQUAL(kthread_suspend(td, 0), ESRCH);
+		EQUAL(laps, i);
+	}
+}

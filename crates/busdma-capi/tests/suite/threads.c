@@ -288,3 +288,28 @@ TEST_PANICS("kproc_exit: called from a function that busdma called", a_handler_c
 	OK(kproc_create(shut_down, NULL, &p, 0, 0, "reboot"));
 	OK(kproc_join(p, 0, NULL));
 }
+
+static struct thread *_Atomic selves[40];
+static struct proc *_Atomic homes[40];
+
+static void
+show_self(void *arg)
+{
+	size_t i = (uintptr_t)arg;
+
+	if (i % 2 == 0)
+		selves[i] = curthread;
+	else
+		homes[i] = curproc;
+}
+
+TEST(handles_from_curthread_and_curproc_outlive_many_later_threads)
+{
+	for (uintptr_t i = 0; i < 40; i++) {
+		OK(kproc_create(show_self, (void *)i, NULL, 0, 0, "n%d", (int)i));
+		AWAIT(selves[i] != NULL || homes[i] != NULL);
+	}
+	SAME_TEXT(selves[0]->td_proc->p_comm, "n0");
+	SAME_TEXT(FIRST_THREAD_IN_PROC(homes[1])->td_name, "n1");
+	OK(kproc_join(homes[1], 0, NULL));
+}

@@ -1,4 +1,5 @@
-//! QEMU's emulated Intel IOMMU, which leads any machine's bus addresses to QEMU's RAM.
+//! QEMU's emulated Intel IOMMU, which leads any machine's bus addresses to QEMU's RAM, and
+//! tells the checker of each access.
 //!
 //! All devices share one four-level page table.
 
@@ -14,10 +15,10 @@ use std::{
 };
 
 use busdma::{BusAddr, Direction};
-use busdma_sim::external::{FRAME, Gateway};
+use busdma_sim::external::{FRAME, Gateway, Sighting};
 use parking_lot::Mutex;
 
-use crate::{process::Process, ram::OwnMemory};
+use crate::{process::Process, ram::OwnMemory, trace::Trace};
 
 pub(crate) const DEVICE: &str = "intel-iommu,aw-bits=48,intremap=off";
 
@@ -39,11 +40,19 @@ pub(crate) struct Iommu {
     memory: Arc<OwnMemory>,
     /// The top table's address, locked while the tables change.
     top: Mutex<u64>,
+    trace: Option<Mutex<Trace>>,
+    /// Whether some device may do DMA that does not pass through here.
+    is_bypassed: bool,
 }
 
 impl Iommu {
     /// Turns it on, with nothing mapped.
-    pub(crate) fn start(process: &Arc<Process>, memory: Arc<OwnMemory>) -> Self {
+    pub(crate) fn start(
+        process: &Arc<Process>,
+        memory: Arc<OwnMemory>,
+        mut trace: Option<Trace>,
+        is_bypassed: bool,
+    ) -> Self {
         let [buses, functions, top] = [(); 3].map(|()| memory.allocate_at_start(FRAME));
         for entry in (0..FRAME).step_by(16) {
             memory
@@ -57,11 +66,32 @@ impl Iommu {
             &format!("writel {GLOBAL_COMMAND:#x} {SET_ROOT_TABLE:#x}"),
             &format!("writel {GLOBAL_COMMAND:#x} {TRANSLATE:#x}"),
         ]);
+        if trace.take_if(|it| !it.confirm()).is_some() && process.health().is_ok() {
+            eprintln!(
+                "busdma: this QEMU was built without its trace log, so the checker sees only its writes"
+            );
+        }
         Self {
+            trace: trace.map(Mutex::new),
+            is_bypassed,
             process: Arc::downgrade(process),
             memory,
             top: Mutex::new(top),
         }
+    }
+
+    /// Lets devices reach something that is not the machine's memory, and keeps that from the checker.
+    pub(crate) fn open_unwatched(&self, bus: Range<u64>, first_frame: u64) {
+        let start = bus.start - bus.start % FRAME;
+        for page in (start..bus.end).step_by(FRAME as usize) {
+            self.set(
+                page,
+                (first_frame - first_frame % FRAME + (page - start)) | READ | WRITE,
+            );
+        }
+        self.trace
+            .iter()
+            .for_each(|it| it.lock().ignored.push(bus.clone()));
     }
 
     /// The entry for `page`, after making the tables above it. `None` if there is no room for them.
@@ -103,5 +133,16 @@ impl Gateway for Iommu {
         if let Some(process) = self.process.upgrade() {
             process.ask(&[&format!("writeq {INVALIDATE:#x} {ALL_TRANSLATIONS:#x}")]);
         }
+    }
+
+    fn sightings(&self) -> Vec<Sighting> {
+        self.trace
+            .as_ref()
+            .map(|it| it.lock().take())
+            .unwrap_or_default()
+    }
+
+    fn sees_all(&self) -> bool {
+        self.trace.is_some() && !self.is_bypassed
     }
 }

@@ -8,6 +8,7 @@ mod pci;
 mod process;
 mod protocol;
 mod ram;
+mod trace;
 mod window;
 
 use std::{
@@ -15,18 +16,20 @@ use std::{
     io,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::Path,
-    sync::Arc,
+    sync::{Arc, Weak},
+    thread,
     time::Duration,
 };
 
 use busdma_device::{Device, DeviceError};
-use busdma_sim::{Machine, MachineBuilder};
+use busdma_sim::{Dma, Machine, MachineBuilder};
 
 use self::{
     iommu::Iommu,
     pci::{Board, FIRST_SLOT},
     process::Process,
     ram::OwnMemory,
+    trace::Trace,
 };
 
 /// Why QEMU could not be started.
@@ -53,6 +56,8 @@ pub enum Error {
 pub struct Qemu {
     arguments: Vec<OsString>,
     devices: u8,
+    /// Whether some device may do DMA that the IOMMU does not see.
+    bypasses_iommu: bool,
     timeout: Option<Duration>,
 }
 
@@ -67,6 +72,7 @@ impl Qemu {
         let slot = FIRST_SLOT.saturating_add(self.devices);
         self.devices = self.devices.saturating_add(1);
         let options = pci::virtio::options(description);
+        self.bypasses_iommu |= pci::virtio::bypasses_iommu(&format!("{description}{options}"));
         self.option("-device", format!("{description}{options},addr={slot:x}"))
     }
 
@@ -108,8 +114,11 @@ impl Qemu {
         // The IOMMU serves only the devices that come after it.
         let mut arguments = vec!["-device".into(), iommu::DEVICE.into()];
         arguments.extend(self.arguments);
+        let trace = machine.dma().is_checked().then(Trace::new).transpose()?;
+        let (trace, trace_options) = trace.unzip();
+        arguments.extend(trace_options.into_iter().flatten());
         let process = Process::start(ram, &arguments, timeout)?;
-        let iommu = Iommu::start(&process, memory.clone());
+        let iommu = Iommu::start(&process, memory.clone(), trace, self.bypasses_iommu);
         let board = Board {
             machine: &machine,
             process: &process,
@@ -119,8 +128,23 @@ impl Qemu {
         let devices = board.set_up(self.devices);
         machine.dma().connect(iommu);
         process.health()?;
+        keep_looking(machine.dma(), Arc::downgrade(&process))?;
         Ok((machine, devices))
     }
+}
+
+/// A driver that has misled its device may wait for ever, and make no call that would bring the finding.
+fn keep_looking(dma: Dma, process: Weak<Process>) -> io::Result<()> {
+    let look = move || {
+        while process.strong_count() > 0 && dma.is_checked() {
+            dma.look_at_devices();
+            thread::sleep(Duration::from_millis(250));
+        }
+    };
+    thread::Builder::new()
+        .name("qemu watch".into())
+        .spawn(look)
+        .map(drop)
 }
 
 /// `options`, and the last one's value. In a value, QEMU wants each comma twice.

@@ -2,10 +2,7 @@
 
 use std::sync::{Arc, atomic::Ordering::AcqRel};
 
-use busdma::{BusAddr, Direction};
-use busdma_sim::external::{FRAME, Gateway};
-
-use crate::ram::OwnMemory;
+use crate::{iommu::Iommu, ram::OwnMemory};
 
 /// The bridge's own memory appears this far up the bus, in a range that AMD reserves and no machine uses.
 const BUS_OFFSET: u64 = 0xfd_0000_0000;
@@ -16,12 +13,10 @@ pub(crate) struct Mailbox {
 }
 
 impl Mailbox {
-    pub(crate) fn new(memory: &Arc<OwnMemory>, gateway: &impl Gateway, vectors: u16) -> Self {
+    pub(crate) fn new(memory: &Arc<OwnMemory>, iommu: &Iommu, vectors: u16) -> Self {
         let size = 8 * u64::from(vectors);
         let start = memory.allocate_at_start(size);
-        for frame in (start..start + size).step_by(FRAME as usize) {
-            gateway.open(BusAddr(BUS_OFFSET + frame), frame, Direction::FromDevice);
-        }
+        iommu.open_unwatched(BUS_OFFSET + start..BUS_OFFSET + start + size, start);
         let memory = memory.clone();
         Self { memory, start }
     }

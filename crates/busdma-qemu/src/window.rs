@@ -11,14 +11,15 @@ use crate::process::Process;
 pub(crate) enum Space {
     Memory(u64),
     Ports(u64),
-    /// Of the device in this slot.
-    Configuration(u8),
+    Configuration,
 }
 
 #[derive(Clone)]
 pub(crate) struct Window {
     pub(crate) process: Arc<Process>,
     pub(crate) dma: Dma,
+    /// The device and function, on bus 0.
+    pub(crate) device: u16,
     pub(crate) space: Space,
     pub(crate) size: usize,
 }
@@ -51,10 +52,10 @@ impl Window {
                 .process
                 .ask(&[&command(["read", "write"], base + offset)]),
             Space::Ports(base) => self.process.ask(&[&command(["in", "out"], base + offset)]),
-            Space::Configuration(slot) => {
+            Space::Configuration => {
                 let select = format!(
                     "outl 0xcf8 {:#x}",
-                    1 << 31 | u64::from(slot) << 11 | offset & !3
+                    1 << 31 | u64::from(self.device) << 8 | offset & !3
                 );
                 self.process
                     .ask(&[&select, &command(["in", "out"], 0xcfc + offset % 4)])
@@ -74,7 +75,7 @@ impl Registers for Window {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        self.dma.before_register_write();
+        self.dma.before_register_write_to(self.device);
         self.access(offset, width, Some(value));
         self.process.interrupts.expect_messages();
     }

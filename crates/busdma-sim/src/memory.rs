@@ -21,6 +21,8 @@ use crate::{
 
 pub(crate) struct Memory {
     pub(crate) shared: Option<Arc<SharedRam>>,
+    /// How many there have been. In shared RAM, each takes pages of the file for the CPU.
+    pub(crate) coherent_allocations: u64,
     page_size: u64,
     seed: u64,
     /// Page addresses: the process's to physical, and back.
@@ -34,6 +36,8 @@ pub(crate) struct Memory {
 
 struct Allocation {
     host: usize,
+    /// What was asked for. The layout is whole pages.
+    size: usize,
     layout: Layout,
     coherent: bool,
 }
@@ -51,6 +55,7 @@ impl Memory {
         let (frames, owners, allocations, allocated_at) = Default::default();
         Self {
             shared: shared.map(Arc::new),
+            coherent_allocations: 0,
             page_size: spec.page_size,
             seed: spec.seed,
             frames,
@@ -131,6 +136,13 @@ impl Memory {
         })
     }
 
+    /// Where the bytes that were asked for end, if `physical` lies in a coherent allocation.
+    pub(crate) fn end_of_coherent(&self, physical: u64) -> Option<u64> {
+        let (&start, it) = self.allocations.range(..=physical).next_back()?;
+        let inside = physical - start < it.layout.size() as u64;
+        (inside && it.coherent).then(|| start + it.size as u64)
+    }
+
     pub(crate) fn allocate(&mut self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
         let (bytes, page_size) = (request.size(), self.page_size as usize);
         let out_of_memory = Error::OutOfMemory { bytes };
@@ -151,11 +163,13 @@ impl Memory {
             start,
             Allocation {
                 host,
+                size: bytes,
                 layout,
                 coherent,
             },
         );
         self.allocated_at.insert(host, start);
+        self.coherent_allocations += u64::from(coherent);
         let region = Region::new(pointer, PhysAddr(start), bytes);
         Ok(if coherent { region.coherent() } else { region })
     }

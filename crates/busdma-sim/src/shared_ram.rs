@@ -19,7 +19,8 @@ const LOW_SIZE: u64 = 2 << 30;
 /// the other process finds a part of it: the physical address, except for spare memory.
 pub(crate) struct SharedRam {
     file: MmapRaw,
-    model: Model,
+    /// `None` behind an IOMMU.
+    bus_offset: Option<u64>,
     band_size: u64,
     gateway: OnceLock<Box<dyn Gateway>>,
 }
@@ -30,7 +31,11 @@ impl SharedRam {
         file.set_len(LOW_SIZE + band_size + (SPARE_MEMORY.1 - SPARE_MEMORY.0))?;
         Ok(Self {
             file: MmapRaw::map_raw(file)?,
-            model: spec.model,
+            bus_offset: match spec.model {
+                Model::Iommu => None,
+                Model::Offset => Some(BUS_OFFSET),
+                _ => Some(0),
+            },
             band_size,
             gateway: OnceLock::new(),
         })
@@ -79,13 +84,15 @@ impl SharedRam {
         }
     }
 
+    /// Where a bus address leads, unless an IOMMU decides that.
+    pub(crate) fn physical_without_iommu(&self, bus: u64) -> Option<u64> {
+        bus.checked_sub(self.bus_offset?)
+    }
+
     /// On a machine without an IOMMU, a page stays within the devices' reach from its first load on.
     pub(crate) fn open_for_good(&self, physical: Range<u64>) {
-        let bus = match self.model {
-            Model::Iommu => return,
-            Model::Offset => physical.start + BUS_OFFSET,
-            _ => physical.start,
-        };
-        self.open(bus, physical, Direction::Bidirectional);
+        if let Some(offset) = self.bus_offset {
+            self.open(physical.start + offset, physical, Direction::Bidirectional);
+        }
     }
 }

@@ -2,9 +2,7 @@
 
 use std::{array, mem, ops::Range};
 
-use busdma::{BusAddr, Direction};
 use busdma_device::{Registers, Width};
-use busdma_sim::external::{FRAME, Gateway};
 
 use crate::window::{Space, Window};
 
@@ -51,13 +49,5 @@ impl AddressSpace {
                 ..configuration.clone()
             })
         })
-    }
-}
-
-pub(super) fn open_to_devices(bar: &Window, gateway: &impl Gateway) {
-    if let Space::Memory(base) = bar.space {
-        for page in (base - base % FRAME..base + bar.size as u64).step_by(FRAME as usize) {
-            gateway.open(BusAddr(page), page, Direction::Bidirectional);
-        }
     }
 }

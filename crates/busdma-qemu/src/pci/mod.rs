@@ -47,14 +47,20 @@ impl Board<'_> {
         let configuration = Window {
             process: self.process.clone(),
             dma: self.machine.dma(),
-            space: Space::Configuration(slot),
+            device: u16::from(slot) << 3,
+            space: Space::Configuration,
             size: 256,
         };
         let bars = addresses.assign(&configuration);
         configuration.set(COMMAND, Width::U16, PORTS_MEMORY_AND_DMA);
         // Devices may reach each other's registers, where bus addresses are physical ones.
         if !matches!(self.machine.spec().name(), "offset" | "iommu") {
-            (bars.iter().flatten()).for_each(|bar| bars::open_to_devices(bar, self.iommu));
+            for bar in bars.iter().flatten() {
+                if let Space::Memory(base) = bar.space {
+                    self.iommu
+                        .open_unwatched(base..base + bar.size as u64, base);
+                }
+            }
         }
 
         let msix = Msix::find(&configuration, &bars);

@@ -27,11 +27,19 @@ pub(crate) fn options(description: &str) -> &'static str {
         "disable-modern",
         "iommu_platform",
     ];
-    let model = description.strip_prefix("driver=").unwrap_or(description);
-    match model.starts_with("virtio-") && !choices.iter().any(|it| description.contains(it)) {
+    match is_virtio(description) && !choices.iter().any(|it| description.contains(it)) {
         true => ",disable-legacy=on,iommu_platform=on",
         false => "",
     }
+}
+
+pub(crate) fn bypasses_iommu(description: &str) -> bool {
+    is_virtio(description) && !description.contains("iommu_platform=on")
+}
+
+fn is_virtio(description: &str) -> bool {
+    let model = description.strip_prefix("driver=").unwrap_or(description);
+    model.starts_with("virtio-")
 }
 
 /// Any device's BARs, as its driver is to see them.

@@ -45,7 +45,9 @@ impl Checker {
             let (state, address) = (&mut *guard, start.offset(done));
             let Some((map, range)) = state.find(address.0, total - done, writes) else {
                 let memory = self.0.memory.lock();
-                state.report_stray(&memory, address, total - done, writes, cause);
+                let verb = if writes { "wrote" } else { "read" };
+                let what = format!("the device {verb} {} bytes at {address}", total - done);
+                state.report_stray(&memory, address, what, cause);
                 return Err(Fault { address });
             };
             let record = state
@@ -98,7 +100,7 @@ impl Mapping {
     }
 
     /// The first bytes of `range` that are not synced for this access.
-    fn unsynced(&self, range: &Range<usize>, writes: bool) -> Option<Range<usize>> {
+    pub(super) fn unsynced(&self, range: &Range<usize>, writes: bool) -> Option<Range<usize>> {
         if self.history.paused {
             return Some(range.clone());
         }
@@ -174,7 +176,12 @@ impl State {
     /// The map that holds `address`, and the bytes of its load from there to the end of the segment.
     /// Where several do, the driver is taken to mean one that is synced for this access, and of
     /// those the one that it handed over last.
-    fn find(&self, address: u64, len: usize, writes: bool) -> Option<(MapId, Range<usize>)> {
+    pub(super) fn find(
+        &self,
+        address: u64,
+        len: usize,
+        writes: bool,
+    ) -> Option<(MapId, Range<usize>)> {
         let lowest = address.saturating_sub(self.longest_segment as u64);
         // Any map's id will do to split the search at `address`.
         let pivot = self.segments.first_key_value()?.0.1;

@@ -40,6 +40,7 @@ impl Observer for Checker {
         let mut state = self.0.state.lock();
         if let Some(map) = call.map {
             self.enter_map(&mut state, map, call);
+            self.catch_up_with_devices(&mut state, map.id(), &call.operation);
         }
         if let Some(sync) = sync_of(call) {
             self.before_sync(&mut state, &sync);

@@ -56,14 +56,10 @@ impl Checker {
         };
         mapping.copies = mem::take(&mut record.spare);
         mapping.checked = state.log.checks;
-        let shared = self.0.memory.lock().shared.clone();
-        // Another process's writes to coherent memory cannot be told from the CPU's.
-        let exempt = record.self_ordered || (mapping.coherent && shared.is_some());
-        if self.0.spec.strict && mapping.checked && !exempt {
+        if self.0.spec.strict && mapping.checked && !record.self_ordered {
             mapping.strict = Some(Strict::new(self.0.spec.cache_line as usize));
         }
         mapping.allocate_copies();
-        mapping.share(shared, map.direction());
         let mut offset = 0;
         for segment in &mapping.segments {
             let end = segment.addr.offset(segment.len).0;
@@ -83,6 +79,7 @@ impl Checker {
             map.bounces()
                 .for_each(|it| track.mark("bounce", json!({ "offset": it.offset, "len": it.len })));
         }
+        state.share(&self.0.memory.lock(), map.id());
     }
 
     /// Follows each segment as a device would: by bus address, and not by what the load was given.
@@ -155,7 +152,7 @@ impl State {
         let Some(mut mapping) = record.mapping.take() else {
             return;
         };
-        mapping.import(&mut self.log);
+        mapping.unshare(map.id(), &mut self.log);
         mapping.judge_early_accesses(SyncOps::POST, &mut self.log);
         let unloaded_at = site.unwrap_or(mapping.loaded_at);
         // A polled ring may be torn down with its last completion unread.

@@ -18,7 +18,7 @@ use super::{
 use crate::Kind;
 
 /// What the device finds in memory that no sync has brought up to date.
-const STALE: u8 = 0xa5;
+pub(super) const STALE: u8 = 0xa5;
 
 /// Invariant: the memory in `targets` and `originals` is allocated, because the map is loaded.
 pub(super) struct Mapping {
@@ -81,6 +81,27 @@ pub(super) struct Copies {
 impl Mapping {
     pub(super) fn len(&self) -> usize {
         self.targets.last().map_or(0, |last| last.offset + last.len)
+    }
+
+    /// The segment that holds a byte, and how far into it that lies.
+    fn locate(&self, mut offset: usize) -> Option<(&Segment, usize)> {
+        self.segments
+            .iter()
+            .find_map(|segment| match offset.checked_sub(segment.len) {
+                Some(rest) => {
+                    offset = rest;
+                    None
+                }
+                None => Some((segment, offset)),
+            })
+    }
+
+    pub(super) fn bus_address(&self, offset: usize) -> u64 {
+        (self.locate(offset)).map_or(0, |(segment, skip)| segment.addr.offset(skip).0)
+    }
+
+    pub(super) fn starts_segment(&self, offset: usize) -> bool {
+        self.locate(offset).is_some_and(|(_, skip)| skip == 0)
     }
 
     pub(super) fn needs_syncs(&self) -> bool {
@@ -175,6 +196,10 @@ impl Mapping {
             self.copies.device[range.clone()].copy_from_slice(bytes);
             self.history.defined.insert(range.clone());
         }
+        self.note_device_write(range);
+    }
+
+    pub(super) fn note_device_write(&mut self, range: Range<usize>) {
         if let Some(strict) = &mut self.strict {
             strict.note_device_write(&range);
         }

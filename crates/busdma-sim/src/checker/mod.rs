@@ -21,6 +21,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
     thread::ThreadId,
+    time::Duration,
 };
 
 pub(crate) use accesses::Access;
@@ -33,6 +34,7 @@ use foldhash::HashMap;
 use parking_lot::{Condvar, Mutex};
 
 use self::{
+    external::Outside,
     failure::Failure,
     log::Log,
     mapping::{Copies, Mapping},
@@ -81,6 +83,8 @@ struct State {
     unloaded: VecDeque<Unloaded>,
     /// The syncs that rely on cache maintenance, and are in progress.
     maintaining: HashMap<ThreadId, (MapId, SyncOps)>,
+    /// Present if devices in another process share the memory.
+    outside: Option<Outside>,
 }
 
 struct TagRecord {
@@ -147,6 +151,7 @@ impl Checker {
             handovers: 0,
             unloaded: VecDeque::new(),
             maintaining: HashMap::default(),
+            outside: memory.lock().shared.clone().map(Outside::new),
         });
         Self(Arc::new(Shared {
             spec,
@@ -164,7 +169,9 @@ impl Checker {
     }
 
     pub(crate) fn take_findings(&self) -> Vec<Finding> {
-        self.0.state.lock().log.take(Severity::Error)
+        let state = &mut *self.0.state.lock();
+        self.settle_devices(state, Duration::ZERO);
+        state.log.take(Severity::Error)
     }
 
     pub(crate) fn take_warnings(&self) -> Vec<Finding> {
@@ -194,6 +201,7 @@ impl Checker {
         if !std::mem::take(&mut state.armed) {
             return;
         }
+        self.settle_devices(state, Duration::ZERO);
         for mapping in state
             .maps
             .values_mut()

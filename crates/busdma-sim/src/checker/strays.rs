@@ -26,16 +26,14 @@ impl State {
         });
     }
 
+    /// `what` says what the device did at `address`.
     pub(super) fn report_stray(
         &mut self,
         memory: &Memory,
         address: BusAddr,
-        len: usize,
-        writes: bool,
+        what: String,
         cause: Site,
     ) {
-        let verb = if writes { "wrote" } else { "read" };
-        let what = format!("the device {verb} {len} bytes at {address}");
         let holds = |start: u64, len: usize| address.0.wrapping_sub(start) < len as u64;
         let was_mapped = |dead: &&Unloaded| dead.segments.iter().any(|it| holds(it.addr.0, it.len));
         if let Some(dead) = self.unloaded.iter().find(was_mapped) {

@@ -61,7 +61,6 @@ impl Checker {
         if !mapping.needs_syncs() || refused {
             return;
         }
-        mapping.import(log);
         if mapping.checked {
             mapping.check_sync(sync, log);
         }
@@ -130,7 +129,7 @@ impl Mapping {
         }: &Sync<'_>,
         log: &mut Log,
     ) {
-        self.judge_reads(ops, log);
+        self.judge_reads(ops, range, log);
         self.check_strictly(ops, range, site, log);
         if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) {
             let conflicts = self.conflicts(range);

@@ -84,8 +84,29 @@ impl Dma {
 
     /// A device that uses [shared RAM](crate::MachineBuilder::shared_ram) is about to be told something.
     /// Its reads cannot be seen, so the checker notes here what it would find stale.
+    #[track_caller]
     pub fn before_register_write(&self) {
-        self.checker.note_stale_mappings();
+        self.checker.before_register_write(Site::caller(), None);
+    }
+
+    /// The same, for the device that a gateway's sightings give this number.
+    #[doc(hidden)]
+    #[track_caller]
+    pub fn before_register_write_to(&self, device: u16) {
+        self.checker
+            .before_register_write(Site::caller(), Some(device));
+    }
+
+    /// Whether the machine looks for mistakes, and so wants a gateway's sightings.
+    #[doc(hidden)]
+    pub fn is_checked(&self) -> bool {
+        self.checker.is_checking()
+    }
+
+    /// Has the checker take in a gateway's sightings, which it otherwise does only at the driver's calls.
+    #[doc(hidden)]
+    pub fn look_at_devices(&self) {
+        self.checker.look_at_devices();
     }
 
     /// Puts `gateway` between the machine's shared RAM and the devices that use it.

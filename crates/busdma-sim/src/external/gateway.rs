@@ -17,4 +17,21 @@ pub trait Gateway: Send + Sync + 'static {
 
     /// Returns once no new access can reach these pages.
     fn close(&self, pages: Range<BusAddr>);
+
+    /// The accesses that have begun since the last call, in order.
+    fn sightings(&self) -> Vec<Sighting>;
+
+    /// Whether every device's accesses are among them.
+    fn sees_all(&self) -> bool;
+}
+
+/// The start of an access, or the point at which it runs into another page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    /// Where.
+    pub address: BusAddr,
+    /// Whose it is.
+    pub device: u16,
+    /// Which way the data was to go, which is known only if the gateway refused it.
+    pub refused: Option<Direction>,
 }

@@ -4,5 +4,5 @@ mod gateway;
 mod vectors;
 
 pub use crate::pointer::with_pointer;
-pub use gateway::{FRAME, GATEWAY_MEMORY, Gateway};
+pub use gateway::{FRAME, GATEWAY_MEMORY, Gateway, Sighting};
 pub use vectors::{REPEAT_INTERVAL, Vectors};

@@ -1,0 +1,305 @@
+//! Whether a device has read bytes that lack their PREWRITE.
+//!
+//! The bytes that the CPU has changed since their PREWRITE are found before each register write. A
+//! sighting at such bytes makes a *suspect*, and no more than that, because a device may poll or prefetch a
+//! descriptor that the driver is still filling. What follows decides:
+//!
+//! - The bytes get their PREWRITE, and the device reads them again: it was polling.
+//! - They get it, and the device had not been told to look: the same.
+//! - The device writes to the descriptor, or the driver takes the buffer back: it used them.
+//! - Nothing more happens: it used them if it had been told to look, or went on to the next descriptor.
+
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
+
+use busdma::raw::SyncOps;
+
+use super::super::{Site, log::Log, mapping::Mapping, ranges::Ranges};
+use crate::{Kind, external::FRAME};
+
+/// An access to a ring is taken to cover one descriptor, whose size is learnt within these limits.
+const DESCRIPTOR: Range<usize> = 16..64;
+/// How far past a descriptor an access counts as going on from it.
+const ONWARDS: usize = 256;
+const MOST_SUSPECTS: usize = 256;
+
+pub(super) struct Reads {
+    /// The bytes that were stale at the latest register write, and have had no PREWRITE since.
+    pub(super) stale: Ranges,
+    /// Those of them that a PREWRITE of other bytes has left out, as if they were not meant for the device.
+    passed_over: Ranges,
+    /// Whether some device's accesses are not sighted.
+    blind: bool,
+    /// Whether the mapping is used in parts, like a ring, and not as one buffer.
+    in_parts: bool,
+    /// The greatest common divisor of the offsets of all sightings.
+    stride: usize,
+    suspects: Vec<Suspect>,
+}
+
+struct Suspect {
+    /// The offset of the sighting, and the bytes that were not fit to be read.
+    at: usize,
+    bytes: Range<usize>,
+    lack: Lack,
+    site: Site,
+    since: Instant,
+    /// Whether the latest register write had gone to this device.
+    prompted: bool,
+    published: bool,
+    went_on: bool,
+    written: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lack {
+    /// The CPU has written the bytes since their PREWRITE.
+    Stale,
+    /// They have had no PRE sync.
+    Unsynced,
+    /// They have had only a PREREAD, so the access is likely to be a write.
+    OnlyPreread,
+}
+
+pub(super) struct Stale {
+    bytes: Vec<Range<usize>>,
+    blind: bool,
+}
+
+fn overlap(a: &Range<usize>, b: &Range<usize>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+fn gcd(a: usize, b: usize) -> usize {
+    if b == 0 { a } else { gcd(b, a % b) }
+}
+
+impl Reads {
+    pub(super) fn new(is_memory: bool) -> Self {
+        let (stale, passed_over, suspects) = Default::default();
+        Self {
+            stale,
+            passed_over,
+            blind: false,
+            in_parts: is_memory,
+            stride: 0,
+            suspects,
+        }
+    }
+
+    /// The rest of the descriptor that a sighting is in.
+    pub(super) fn descriptor(&self, at: usize) -> Range<usize> {
+        let size = self.stride.clamp(DESCRIPTOR.start, DESCRIPTOR.end);
+        at..(at + 1).next_multiple_of(size)
+    }
+
+    /// A mapping that turns out to be a ring was not read as far as a buffer would have been.
+    fn use_in_parts(&mut self) {
+        if !std::mem::replace(&mut self.in_parts, true) {
+            let suspects = std::mem::take(&mut self.suspects).into_iter();
+            self.suspects = suspects
+                .filter(|it| overlap(&it.bytes, &self.descriptor(it.at)))
+                .collect();
+        }
+    }
+
+    fn follow(&mut self, reached: &Range<usize>) {
+        (self.suspects).retain(|it| !(it.published && !it.written && overlap(&it.bytes, reached)));
+        for index in 0..self.suspects.len() {
+            let end = self.descriptor(self.suspects[index].at).end;
+            self.suspects[index].went_on |= (end..end + ONWARDS).contains(&reached.start);
+        }
+    }
+}
+
+impl Mapping {
+    /// `None` if there is no change to note.
+    pub(super) fn find_stale(&self, blind: bool) -> Option<Stale> {
+        let (reads, whole) = (&self.external.as_ref()?.reads, 0..self.len());
+        let bytes = match self.history.last_prewrite {
+            _ if !(self.needs_syncs() && self.direction.device_reads()) => return None,
+            _ if self.history.paused => Vec::new(),
+            _ if self.coherent => self.cpu_changes(&whole),
+            None if blind && !reads.in_parts => vec![whole],
+            None => return None,
+            Some(_) => (self.history.readable.inside(&whole).iter())
+                .flat_map(|synced| self.unpublished_changes(synced))
+                .collect(),
+        };
+        (!bytes.is_empty() || reads.stale.first().is_some()).then_some(Stale { bytes, blind })
+    }
+
+    pub(super) fn note_stale(&mut self, stale: &Stale) {
+        let bytes: Vec<_> = match self.coherent {
+            // Some of the changes have since turned out to be the device's.
+            true => stale
+                .bytes
+                .iter()
+                .flat_map(|it| self.cpu_changes(it))
+                .collect(),
+            false => stale.bytes.clone(),
+        };
+        if let Some(external) = &mut self.external {
+            let reads = &mut external.reads;
+            (reads.stale, reads.blind) = (Ranges::default(), stale.blind);
+            bytes.into_iter().for_each(|it| reads.stale.insert(it));
+        }
+    }
+
+    /// `range` is as far as the access can reach. During another thread's sync nothing is known to be stale.
+    pub(super) fn note_sighting(&mut self, range: Range<usize>, prompted: bool, in_sync: bool) {
+        let starts_piece =
+            self.bus_address(range.start).is_multiple_of(FRAME) || self.starts_segment(range.start);
+        let (Some(external), history, at) = (&mut self.external, &self.history, range.start) else {
+            return;
+        };
+        let reads = &mut external.reads;
+        reads.stride = gcd(reads.stride, at);
+        if !starts_piece {
+            reads.use_in_parts();
+        }
+        let descriptor = at..reads.descriptor(at).end.min(range.end);
+        if self.coherent {
+            external.touched.insert(descriptor.clone());
+        }
+        let reached = if reads.in_parts { descriptor } else { range };
+        reads.follow(&reached);
+
+        let has = |synced: &Ranges| !synced.inside(&(at..at + 1)).is_empty();
+        let stale = reads.stale.inside(&reached).into_iter().next();
+        let (lack, bytes) = match (has(&history.readable), has(&history.writable), stale) {
+            _ if in_sync || !self.direction.device_reads() => return,
+            (true, _, Some(bytes)) if history.last_prewrite.is_some() => (Lack::Stale, bytes),
+            (true, ..) => return,
+            (false, false, _) => (Lack::Unsynced, reached),
+            (false, true, _) if reads.in_parts => return,
+            (false, true, _) => (Lack::OnlyPreread, reached),
+        };
+        let known = |it: &Suspect| !it.published && overlap(&it.bytes, &bytes);
+        if reads.suspects.len() < MOST_SUSPECTS && !reads.suspects.iter().any(known) {
+            reads.suspects.push(Suspect {
+                prompted: !reads.in_parts
+                    || (prompted && reads.passed_over.inside(&bytes).is_empty()),
+                site: history.last_prewrite.unwrap_or(self.loaded_at),
+                since: Instant::now(),
+                at,
+                bytes,
+                lack,
+                published: false,
+                went_on: false,
+                written: false,
+            });
+        }
+    }
+
+    pub(super) fn note_written(&mut self, range: &Range<usize>) {
+        let Some(reads) = self.external.as_mut().map(|it| &mut it.reads) else {
+            return;
+        };
+        for mut suspect in std::mem::take(&mut reads.suspects) {
+            suspect.written |= !suspect.published && overlap(range, &reads.descriptor(suspect.at));
+            // Then the sighting was that of the write, which has been checked as one.
+            let was_write = match reads.in_parts {
+                true => (suspect.at..suspect.at + 4).contains(&range.start),
+                false => overlap(range, &suspect.bytes),
+            };
+            if suspect.lack == Lack::Stale || !was_write {
+                reads.suspects.push(suspect);
+            }
+        }
+    }
+
+    /// Before a sync of `range`.
+    pub(in super::super) fn judge_reads(
+        &mut self,
+        ops: SyncOps,
+        range: &Range<usize>,
+        log: &mut Log,
+    ) {
+        let whole = *range == (0..self.len());
+        let Some(reads) = self.external.as_mut().map(|it| &mut it.reads) else {
+            return;
+        };
+        if ops.intersects(SyncOps::PRE) && !whole {
+            reads.use_in_parts();
+        }
+        // This is the driver's word that the device has read the buffer.
+        let was_read = ops == SyncOps::POSTWRITE && !reads.in_parts;
+        let unsighted = (reads.blind && ops.contains(SyncOps::POSTWRITE) && !reads.in_parts)
+            .then(|| std::mem::take(&mut reads.stale).first());
+        let publishes = ops.contains(SyncOps::PREWRITE);
+        if publishes {
+            reads.stale.remove(range);
+            reads.passed_over = Ranges::default();
+            for bytes in reads.stale.inside(&(0..usize::MAX)) {
+                reads.passed_over.insert(bytes);
+            }
+        }
+        let mut guilty = Vec::new();
+        for mut suspect in std::mem::take(&mut reads.suspects) {
+            let covered = overlap(&suspect.bytes, range);
+            let used = match suspect.lack {
+                Lack::OnlyPreread => was_read,
+                Lack::Unsynced if !reads.in_parts => true,
+                _ => {
+                    was_read
+                        || (suspect.written && (suspect.prompted || ops.intersects(SyncOps::POST)))
+                }
+            };
+            suspect.published |= publishes && covered;
+            if used {
+                guilty.push(suspect);
+            } else if suspect.lack != Lack::OnlyPreread && (suspect.prompted || !suspect.published)
+            {
+                reads.suspects.push(suspect);
+            }
+        }
+        guilty.iter().for_each(|it| self.report_suspect(it, log));
+        if let Some(bytes) = unsighted.flatten() {
+            let message = format!(
+                "the device was started while bytes {bytes:?} had had no PREWRITE since the CPU wrote them"
+            );
+            let site = self.history.last_prewrite.unwrap_or(self.loaded_at);
+            log.report(Kind::MissingPrewrite, site, || {
+                self.account(Kind::MissingPrewrite, message)
+            });
+        }
+    }
+
+    /// Decides the suspects that are at least as old as `patience`, as if nothing more would happen.
+    pub(super) fn settle_reads(&mut self, patience: Duration, log: &mut Log) {
+        let Some(reads) = self.external.as_mut().map(|it| &mut it.reads) else {
+            return;
+        };
+        let guilty: Vec<_> = (reads.suspects.extract_if(.., |it| {
+            let used = match it.lack {
+                Lack::Stale => it.prompted || it.went_on || it.written,
+                Lack::Unsynced => true,
+                Lack::OnlyPreread => false,
+            };
+            used && it.since.elapsed() >= patience
+        }))
+        .collect();
+        guilty.iter().for_each(|it| self.report_suspect(it, log));
+    }
+
+    fn report_suspect(&self, suspect: &Suspect, log: &mut Log) {
+        let Suspect { at, bytes, .. } = suspect;
+        let message = match (suspect.lack, suspect.published) {
+            (Lack::Stale, false) => {
+                format!(
+                    "the device read bytes {bytes:?}, which the CPU wrote after the last PREWRITE"
+                )
+            }
+            (_, true) => {
+                format!("the device read from byte {at} before its PREWRITE, and not again")
+            }
+            (_, false) => format!("the device read from byte {at}, which had no PREWRITE"),
+        };
+        log.report(Kind::MissingPrewrite, suspect.site, || {
+            self.account(Kind::MissingPrewrite, message)
+        });
+    }
+}

@@ -1,0 +1,126 @@
+//! Changes in the shared file, taken as the writes of a device.
+
+use std::ops::Range;
+
+use busdma::{
+    BusAddr,
+    raw::{MapId, SyncOps},
+};
+
+use super::{
+    super::{Site, State, log::Account},
+    frames::{Frame, Span},
+};
+use crate::{Kind, memory::Memory};
+
+/// The first bytes of an overrun may have the value that was there, and so not show.
+const UNNOTICED: usize = 8;
+
+impl State {
+    /// Takes in the writes to the frames of `range` of a map, before a call that does `ops` to it.
+    pub(super) fn import(
+        &mut self,
+        memory: &Memory,
+        map: MapId,
+        range: &Range<usize>,
+        ops: SyncOps,
+    ) {
+        let mapping = self.maps.get_mut(&map).and_then(|it| it.mapping.as_mut());
+        let Some(mapping) = mapping.filter(|it| it.external.is_some()) else {
+            return;
+        };
+        mapping.import_coherent(ops, &mut self.log);
+        let frames: Vec<_> = Span::all(&mapping.physical, range)
+            .map(|it| it.frame)
+            .collect();
+        for frame in frames {
+            self.import_frame(memory, frame, &[]);
+        }
+    }
+
+    /// `strays` are the addresses outside all mappings at which accesses have just been seen to start.
+    pub(super) fn import_frame(&mut self, memory: &Memory, address: u64, strays: &[u64]) {
+        let Some(frames) = self.outside.as_ref().map(|it| it.frames.clone()) else {
+            return;
+        };
+        let mut frames = frames.lock();
+        let changes = frames.refresh(memory, address);
+        let Some(frame) = frames.get(memory, address).map(|it| &*it) else {
+            return;
+        };
+        let mut outside: Option<Range<usize>> = None;
+        for part in changes.into_iter().flat_map(|it| frame.parts(it)) {
+            if !self.import_part(frame, &part) {
+                outside.get_or_insert(part.clone()).end = part.end;
+            }
+        }
+        // After the end of coherent memory the CPU may be to blame.
+        if let Some(bytes) = outside.filter(|_| frame.start == 0 || frame.sighted) {
+            self.report_outside(memory, frame, bytes, strays);
+        }
+    }
+
+    /// Whether a mapping holds `part`. Of several, the write is taken to be for one that is ready for it.
+    fn import_part(&mut self, frame: &Frame, part: &Range<usize>) -> bool {
+        let owner = frame.tenants_at(part.start).max_by_key(|&(map, offset)| {
+            let mapping = self.maps.get(&map)?.mapping.as_ref()?;
+            let ready = mapping
+                .unsynced(&(offset..offset + part.len()), true)
+                .is_none();
+            Some((ready, mapping.history.handover))
+        });
+        let Some((map, offset)) = owner else {
+            return false;
+        };
+        if let Some(mapping) = self.maps.get_mut(&map).and_then(|it| it.mapping.as_mut()) {
+            let range = offset..offset + part.len();
+            if mapping.checked {
+                mapping.check_access(&range, true, &mut self.log);
+                mapping.note_written(&range);
+            }
+            mapping.device_write(offset, &frame.known[part.clone()]);
+        }
+        true
+    }
+
+    fn report_outside(
+        &mut self,
+        memory: &Memory,
+        frame: &Frame,
+        bytes: Range<usize>,
+        strays: &[u64],
+    ) {
+        let address = BusAddr(frame.bus + bytes.start as u64);
+        let what = format!("the device wrote {} bytes at {address}", bytes.len());
+        let below = frame
+            .tenants
+            .iter()
+            .filter(|(_, it)| it.bytes.end <= bytes.start);
+        let overrun = below.max_by_key(|(_, it)| it.bytes.end).filter(|(_, it)| {
+            let between = frame.bus + it.bytes.end as u64..=address.0;
+            bytes.start < it.bytes.end.max(frame.start) + UNNOTICED
+                && !strays.iter().any(|stray| between.contains(stray))
+        });
+        match overrun {
+            Some(&(map, _)) => self.report_overrun(map, what),
+            None => self.report_stray(memory, address, what, self.cause()),
+        }
+    }
+
+    /// The register write that came last may be another device's, so the load is the better line.
+    pub(super) fn report_overrun(&mut self, map: MapId, what: String) {
+        if let Some(mapping) = self.maps.get(&map).and_then(|it| it.mapping.as_ref()) {
+            self.log
+                .report(Kind::UnmappedAccess, mapping.loaded_at, || Account {
+                    message: what + ", past the end of a segment of this mapping",
+                    notes: mapping.notes(),
+                    help: Some("load a buffer that is as long as the device has been told"),
+                });
+        }
+    }
+
+    pub(super) fn cause(&self) -> Site {
+        let told = self.outside.as_ref().and_then(|it| it.told);
+        told.map_or_else(|| Site::caller(), |(site, _)| site)
+    }
+}

@@ -18,7 +18,10 @@ use std::{
 
 use busdma_device::DeviceError;
 use parking_lot::Mutex;
-use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+use rustix::{
+    io::{FdFlags, fcntl_setfd},
+    process::{Signal, getpid, getppid, set_parent_process_death_signal},
+};
 
 use crate::{Error, interrupts::Interrupts, protocol::Message};
 
@@ -40,6 +43,7 @@ impl Process {
     pub(crate) fn start(
         ram: File,
         devices: &[OsString],
+        sockets: Vec<Arc<OwnedFd>>,
         timeout: Duration,
     ) -> Result<Arc<Self>, Error> {
         // Debian's QEMU cannot run without a CPU, so this firmware turns off interrupts and halts.
@@ -68,7 +72,10 @@ impl Process {
         // In a group of its own, it outlasts a Ctrl-C for as long as the driver needs to shut down.
         command.process_group(0);
         let parent = getpid();
-        let die_with_parent = move || {
+        let prepare = move || {
+            for socket in &sockets {
+                fcntl_setfd(socket, FdFlags::empty())?;
+            }
             set_parent_process_death_signal(Some(Signal::KILL))?;
             // No signal comes for a parent that has died already.
             (getppid() == Some(parent))
@@ -76,7 +83,7 @@ impl Process {
                 .ok_or(io::ErrorKind::Other.into())
         };
         // SAFETY: it only makes system calls, which is safe after a fork.
-        unsafe { command.pre_exec(die_with_parent) };
+        unsafe { command.pre_exec(prepare) };
 
         let (interrupts, reader) = (Arc::new(Interrupts::start()?), socket.try_clone()?);
         let ((answer, answers), (report, started)) = (mpsc::channel(), mpsc::channel());

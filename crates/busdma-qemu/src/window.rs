@@ -7,7 +7,7 @@ use busdma_sim::Dma;
 
 use crate::process::Process;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Space {
     Memory(u64),
     Ports(u64),
@@ -25,7 +25,7 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    /// A write of the bridge's own, which starts no DMA.
+    /// A write that the checker does not hear of.
     pub(crate) fn set(&self, offset: usize, width: Width, value: impl Into<u64>) {
         self.access(offset, width, Some(value.into()));
     }
@@ -75,8 +75,7 @@ impl Registers for Window {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        self.dma.before_register_write_to(self.device);
-        self.access(offset, width, Some(value));
+        (self.dma).register_write(self.device, || self.set(offset, width, value));
         self.process.interrupts.expect_messages();
     }
 }

@@ -21,8 +21,8 @@ use crate::{
 
 pub(crate) struct Memory {
     pub(crate) shared: Option<Arc<SharedRam>>,
-    /// How many there have been. In shared RAM, each takes pages of the file for the CPU.
-    pub(crate) coherent_allocations: u64,
+    /// How often each page of shared RAM has been given to the CPU as coherent memory.
+    coherent_uses: HashMap<u64, u64>,
     page_size: u64,
     seed: u64,
     /// Page addresses: the process's to physical, and back.
@@ -55,7 +55,7 @@ impl Memory {
         let (frames, owners, allocations, allocated_at) = Default::default();
         Self {
             shared: shared.map(Arc::new),
-            coherent_allocations: 0,
+            coherent_uses: HashMap::default(),
             page_size: spec.page_size,
             seed: spec.seed,
             frames,
@@ -136,6 +136,11 @@ impl Memory {
         })
     }
 
+    pub(crate) fn coherent_uses(&self, physical: u64) -> u64 {
+        let page = physical - physical % self.page_size;
+        self.coherent_uses.get(&page).copied().unwrap_or(0)
+    }
+
     /// Where the bytes that were asked for end, if `physical` lies in a coherent allocation.
     pub(crate) fn end_of_coherent(&self, physical: u64) -> Option<u64> {
         let (&start, it) = self.allocations.range(..=physical).next_back()?;
@@ -169,7 +174,11 @@ impl Memory {
             },
         );
         self.allocated_at.insert(host, start);
-        self.coherent_allocations += u64::from(coherent);
+        if coherent && self.shared.is_some() {
+            for page in (start..start + layout.size() as u64).step_by(page_size) {
+                *self.coherent_uses.entry(page).or_default() += 1;
+            }
+        }
         let region = Region::new(pointer, PhysAddr(start), bytes);
         Ok(if coherent { region.coherent() } else { region })
     }

@@ -6,16 +6,16 @@ use busdma_device::{Registers, Width};
 
 use crate::window::{Space, Window};
 
-pub(super) type Bars<T> = [Option<T>; 6];
+pub(crate) type Bars<T> = [Option<T>; 6];
 
 /// What is still free.
-pub(super) struct AddressSpace {
+pub(crate) struct AddressSpace {
     memory: Range<u64>,
     ports: Range<u64>,
 }
 
 impl AddressSpace {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             // It ends at the interrupt controller.
             memory: 0xc000_0000..0xfec0_0000,
@@ -24,7 +24,7 @@ impl AddressSpace {
     }
 
     /// Places those of a device's BARs that fit.
-    pub(super) fn assign(&mut self, configuration: &Window) -> Bars<Window> {
+    pub(crate) fn assign(&mut self, configuration: &Window) -> Bars<Window> {
         let mut is_upper_half = false;
         array::from_fn(|bar| {
             if mem::take(&mut is_upper_half) {

@@ -8,7 +8,7 @@ use crate::{mailbox::Mailbox, window::Window};
 const ID: u8 = 0x11;
 const ENABLED: u16 = 1 << 15;
 
-pub(super) struct Msix {
+pub(crate) struct Msix {
     configuration: Window,
     control: usize,
     bar: Window,
@@ -16,7 +16,7 @@ pub(super) struct Msix {
 }
 
 impl Msix {
-    pub(super) fn find(configuration: &Window, bars: &Bars<Window>) -> Option<Self> {
+    pub(crate) fn find(configuration: &Window, bars: &Bars<Window>) -> Option<Self> {
         let capability = capabilities::find(configuration, ID).next()?;
         let place = configuration.read32(capability + 4) as usize;
         Some(Self {
@@ -27,18 +27,23 @@ impl Msix {
         })
     }
 
-    pub(super) fn vectors(&self) -> u16 {
+    pub(crate) fn is_enabled(configuration: &Window) -> bool {
+        let mut capability = capabilities::find(configuration, ID);
+        capability.any(|at| configuration.read16(at + 2) & ENABLED != 0)
+    }
+
+    pub(crate) fn vectors(&self) -> u16 {
         (self.configuration.read16(self.control) & 0x7ff) + 1
     }
 
     /// Masks the first `count` vectors, and goes back to the line.
-    pub(super) fn disable(&self, count: u16) {
+    pub(crate) fn disable(&self, count: u16) {
         (0..count).for_each(|vector| self.set_entry(vector, 0, true));
         self.configuration.set(self.control, Width::U16, 0_u16);
     }
 
     /// Leads the first `count` vectors to `mailbox`.
-    pub(super) fn enable(&self, count: u16, mailbox: &Mailbox) {
+    pub(crate) fn enable(&self, count: u16, mailbox: &Mailbox) {
         for vector in 0..count {
             mailbox.take(vector);
             self.set_entry(vector, mailbox.address(vector), false);

@@ -89,12 +89,14 @@ impl Dma {
         self.checker.before_register_write(Site::caller(), None);
     }
 
-    /// The same, for the device that a gateway's sightings give this number.
+    /// Makes a register write to the device that a gateway's sightings give this number.
     #[doc(hidden)]
     #[track_caller]
-    pub fn before_register_write_to(&self, device: u16) {
+    pub fn register_write(&self, device: u16, write: impl FnOnce()) {
         self.checker
             .before_register_write(Site::caller(), Some(device));
+        write();
+        self.checker.after_register_write();
     }
 
     /// Whether the machine looks for mistakes, and so wants a gateway's sightings.

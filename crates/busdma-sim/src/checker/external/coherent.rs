@@ -1,56 +1,65 @@
 //! Telling the two sides' writes apart in coherent memory, for the option `strict`.
 //!
-//! Both write the same bytes of the file. A change is the device's if it begins where an access has been
-//! sighted, and was not there at the register write before. Any other is the CPU's.
+//! Both write the same bytes of the file. A change is the device's if it lies where an access has just
+//! been sighted, and was not there at the register write before. Any other is the CPU's.
+
+use std::{mem, ops::Range};
 
 use busdma::raw::SyncOps;
 
 use super::super::{log::Log, mapping::Mapping, ranges::Ranges};
 
+/// The descriptors at which accesses have been sighted.
+#[derive(Default)]
+pub(super) struct Touched {
+    /// Since the bytes were last compared.
+    pub(super) fresh: Vec<Range<usize>>,
+    /// Earlier, with no change to show for it: a read, or a write that was still on its way. The driver
+    /// may be filling these, so they count only at its next syncs.
+    unexplained: Ranges,
+}
+
 impl Mapping {
     /// `ops` are those of the sync that is about to be made, if any.
     pub(super) fn import_coherent(&mut self, ops: SyncOps, log: &mut Log) {
-        let Some(external) = &self.external else {
+        let Some(mut touched) = self.external.as_mut().map(|it| mem::take(&mut it.touched)) else {
             return;
         };
-        let touched = external.touched.inside(&(0..self.len()));
-        let changes = touched.iter().flat_map(|it| self.cpu_changes(it));
-        let changes: Vec<_> = changes
-            .flat_map(|it| external.reads.stale.outside(&it))
-            .collect();
-
-        let history = &self.history;
-        let receives = history.last_preread.is_some()
-            || history.postreads > 0
-            || ops.contains(SyncOps::POSTREAD);
-        for bytes in &changes {
-            self.remember(bytes);
-            // The CPU may just as well have filled a descriptor that the device polls.
-            let is_for_reading =
-                ops.contains(SyncOps::PREWRITE) || !self.history.readable.inside(bytes).is_empty();
-            if receives || !is_for_reading {
-                self.check_access(bytes, true, log);
-                self.note_written(bytes);
-                self.note_device_write(bytes.clone());
+        if !ops.is_empty() {
+            let earlier = mem::take(&mut touched.unexplained).inside(&(0..self.len()));
+            touched.fresh.extend(earlier);
+        }
+        for descriptor in mem::take(&mut touched.fresh) {
+            let stale = self.external.iter().map(|it| &it.reads.stale);
+            let changes = self.cpu_changes(&descriptor);
+            let changes: Vec<_> = stale
+                .flat_map(|stale| changes.iter().flat_map(|it| stale.outside(it)))
+                .collect();
+            if changes.is_empty() && !ops.intersects(SyncOps::PRE) {
+                touched.unexplained.insert(descriptor);
             }
+            changes
+                .into_iter()
+                .for_each(|bytes| self.import_change(bytes, ops, log));
         }
+        if let Some(external) = &mut self.external {
+            external.touched = touched;
+        }
+    }
 
-        let Some(external) = &mut self.external else {
-            return;
-        };
-        // A sighting that has explained nothing may be that of a write which is still on its way.
-        for bytes in changes {
-            let descriptor = external.reads.descriptor(bytes.start);
-            let start = touched
-                .iter()
-                .rfind(|it| it.start <= bytes.start)
-                .map_or(0, |it| it.start);
-            external
-                .touched
-                .remove(&(start..descriptor.end.max(bytes.end)));
-        }
-        if ops.intersects(SyncOps::PRE) {
-            external.touched = Ranges::default();
+    /// The CPU may just as well have filled a descriptor that the device polls. Where the driver's syncs
+    /// suggest that, the change is put down to neither.
+    fn import_change(&mut self, bytes: Range<usize>, ops: SyncOps, log: &mut Log) {
+        self.remember(&bytes);
+        let history = &self.history;
+        let only_sends = history.last_preread.is_none()
+            && history.postreads == 0
+            && !ops.contains(SyncOps::POSTREAD)
+            && !history.readable.inside(&bytes).is_empty();
+        if !(only_sends || ops.contains(SyncOps::PREWRITE)) {
+            self.check_access(&bytes, true, log);
+            self.note_written(&bytes);
+            self.note_device_write(bytes);
         }
     }
 }

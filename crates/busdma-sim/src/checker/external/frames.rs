@@ -9,7 +9,7 @@ use super::super::{
     mapping::STALE,
     pieces::{Piece, stretches},
 };
-use crate::{external::FRAME, layout::HIGH_MEMORY, memory::Memory, shared_ram::SharedRam};
+use crate::{external::FRAME, memory::Memory, shared_ram::SharedRam};
 
 const SIZE: usize = FRAME as usize;
 
@@ -61,7 +61,7 @@ pub(super) struct Frame {
     /// The bus address that last led here.
     pub(super) bus: u64,
     pub(super) sighted: bool,
-    /// The count of coherent allocations when the last tenant moved in.
+    /// How often it had been coherent memory when the last tenant moved in.
     epoch: u64,
 }
 
@@ -75,11 +75,10 @@ impl Frames {
         self.frames.keys().copied().collect()
     }
 
-    /// A vacant frame of allocated memory is forgotten if it may have become coherent memory since.
+    /// A vacant frame is forgotten if it has been coherent memory since.
     pub(super) fn get(&mut self, memory: &Memory, address: u64) -> Option<&mut Frame> {
         let frame = self.frames.get(&address)?;
-        let is_buffers = (HIGH_MEMORY..crate::layout::SPARE_MEMORY.0).contains(&address);
-        if frame.tenants.is_empty() && !is_buffers && frame.epoch != memory.coherent_allocations {
+        if frame.tenants.is_empty() && frame.epoch != memory.coherent_uses(address) {
             self.frames.remove(&address);
         }
         self.frames.get_mut(&address)
@@ -112,7 +111,7 @@ impl Frames {
                 epoch: 0,
             }
         });
-        (frame.bus, frame.epoch) = (bus - bus % FRAME, memory.coherent_allocations);
+        (frame.bus, frame.epoch) = (bus - bus % FRAME, memory.coherent_uses(span.frame));
         frame.tenants.push((map, span));
     }
 

@@ -21,11 +21,12 @@ use busdma::{
 use parking_lot::Mutex;
 
 use self::{
+    coherent::Touched,
     frames::{Frames, Span},
     reads::Reads,
     sightings::Previous,
 };
-use super::{Checker, Site, State, Use, log::Log, mapping::Mapping, ranges::Ranges};
+use super::{Checker, Site, State, Use, log::Log, mapping::Mapping};
 use crate::{external::Gateway, memory::Memory, shared_ram::SharedRam};
 
 /// A read of stale bytes that the driver has not made good after this long is what it is waiting for.
@@ -44,8 +45,7 @@ pub(super) struct Outside {
 pub(super) struct External {
     frames: Arc<Mutex<Frames>>,
     reads: Reads,
-    /// In coherent memory: the bytes just after each sighting that no change has explained yet.
-    touched: Ranges,
+    touched: Touched,
 }
 
 impl Outside {
@@ -110,7 +110,7 @@ impl State {
         let Some(mapping) = self.mapping_mut(map) else {
             return;
         };
-        let (reads, touched) = (Reads::new(is_memory), Ranges::default());
+        let (reads, touched) = (Reads::new(is_memory), Touched::default());
         mapping.external = Some(External {
             frames,
             reads,
@@ -188,6 +188,12 @@ impl Checker {
         if let Some(outside) = &mut state.outside {
             outside.told = Some((site, device));
         }
+    }
+
+    /// What a device has done at once cannot be mixed up with what the CPU does next.
+    pub(crate) fn after_register_write(&self) {
+        let state = &mut *self.0.state.lock();
+        state.take_sightings(&self.0.memory.lock(), None);
     }
 
     /// For a driver that makes no more calls, because it waits for a device that it has misled.

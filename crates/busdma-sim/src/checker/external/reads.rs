@@ -162,7 +162,7 @@ impl Mapping {
         }
         let descriptor = at..reads.descriptor(at).end.min(range.end);
         if self.coherent {
-            external.touched.insert(descriptor.clone());
+            external.touched.fresh.push(descriptor.clone());
         }
         let reached = if reads.in_parts { descriptor } else { range };
         reads.follow(&reached);
@@ -199,7 +199,10 @@ impl Mapping {
             return;
         };
         for mut suspect in std::mem::take(&mut reads.suspects) {
-            suspect.written |= !suspect.published && overlap(range, &reads.descriptor(suspect.at));
+            // In coherent memory the writer is only a guess.
+            suspect.written |= !self.coherent
+                && !suspect.published
+                && overlap(range, &reads.descriptor(suspect.at));
             // Then the sighting was that of the write, which has been checked as one.
             let was_write = match reads.in_parts {
                 true => (suspect.at..suspect.at + 4).contains(&range.start),

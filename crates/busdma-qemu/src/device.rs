@@ -1,24 +1,24 @@
-//! One of QEMU's PCI devices, as its driver sees it.
+//! One of QEMU's devices, as its driver sees it.
 
 use std::sync::Arc;
 
 use busdma::Tag;
 use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
 
-use super::{bars::Bars, msix::Msix};
-use crate::{interrupts::Source, window::Window};
+use crate::{interrupts::Source, pci::Msix, process::Process};
 
-pub(super) struct PciDevice {
-    pub(super) tag: Tag,
-    pub(super) ownership: Ownership,
-    pub(super) configuration: Arc<Window>,
-    pub(super) bars: Bars<Arc<dyn Registers>>,
-    pub(super) source: Arc<Source>,
-    pub(super) msix: Option<Msix>,
+pub(crate) struct QemuDevice {
+    pub(crate) tag: Tag,
+    pub(crate) ownership: Ownership,
+    pub(crate) process: Arc<Process>,
+    pub(crate) configuration: Option<Arc<dyn Registers>>,
+    pub(crate) bars: Vec<Option<Arc<dyn Registers>>>,
+    pub(crate) source: Arc<Source>,
+    pub(crate) msix: Option<Msix>,
 }
 
 // SAFETY: QEMU's RAM is the device side of the machine that the tag belongs to.
-unsafe impl Device for PciDevice {
+unsafe impl Device for QemuDevice {
     fn dma_tag(&self) -> &Tag {
         &self.tag
     }
@@ -33,7 +33,8 @@ unsafe impl Device for PciDevice {
     }
 
     fn configuration(&self) -> Result<Arc<dyn Registers>, DeviceError> {
-        Ok(self.configuration.clone())
+        let space = self.configuration.clone();
+        space.ok_or(DeviceError::Unsupported("configuration space"))
     }
 
     fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
@@ -69,7 +70,7 @@ unsafe impl Device for PciDevice {
             return Err(DeviceError::Unsupported("interrupt pin"));
         }
         let kind = self.source.vectors.attach(vector, handler)?;
-        self.configuration.process.interrupts.catch_up();
+        self.process.interrupts.catch_up();
         Ok(kind)
     }
 
@@ -78,11 +79,11 @@ unsafe impl Device for PciDevice {
     }
 
     fn health(&self) -> Result<(), DeviceError> {
-        self.configuration.process.health()
+        self.process.health()
     }
 }
 
-impl Drop for PciDevice {
+impl Drop for QemuDevice {
     fn drop(&mut self) {
         self.source.vectors.detach_all();
     }

@@ -1,0 +1,212 @@
+//! Syncs of rings and of the buffers behind them, through the explicit API.
+
+use std::ops::Range;
+
+use busdma::{
+    BusAddr, Direction, Tag,
+    port::Caching,
+    raw::{MemoryOptions, RawMap, RawMemory, SyncOps},
+};
+use busdma_qemu::Qemu;
+use busdma_sim::{Finding, Kind, Machine};
+
+use crate::card::{Cards, SLOTS, assert_named, pages, to_send, write};
+
+/// Cached memory, and coherent memory under `strict`.
+const RINGS: [(&str, Caching); 3] = [
+    ("direct", Caching::Normal),
+    ("noncoherent", Caching::Normal),
+    ("iommu,strict", Caching::Coherent),
+];
+
+struct Ring(RawMemory);
+
+impl Ring {
+    fn new(tag: &Tag, caching: Caching) -> Self {
+        let options = MemoryOptions::new()
+            .size(16 * SLOTS)
+            .zeroed()
+            .caching(caching);
+        let memory = RawMemory::new(tag, options).unwrap();
+        // SAFETY: one thread uses the ring, here and below.
+        unsafe { memory.load(.., Direction::Bidirectional) }.unwrap();
+        Self(memory)
+    }
+
+    fn address(&self) -> BusAddr {
+        self.0.map().segments()[0].addr
+    }
+
+    fn set(&self, slot: usize, descriptor: [u64; 2]) {
+        let slots = self.0.pointer().cast::<[u64; 2]>();
+        // SAFETY: the slot is in the ring.
+        unsafe { slots.add(slot % SLOTS).write_volatile(descriptor) }
+    }
+
+    #[track_caller]
+    fn sync(&self, ops: SyncOps, slots: Range<usize>) {
+        // SAFETY: see `new`.
+        unsafe {
+            self.0
+                .map()
+                .sync_range(ops, 16 * slots.start..16 * slots.end)
+        }
+        .unwrap();
+    }
+
+    fn free(self) {
+        // SAFETY: the device is idle.
+        unsafe { self.0.free() }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mistake {
+    None,
+    RingNotSynced,
+    RingSyncedLate,
+    BufferNotSynced,
+    BufferWrittenAfterItsSync,
+}
+
+/// Sends frames from one buffer, and never syncs it afterwards.
+fn send((spec, caching): (&str, Caching), frames: usize, mistake: Mistake) -> Vec<Finding> {
+    let (machine, cards) = Cards::start(spec.parse().unwrap());
+    let (ring, map) = (
+        Ring::new(machine.tag(), caching),
+        RawMap::new(machine.tag()).unwrap(),
+    );
+    ring.sync(SyncOps::PRE, 0..SLOTS); // first sync
+    cards.start_sender(ring.address());
+    let frame = &raw mut pages(1)[..200];
+    // SAFETY: one thread, and the buffer is never freed.
+    unsafe {
+        let address = map.load(&mut *frame, Direction::Bidirectional).unwrap()[0].addr; // load
+        for slot in 0..frames {
+            (*frame).fill(slot as u8);
+            if mistake != Mistake::BufferNotSynced {
+                map.sync(SyncOps::PREWRITE).unwrap(); // buffer's sync
+            }
+            if mistake == Mistake::BufferWrittenAfterItsSync {
+                (*frame)[150] = 0xff;
+            }
+            ring.set(slot, to_send(address, 160 + slot));
+            if !matches!(mistake, Mistake::RingNotSynced | Mistake::RingSyncedLate) {
+                ring.sync(SyncOps::PRE, 0..SLOTS);
+            }
+            cards.send(slot + 1);
+            if mistake == Mistake::RingSyncedLate {
+                ring.sync(SyncOps::PRE, 0..SLOTS);
+            }
+            ring.sync(SyncOps::POST, 0..SLOTS);
+        }
+        map.unload();
+    }
+    ring.free();
+    drop(map);
+    machine.finish()
+}
+
+fn assert_missing_prewrite(mistake: Mistake, mark: &str, words: &str) {
+    for ring in RINGS {
+        let findings = send(ring, 1, mistake);
+        assert_named(
+            &findings,
+            include_str!("rings.rs"),
+            (Kind::MissingPrewrite, mark, words),
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_ring_with_all_its_syncs_is_clean() {
+    for ring in RINGS {
+        assert_eq!(send(ring, 3 * SLOTS, Mistake::None), []);
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_descriptor_that_is_not_synced_before_its_doorbell_is_named() {
+    assert_missing_prewrite(Mistake::RingNotSynced, "first sync", "");
+    assert_missing_prewrite(Mistake::RingSyncedLate, "first sync", "");
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_stale_buffer_is_named_though_no_postwrite_follows() {
+    assert_missing_prewrite(Mistake::BufferNotSynced, "load", "no PREWRITE");
+    assert_missing_prewrite(
+        Mistake::BufferWrittenAfterItsSync,
+        "buffer's sync",
+        "bytes 150..151",
+    );
+}
+
+/// After its last frame, Realtek's card reads the next descriptor to learn that it is not its own.
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_card_that_polls_a_half_filled_descriptor_is_no_finding() {
+    const RING: usize = 0x20;
+    const COMMAND: usize = 0x37;
+    const POLL: usize = 0xd9;
+    const DESCRIPTOR_MODE: usize = 0xe0;
+    const OWN: u64 = 1 << 31;
+    const END_OF_RING: u64 = 1 << 30;
+    const WHOLE_FRAME: u64 = 3 << 28;
+    for (spec, caching) in RINGS {
+        let qemu = Qemu::new()
+            .hub_port("a")
+            .device("rtl8139,netdev=a,romfile=");
+        let (machine, devices) = qemu.start(Machine::builder(spec.parse().unwrap())).unwrap();
+        let (card, ring) = (
+            devices[0].registers(1).unwrap(),
+            Ring::new(machine.tag(), caching),
+        );
+        let frame = busdma::Memory::<u8>::new(machine.tag(), 128).unwrap();
+        let descriptor = |slot: usize, own| {
+            let end = if slot % SLOTS == SLOTS - 1 {
+                END_OF_RING
+            } else {
+                0
+            };
+            [
+                own | end | WHOLE_FRAME | (60 + slot as u64),
+                frame.address().0,
+            ]
+        };
+        ring.sync(SyncOps::PRE, 0..SLOTS);
+        write(&*card, RING, ring.address().0 as u32);
+        write(&*card, RING + 4, (ring.address().0 >> 32) as u32);
+        // SAFETY: the card is given only loaded memory.
+        let poll = || unsafe { card.write8(POLL, 1 << 6) };
+        // SAFETY: as above.
+        unsafe {
+            card.write16(DESCRIPTOR_MODE, 1);
+            card.write8(COMMAND, 1 << 2);
+        }
+        for slot in 0..2 * SLOTS {
+            let here = slot % SLOTS..slot % SLOTS + 1;
+            ring.set(slot, descriptor(slot, OWN));
+            ring.sync(SyncOps::PRE, here.clone());
+            if slot + 1 < 2 * SLOTS {
+                ring.set(slot + 1, descriptor(slot + 1, 0));
+            }
+            poll();
+            ring.sync(SyncOps::POST, here.clone());
+            // SAFETY: the slot is in the ring.
+            let flags = unsafe {
+                ring.0
+                    .pointer()
+                    .add(16 * here.start)
+                    .cast::<u64>()
+                    .read_volatile()
+            };
+            assert_eq!(flags & OWN, 0, "the card has sent it");
+        }
+        ring.free();
+        drop((frame, card, devices));
+        assert_eq!(machine.finish(), [], "{spec}");
+    }
+}

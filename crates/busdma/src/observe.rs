@@ -39,6 +39,11 @@ pub trait Observer: Send + Sync + 'static {
         let _ = (tag, map, location);
     }
 
+    /// A layer above the bus is about to clear away a loaded `map` that its driver has left behind.
+    fn leaked(&self, map: &RawMap) {
+        let _ = map;
+    }
+
     /// The engine has decided something about the load in progress on this thread.
     fn decided(&self, decision: &Decision) {
         let _ = decision;

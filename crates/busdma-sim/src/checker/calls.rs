@@ -100,6 +100,10 @@ impl Observer for Checker {
         self.0.map_left.notify_all();
     }
 
+    fn leaked(&self, map: &RawMap) {
+        self.0.state.lock().report_left_behind(map.id());
+    }
+
     fn refused_destroy(
         &self,
         tag: TagId,

@@ -1,5 +1,7 @@
 //! What is still alive when the machine ends.
 
+use busdma::raw::MapId;
+
 use super::{MapRecord, Site, State, TagRecord, log::Account};
 use crate::Kind;
 
@@ -42,6 +44,22 @@ impl State {
         for (site, account) in leaks {
             self.log.report(Kind::Leak, site, || account);
         }
+    }
+
+    pub(super) fn report_left_behind(&mut self, map: MapId) {
+        let Some(map) = self.maps.get(&map) else {
+            return;
+        };
+        let (site, mut account) = self.leak_of(map);
+        // An adapter's memory may stand in for a driver's buffer, and then the last sync is the driver's.
+        let synced = map.mapping.as_ref().and_then(|it| it.history.last_sync);
+        let site = synced
+            .filter(|_| map.is_memory)
+            .map_or(site, |(_, site)| site);
+        account.message = "a buffer was still mapped or allocated when its driver had gone".into();
+        account.help =
+            Some("take back each buffer and free all DMA memory as the driver is dropped");
+        self.log.report(Kind::Leak, site, || account);
     }
 
     fn leak_of(&self, map: &MapRecord) -> (Site, Account) {

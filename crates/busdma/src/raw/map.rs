@@ -191,6 +191,14 @@ impl RawMap {
         })
     }
 
+    /// Tells the bus's observer, if it has one, that a driver has left this mapping behind. It is for a
+    /// layer that cleans up after drivers, and would otherwise hide their leaks.
+    pub fn report_leak(&self) {
+        if let Some(observer) = self.tag().bus().observer() {
+            observer.leaked(self);
+        }
+    }
+
     /// This map's identity.
     pub fn id(&self) -> MapId {
         MapId(self.pointer().addr().get())

@@ -107,7 +107,8 @@ impl Adapter {
         Ok(DeviceDma::new(info, self))
     }
 
-    /// Frees everything, what a driver has leaked included. Later requests fail.
+    /// Frees everything, and later requests fail. What a driver has left mapped or allocated is freed too,
+    /// and a checker is told of it as a leak.
     ///
     /// # Safety
     ///
@@ -115,6 +116,7 @@ impl Adapter {
     pub unsafe fn uninstall(&self) {
         let state = self.0.lock().take();
         for (_, backing) in state.into_iter().flat_map(|state| state.live) {
+            backing.map().report_leak();
             // SAFETY: the caller's promise. An unload does not touch the buffer, which may have gone.
             unsafe { backing.map().unload() };
         }

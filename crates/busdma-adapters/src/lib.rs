@@ -7,5 +7,11 @@ extern crate alloc;
 mod common;
 #[cfg(feature = "dma-api")]
 pub mod dma_api;
+#[cfg(feature = "mmio-api")]
+pub mod mmio_api;
+#[cfg(feature = "pool-locks")]
+mod pool_locks;
+#[cfg(feature = "rdif-block")]
+pub mod rdif_block;
 #[cfg(feature = "virtio-drivers")]
 pub mod virtio;

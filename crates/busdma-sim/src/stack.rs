@@ -15,6 +15,8 @@ use parking_lot::Mutex;
 /// How many frames are kept, most of which are the machine's own, and how many a finding shows.
 const KEPT: usize = 64;
 const SHOWN: usize = 6;
+/// How many of those may lie inside an adapted crate, counted from its caller.
+const SHOWN_INSIDE: usize = 3;
 
 /// Crates whose frames are not shown.
 const MACHINERY: [&str; 11] = [
@@ -104,13 +106,21 @@ impl Stack {
             }
             frames.retain(|frame| !MACHINERY.contains(&&*frame.owner));
             frames.dedup_by(|a, b| a.place.is_some() && a.place == b.place);
+            let inside = frames
+                .iter()
+                .take_while(|it| ADAPTED.contains(&&*it.owner))
+                .count();
             let drivers = frames.iter().filter(|it| !ADAPTED.contains(&&*it.owner));
             let place = drivers.filter_map(|frame| frame.place.clone()).next();
             let (file, line) = place.unwrap_or((self.given.file().into(), self.given.line()));
             Resolved {
                 file,
                 line,
-                notes: frames.iter().take(SHOWN).map(Frame::note).collect(),
+                notes: frames[inside.saturating_sub(SHOWN_INSIDE)..]
+                    .iter()
+                    .take(SHOWN)
+                    .map(Frame::note)
+                    .collect(),
             }
         })
     }

@@ -226,3 +226,24 @@ fn a_buffer_that_is_mapped_twice_can_still_be_received_into_after_one_unmap() {
     });
     assert_eq!(line.0, [1; 64]);
 }
+
+#[test]
+fn findings_name_the_drivers_line_and_the_calls_from_there() {
+    let machine = Machine::new("dma32".parse().unwrap());
+    let mut buffer = [1_u8; 64];
+    let line = with_adapter(&machine, ANYWHERE, |dma, _| {
+        let (map, line) = (dma.map_streaming_slice(&mut buffer, 1, ToDevice), line!());
+        device_reads(&machine, map.as_ref().unwrap().dma_addr(), 64);
+        std::mem::forget(map);
+        line
+    });
+    let findings = machine.finish();
+    let kinds: Vec<_> = findings.iter().map(|it| it.kind).collect();
+    assert_eq!(kinds, [Kind::MissingPrewrite, Kind::Leak]);
+    for finding in findings {
+        assert_eq!(finding.location, format!("{}:{line}", file!()));
+        let through =
+            |note: &String| note.starts_with("called from") && note.contains("map_streaming");
+        assert!(finding.notes.iter().any(through), "{finding}");
+    }
+}

@@ -1,7 +1,6 @@
 //! The adapters, on the simulated machines. A finding fails the test.
 
 mod dma_api;
-#[cfg(target_os = "linux")]
-mod transport;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod published;
 mod virtio;

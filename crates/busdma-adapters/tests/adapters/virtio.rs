@@ -1,26 +1,14 @@
-//! `virtio-drivers`: its `Hal`, and its drivers, unmodified, on QEMU's devices.
+//! The `Hal` of `virtio-drivers`.
 
-use std::{fs, ptr::NonNull, sync::Mutex, thread, time::Duration};
+use std::{ptr::NonNull, sync::Mutex};
 
 use busdma::{
     Bus, BusAddr, Errno, PhysAddr,
     port::{Cache, CacheOp, LinearPlatform, Region},
 };
 use busdma_adapters::virtio::{Adapter, Slot, TagHal};
-use busdma_qemu::Qemu;
-use busdma_sim::{Machine, on_every_machine};
-use virtio_drivers::{
-    BufferDirection, Hal,
-    device::{
-        blk::VirtIOBlk,
-        net::{TxBuffer, VirtIONet},
-    },
-    transport::DeviceType,
-};
-
-use crate::transport::QemuTransport;
-
-const MACHINES: [&str; 5] = ["direct", "dma32", "offset", "noncoherent", "iommu"];
+use busdma_sim::{Kind, Machine, on_every_machine};
+use virtio_drivers::{BufferDirection, Hal};
 
 struct Test<const N: usize>;
 
@@ -169,83 +157,25 @@ fn a_ring_never_gets_the_address_that_means_failure() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
-fn the_block_driver_writes_and_reads_a_file() {
-    for spec in MACHINES {
-        let image = tempfile::NamedTempFile::new().unwrap();
-        image.as_file().set_len(1 << 20).unwrap();
-        let qemu = Qemu::new()
-            .drive("d", image.path())
-            .device("virtio-blk-pci,drive=d");
-        let (machine, devices) = qemu.start(Machine::builder(spec.parse().unwrap())).unwrap();
-        Test::<1>::adapter()
-            .install(machine.tag(), 16, 64 << 10)
-            .unwrap();
-        let mut disk = VirtIOBlk::<TagHal<Test<1>>, _>::new(QemuTransport::new(
-            &*devices[0],
-            DeviceType::Block,
-        ))
-        .unwrap();
-
-        let (data, mut back): (Vec<u8>, _) = (
-            (0..192 << 10).map(|i| (i % 251) as u8).collect(),
-            vec![0; 192 << 10],
-        );
-        for (index, (sent, received)) in data
-            .chunks(48 << 10)
-            .zip(back.chunks_mut(48 << 10))
-            .enumerate()
-        {
-            disk.write_blocks(96 * index, sent).unwrap();
-            disk.read_blocks(96 * index, received).unwrap();
+fn what_is_left_at_the_uninstall_is_freed_and_named_as_a_leak() {
+    type Careless = TagHal<Test<1>>;
+    on_every_machine(|machine| {
+        Test::<1>::adapter().install(machine.tag(), 2, 64).unwrap();
+        let (mut bytes, both) = ([0_u8; 64], BufferDirection::Both);
+        let (buffer, first) = (NonNull::from(&mut bytes[..]), line!());
+        Careless::dma_alloc(1, both);
+        // SAFETY: the buffer outlives the adapter, and there is no device.
+        unsafe {
+            Careless::share(buffer, both);
+            Test::<1>::adapter().uninstall();
         }
-        disk.flush().unwrap();
-        drop(disk);
-        // SAFETY: the driver has gone, and its transport has reset the device.
-        unsafe { Test::<1>::adapter().uninstall() };
-        assert!(
-            back == data && fs::read(image.path()).unwrap().starts_with(&data),
-            "{spec}"
+        let findings = machine.take_findings().into_iter();
+        let expected = [4, 1].map(|below| (Kind::Leak, format!("{}:{}", file!(), first + below)));
+        assert_eq!(
+            findings
+                .map(|it| (it.kind, it.location))
+                .collect::<Vec<_>>(),
+            expected
         );
-    }
-}
-
-#[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
-fn the_network_driver_passes_frames_between_two_cards() {
-    for spec in MACHINES {
-        let qemu = Qemu::new().hub_port("a").hub_port("b");
-        let qemu = qemu
-            .device("virtio-net-pci,netdev=a,romfile=")
-            .device("virtio-net-pci,netdev=b,romfile=");
-        let (machine, devices) = qemu.start(Machine::builder(spec.parse().unwrap())).unwrap();
-        Test::<2>::adapter()
-            .install(machine.tag(), 32, 2048)
-            .unwrap();
-        let transport = |index: usize| QemuTransport::new(&*devices[index], DeviceType::Network);
-        let mut cards = [0, 1]
-            .map(|index| VirtIONet::<TagHal<Test<2>>, _, 4>::new(transport(index), 2048).unwrap());
-
-        for round in 0..20 {
-            let (frame, to) = (
-                [vec![0xff; 6], vec![round as u8; 54 + 70 * round]].concat(),
-                (round + 1) % 2,
-            );
-            cards[round % 2].send(TxBuffer::from(&frame)).unwrap();
-            let arrived = (0..20_000)
-                .find_map(|_| {
-                    (
-                        thread::sleep(Duration::from_millis(1)),
-                        cards[to].receive().ok(),
-                    )
-                        .1
-                })
-                .unwrap();
-            assert_eq!(arrived.packet(), frame, "{spec}");
-            cards[to].recycle_rx_buffer(arrived).unwrap();
-        }
-        drop(cards);
-        // SAFETY: the drivers have gone, and their transports have reset the devices.
-        unsafe { Test::<2>::adapter().uninstall() };
-    }
+    });
 }

@@ -2,6 +2,8 @@
 //!
 //! That version does not accept `ACCESS_PLATFORM`, so its devices cannot sit behind a real IOMMU.
 
+mod pci;
+
 use alloc::vec::Vec;
 use core::{fmt, marker::PhantomData, ptr::NonNull};
 
@@ -14,9 +16,13 @@ use busdma::{
 use spin::Mutex;
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 
+use self::pci::Bar;
+pub use self::pci::TransportError;
 use crate::common::{load_whole, make_room, start_of};
 
 /// Names one [`Adapter`]. Devices on different tags, and tests that run in parallel, each need their own.
+///
+/// [`virtio_slot`](crate::virtio_slot) declares one.
 ///
 /// # Safety
 ///
@@ -26,11 +32,30 @@ pub unsafe trait Slot {
     fn adapter() -> &'static Adapter;
 
     /// A lasting pointer to `size` bytes of registers at a physical address, which nothing else
-    /// aliases. Only `PciTransport` asks, and with the default it panics.
+    /// aliases. Only a `PciTransport` that does not come from [`TagHal::pci_transport`] asks, and with
+    /// the default it panics.
     fn map_registers(address: PhysAddr, size: usize) -> Option<NonNull<u8>> {
         let _ = (address, size);
         None
     }
+}
+
+/// Declares a type that is a [`Slot`](crate::virtio::Slot), with an adapter of its own.
+#[macro_export]
+macro_rules! virtio_slot {
+    ($(#[$attribute:meta])* $visibility:vis $name:ident) => {
+        $(#[$attribute])*
+        #[derive(Debug)]
+        $visibility struct $name;
+
+        // SAFETY: it maps no registers itself.
+        unsafe impl $crate::virtio::Slot for $name {
+            fn adapter() -> &'static $crate::virtio::Adapter {
+                static ADAPTER: $crate::virtio::Adapter = $crate::virtio::Adapter::new();
+                &ADAPTER
+            }
+        }
+    };
 }
 
 /// The tags, maps and memory behind a [`TagHal`].
@@ -43,6 +68,7 @@ struct State {
     rings: Tag,
     memory: Vec<RawMemory>,
     carriers: Vec<Carrier>,
+    bars: Vec<Bar>,
 }
 
 /// Shares one buffer at a time: in place if it can, and otherwise as a copy in memory of its own.
@@ -79,6 +105,7 @@ impl Adapter {
             rings: whole().alignment(PAGE_SIZE as u64).build()?,
             memory: Vec::new(),
             carriers: Vec::new(),
+            bars: Vec::new(),
         };
         let tag = whole().max_size(max_size).build()?;
         make_room(&mut new.carriers, buffers)?;
@@ -93,7 +120,8 @@ impl Adapter {
         Ok(())
     }
 
-    /// Frees everything, buffers that a dropped driver left shared included.
+    /// Frees everything. What a driver has left shared or allocated is freed too, and a checker is told
+    /// of it as a leak.
     ///
     /// # Safety
     ///
@@ -102,22 +130,24 @@ impl Adapter {
         let Some(state) = self.0.lock().take() else {
             return;
         };
+        let shared = state.carriers.iter().filter(|it| it.shared.is_some());
+        shared.for_each(|carrier| carrier.map().report_leak());
         for memory in state.memory {
+            // Memory at address 0 was never given to a driver.
+            if start_of(memory.map()) != 0 {
+                memory.map().report_leak();
+            }
             // SAFETY: the caller's promise.
             unsafe { memory.free() };
         }
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        work(
-            self.0
-                .lock()
-                .as_mut()
-                .expect("the virtio adapter has not been installed"),
-        )
+        work(installed(&mut self.0.lock()))
     }
 
     /// The driver never syncs its rings, so memory that needs cache maintenance will not do.
+    #[track_caller]
     fn allocate(&self, pages: usize) -> Option<(PhysAddr, NonNull<u8>)> {
         let tag = self.0.lock().as_ref()?.rings.clone();
         let options = MemoryOptions::new()
@@ -130,19 +160,25 @@ impl Adapter {
         if !memory.is_coherent() || !pointer.addr().get().is_multiple_of(PAGE_SIZE) {
             return None;
         }
-        let address = self.with(|state| {
-            make_room(&mut state.memory, 1).ok()?;
-            // SAFETY: the memory is ours alone so far.
-            let address = unsafe { load_whole(&memory) }.ok()?;
-            state.memory.push(memory);
-            Some(address)
-        })?;
+        let mut guard = self.0.lock();
+        let all = &mut installed(&mut guard).memory;
+        make_room(all, 1).ok()?;
+        // SAFETY: the memory is ours alone so far.
+        let address = unsafe { load_whole(&memory) }.ok()?;
+        all.push(memory);
+        drop(guard);
         match address {
             // The driver would take it for a failure, so that memory stays out of the way.
             0 => self.allocate(pages),
             _ => Some((address, pointer)),
         }
     }
+}
+
+fn installed(state: &mut Option<State>) -> &mut State {
+    state
+        .as_mut()
+        .expect("the virtio adapter has not been installed")
 }
 
 impl Carrier {
@@ -159,9 +195,23 @@ impl Carrier {
         })
     }
 
+    fn is_copy(&self) -> bool {
+        self.in_place.state() == MapState::Unloaded
+    }
+
+    /// The one through which the buffer is shared.
+    fn map(&self) -> &RawMap {
+        if self.is_copy() {
+            self.copy.map()
+        } else {
+            &self.in_place
+        }
+    }
+
     /// # Safety
     ///
     /// As for `Hal::share`.
+    #[track_caller]
     unsafe fn share(&mut self, buffer: NonNull<[u8]>, direction: Direction) -> PhysAddr {
         let (start, len, max) = (buffer.cast::<u8>(), buffer.len(), self.copy.size());
         assert!(
@@ -193,14 +243,10 @@ impl Carrier {
     /// # Safety
     ///
     /// As for `Hal::unshare`, and `buffer` is the one that this carrier shares.
+    #[track_caller]
     unsafe fn unshare(&mut self, buffer: NonNull<[u8]>, direction: Direction) {
         self.shared = None;
-        let copied = self.in_place.state() == MapState::Unloaded;
-        let map = if copied {
-            self.copy.map()
-        } else {
-            &self.in_place
-        };
+        let (copied, map) = (self.is_copy(), self.map());
         // SAFETY: `&mut self` gives us both maps, and the driver has the buffer back from the device.
         unsafe {
             let synced = map.sync_range(SyncOps::after(direction), ..buffer.len());
@@ -245,12 +291,14 @@ fn convert(direction: BufferDirection) -> Direction {
 // SAFETY: `dma_alloc` gives zeroed, page-aligned memory that nothing else has, or the failure address.
 // `share` gives an address at which the device finds the whole buffer. `Slot` answers for registers.
 unsafe impl<S: Slot> Hal for TagHal<S> {
+    #[track_caller]
     fn dma_alloc(pages: usize, _direction: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         S::adapter()
             .allocate(pages)
             .unwrap_or((0, NonNull::dangling()))
     }
 
+    #[track_caller]
     unsafe fn dma_dealloc(_address: PhysAddr, pointer: NonNull<u8>, _pages: usize) -> i32 {
         let memory = S::adapter().with(|state| {
             let index = state
@@ -259,33 +307,46 @@ unsafe impl<S: Slot> Hal for TagHal<S> {
                 .position(|memory| memory.pointer() == pointer)?;
             Some(state.memory.swap_remove(index))
         });
+        let Some(memory) = memory else {
+            return -1;
+        };
         // SAFETY: the caller is done with it.
-        memory
-            .map(|memory| unsafe { memory.free() })
-            .map_or(-1, |()| 0)
+        unsafe { memory.free() };
+        0
     }
 
     unsafe fn mmio_phys_to_virt(address: PhysAddr, size: usize) -> NonNull<u8> {
-        S::map_registers(address, size).expect("`Slot::map_registers` cannot map these registers")
+        let state = S::adapter().0.lock();
+        let mut bars = state.iter().flat_map(|it| it.bars.iter().rev());
+        let known = bars.find_map(|bar| bar.map(address, size));
+        drop(state);
+        known
+            .or_else(|| S::map_registers(address, size))
+            .expect("`Slot::map_registers` cannot map these registers")
     }
 
+    #[track_caller]
     unsafe fn share(buffer: NonNull<[u8]>, direction: BufferDirection) -> PhysAddr {
-        S::adapter().with(|state| {
-            let idle = state.carriers.iter_mut().find(|it| it.shared.is_none());
-            let idle =
-                idle.expect("more buffers are shared than the virtio adapter was installed for");
-            // SAFETY: the caller's promise.
-            unsafe { idle.share(buffer, convert(direction)) }
-        })
+        let mut state = S::adapter().0.lock();
+        let idle = installed(&mut state)
+            .carriers
+            .iter_mut()
+            .find(|it| it.shared.is_none());
+        let idle = idle.expect("more buffers are shared than the virtio adapter was installed for");
+        // SAFETY: the caller's promise.
+        unsafe { idle.share(buffer, convert(direction)) }
     }
 
+    #[track_caller]
     unsafe fn unshare(address: PhysAddr, buffer: NonNull<[u8]>, direction: BufferDirection) {
         let shared = Some((address, buffer.addr().get(), buffer.len()));
-        S::adapter().with(|state| {
-            let carrier = state.carriers.iter_mut().find(|it| it.shared == shared);
-            let carrier = carrier.expect("a virtio buffer was unshared that is not shared");
-            // SAFETY: the caller's promise.
-            unsafe { carrier.unshare(buffer, convert(direction)) }
-        });
+        let mut state = S::adapter().0.lock();
+        let carrier = installed(&mut state)
+            .carriers
+            .iter_mut()
+            .find(|it| it.shared == shared);
+        let carrier = carrier.expect("a virtio buffer was unshared that is not shared");
+        // SAFETY: the caller's promise.
+        unsafe { carrier.unshare(buffer, convert(direction)) }
     }
 }

@@ -47,6 +47,12 @@ pub enum Kind {
     MutexMisuse,
     /// Both sides wrote one line of cached memory between two syncs. Only with `strict`.
     SharedCacheLine,
+    /// The CPU read bytes that the device wrote, before their POSTREAD. Only with `watch-cpu`.
+    ReadBeforeSync,
+    /// Loaded bytes were freed, or their stack frame ended. Only with `watch-cpu`.
+    FreedWhileMapped,
+    /// The device read bytes that nothing had set. Only with `watch-cpu`.
+    UninitialisedData,
     /// A load was refused by a limit that its tag has from a parent. Always a warning.
     InheritedLimit,
 }

@@ -12,6 +12,7 @@ mod memory;
 pub mod nvme;
 mod platform;
 mod pointer;
+mod ranges;
 #[doc(hidden)]
 pub mod report;
 mod shared_ram;
@@ -19,6 +20,7 @@ mod site;
 mod spec;
 mod stack;
 mod trace;
+mod valgrind;
 
 pub use checker::Fault;
 pub use device::{Configuration, DeviceModel, Dma};
@@ -27,3 +29,4 @@ pub use machine::{Machine, MachineBuilder, on_every_machine};
 pub use site::blame;
 pub use spec::{Spec, SpecError};
 pub use trace::Trace;
+pub use valgrind::restart_under_valgrind;

@@ -3,6 +3,7 @@
 use std::{
     fmt,
     fs::File,
+    io::{self, Write},
     panic::{self, AssertUnwindSafe},
     sync::Arc,
     time::Duration,
@@ -21,9 +22,11 @@ use crate::{
     layout::{BUS_OFFSET, SHARED_UP_TO},
     memory::Memory,
     platform::SimPlatform,
+    report::{self, Record},
     shared_ram::SharedRam,
     site::Site,
     spec::Model,
+    valgrind,
 };
 
 /// A simulated machine. Any number can live in one process.
@@ -36,6 +39,8 @@ pub struct Machine {
     kernel: Kernel,
     memory: Arc<Mutex<Memory>>,
     checker: Checker,
+    /// The process that started it, which a forked child is not.
+    process: u32,
 }
 
 /// The settings of a new [`Machine`].
@@ -77,15 +82,24 @@ impl MachineBuilder {
     ///
     /// # Panics
     ///
-    /// If the process cannot get memory or a thread.
+    /// If the process cannot get memory or a thread, or `watch-cpu` cannot start Valgrind.
     pub fn build(self) -> Machine {
         self.try_build()
             .unwrap_or_else(|error| panic!("cannot start a machine: {error}"))
     }
 
     fn try_build(self) -> Result<Machine, Box<dyn std::error::Error>> {
-        let spec = self.spec;
-        let trace = self.trace.or_else(crate::report::trace);
+        let mut spec = self.spec;
+        // The flags of `busdma check` hold for the machines that a test chooses itself, too.
+        if let (true, Ok(Some(asked))) = (report::is_listening(), Spec::from_env()) {
+            spec.strict |= asked.strict;
+            spec.watch_cpu |= asked.watch_cpu;
+        }
+        if spec.watch_cpu && self.checks && !valgrind::is_watching() {
+            report::withdraw();
+            crate::restart_under_valgrind()?;
+        }
+        let trace = self.trace.or_else(report::trace);
         let mut kernel = Kernel::builder(StdHost);
         if let Some(trace) = &trace {
             kernel = kernel.observer(trace.thread_observer());
@@ -122,6 +136,7 @@ impl MachineBuilder {
             kernel,
             memory,
             checker,
+            process: std::process::id(),
         })
     }
 }
@@ -254,37 +269,75 @@ impl Machine {
         self.checker.report(kind, Site::caller(), message, notes);
     }
 
-    /// The findings since the last call. Those that are taken do not fail the test.
+    /// The findings since the last call. Those that are taken fail neither the test nor `busdma check`.
     pub fn take_findings(&self) -> Vec<Finding> {
-        self.checker.take_findings()
+        taken(self.checker.take_findings())
     }
 
     /// The warnings since the last call. They fail nothing, and those not taken are printed at the end.
     pub fn take_warnings(&self) -> Vec<Finding> {
-        self.checker.take_warnings()
+        taken(self.checker.take_warnings())
+    }
+
+    /// Says that the test cannot run on this machine, so that `busdma check` shows it as skipped and not
+    /// as clean. The test then returns.
+    pub fn skip(&self, reason: &str) {
+        report::send(|| Record::Skipped(self.spec.name().into(), reason.into()));
     }
 
     /// Ends the machine, and returns its findings, leaks included, instead of panicking.
     #[must_use]
     pub fn finish(self) -> Vec<Finding> {
-        self.conclude()
+        taken(self.conclude())
+    }
+
+    /// Ends the machine as the program exits, and prints its findings. They still fail `busdma check`.
+    pub fn finish_and_print(self) {
+        for finding in self.conclude() {
+            let _ = writeln!(io::stderr(), "{finding}\n");
+        }
+        if self.is_inherited() {
+            // Its threads are the parent's, and may have held its locks.
+            std::mem::forget(self);
+        }
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
     }
 
     fn conclude(&self) -> Vec<Finding> {
+        if self.is_inherited() && self.checker.is_busy() {
+            return Vec::new();
+        }
         // The thread that runs callbacks holds their tag for a moment after the last one returns.
         // It may be waiting for a mutex that a C program holds as it exits.
         let can_wait = !kthread::holds_mutex();
-        for thread in self.kernel.process0().threads() {
+        let threads = (!self.is_inherited()).then(|| self.kernel.process0().threads());
+        for thread in threads.into_iter().flatten() {
             if thread.name() == "busdma" && thread.request_stop().is_ok() && can_wait {
                 let _ = thread.join_timeout(Duration::from_secs(5));
             }
         }
         self.checker.conclude();
-        for warning in self.take_warnings() {
+        // `busdma check` shows each warning once, at its end.
+        for warning in self
+            .checker
+            .take_warnings()
+            .iter()
+            .filter(|_| !report::is_listening())
+        {
             eprintln!("{warning}\n");
         }
-        self.take_findings()
+        self.checker.take_findings()
     }
+}
+
+fn taken(findings: Vec<Finding>) -> Vec<Finding> {
+    for finding in &findings {
+        report::send(|| Record::Taken(finding.clone()));
+    }
+    findings
 }
 
 impl Drop for Machine {

@@ -17,6 +17,7 @@ use crate::{
     Spec,
     layout::{BAND, HIGH_MEMORY, LOW_MEMORY, SPARE_MEMORY},
     shared_ram::SharedRam,
+    valgrind::{self, Mark},
 };
 
 pub(crate) struct Memory {
@@ -25,6 +26,7 @@ pub(crate) struct Memory {
     coherent_uses: HashMap<u64, u64>,
     page_size: u64,
     seed: u64,
+    watch_cpu: bool,
     /// Page addresses: the process's to physical, and back.
     frames: HashMap<usize, u64>,
     owners: HashMap<u64, usize>,
@@ -58,6 +60,7 @@ impl Memory {
             coherent_uses: HashMap::default(),
             page_size: spec.page_size,
             seed: spec.seed,
+            watch_cpu: spec.watch_cpu,
             frames,
             owners,
             allocations,
@@ -164,6 +167,10 @@ impl Memory {
         };
         let pointer = pointer.and_then(NonNull::new).ok_or(out_of_memory)?;
         let host = pointer.as_ptr().expose_provenance();
+        // It is zeros here, but a real platform's memory is not. Another process's writes cannot be followed.
+        if self.watch_cpu && !(coherent && self.shared.is_some()) {
+            valgrind::mark(host..host + layout.size(), Mark::Unset);
+        }
         self.allocations.insert(
             start,
             Allocation {

@@ -41,6 +41,10 @@ impl Site {
         }
     }
 
+    pub(crate) fn named(place: &str) -> Self {
+        Self::Named(intern(place))
+    }
+
     #[track_caller]
     pub(crate) fn caller() -> Self {
         Self::of(Location::caller())

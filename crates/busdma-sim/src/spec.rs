@@ -33,6 +33,7 @@ pub struct Spec {
     pub(crate) cache_line: u64,
     pub(crate) fail_nth: Option<u64>,
     pub(crate) strict: bool,
+    pub(crate) watch_cpu: bool,
 }
 
 /// Why a string names no machine.
@@ -100,6 +101,21 @@ impl Spec {
         self.strict
     }
 
+    /// The same machine with the option `watch-cpu`: the checker follows the CPU's own accesses. The
+    /// program then [runs under Valgrind](crate::restart_under_valgrind).
+    #[must_use]
+    pub fn watching_cpu(self) -> Self {
+        Self {
+            watch_cpu: true,
+            ..self
+        }
+    }
+
+    /// Whether it has the option `watch-cpu`.
+    pub fn watches_cpu(&self) -> bool {
+        self.watch_cpu
+    }
+
     fn set(&mut self, option: &str) -> Result<(), SpecError> {
         let (name, text) = option.split_once('=').unwrap_or((option, ""));
         let (name, text) = (name.trim(), text.trim());
@@ -118,6 +134,7 @@ impl Spec {
             ))),
         };
         match name {
+            "watch-cpu" => self.watch_cpu = switch()?,
             "strict" => self.strict = switch()?,
             "seed" => self.seed = number("a number", |_| true)?,
             "bounce-pages" => self.bounce_pages = Some(number("a number", |_| true)?),
@@ -133,7 +150,8 @@ impl Spec {
             }
             "fail-nth" => self.fail_nth = Some(number("at least 1", |n| n != 0)?),
             _ => {
-                let valid = "seed, bounce-pages, page-size, cache-line, fail-nth, strict";
+                let valid =
+                    "seed, bounce-pages, page-size, cache-line, fail-nth, strict, watch-cpu";
                 return Err(SpecError(format!(
                     "unknown option `{name}`; the options are {valid}"
                 )));
@@ -154,6 +172,7 @@ impl Default for Spec {
             cache_line: 64,
             fail_nth: None,
             strict: false,
+            watch_cpu: false,
         }
     }
 }
@@ -193,8 +212,10 @@ impl fmt::Display for Spec {
         ] {
             value.map_or(Ok(()), |value| write!(f, ",{name}={value}"))?;
         }
-        if self.strict {
-            f.write_str(",strict")?;
+        for (name, on) in [("strict", self.strict), ("watch-cpu", self.watch_cpu)] {
+            if on {
+                write!(f, ",{name}")?;
+            }
         }
         Ok(())
     }

@@ -1,6 +1,10 @@
 //! The program's simulated machines, which are judged when it exits.
 
-use std::{hint::black_box, sync::Mutex};
+use std::{
+    hint::black_box,
+    process,
+    sync::{Mutex, MutexGuard, OnceLock},
+};
 
 use busdma::{Tag, raw::RawMap};
 use busdma_sim::{Finding, Machine, Spec};
@@ -13,6 +17,8 @@ use crate::abi::Text;
 pub(crate) struct Checker(&'static Mutex<Option<Machine>>);
 
 static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
+/// The process that started the first machine.
+static PROCESS: OnceLock<u32> = OnceLock::new();
 
 /// It runs after `atexit` handlers and ordinary destructors, which may still clean up.
 #[used]
@@ -23,7 +29,7 @@ static AT_EXIT: extern "C" fn() = conclude;
 pub(super) fn spec() -> Spec {
     let spec = Spec::from_env().unwrap_or_else(|error| {
         log(format_args!("busdma: {error}"));
-        std::process::exit(2)
+        process::exit(2)
     });
     spec.unwrap_or_default()
 }
@@ -32,6 +38,7 @@ impl Checker {
     pub(super) fn new(machine: Machine) -> Self {
         // A static link takes only the objects that are referred to.
         black_box(&AT_EXIT);
+        PROCESS.get_or_init(process::id);
         let checker = Self(Box::leak(Box::new(Mutex::new(Some(machine)))));
         lock(&CHECKERS).push(checker);
         checker
@@ -81,8 +88,18 @@ pub(super) fn print_findings() {
     take_findings().iter().for_each(print);
 }
 
+/// In a forked child, a lock may belong to a thread that did not come along.
+fn lock_at_exit<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    match PROCESS.get() == Some(&process::id()) {
+        true => Some(lock(mutex)),
+        false => mutex.try_lock().ok(),
+    }
+}
+
 extern "C" fn conclude() {
-    for machine in all().filter_map(|checker| lock(checker.0).take()) {
-        machine.finish().iter().for_each(print);
+    let checkers = lock_at_exit(&CHECKERS).map(|all| all.clone());
+    for checker in checkers.unwrap_or_default() {
+        let machine = lock_at_exit(checker.0).and_then(|mut it| it.take());
+        machine.into_iter().for_each(Machine::finish_and_print);
     }
 }

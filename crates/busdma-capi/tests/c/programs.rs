@@ -71,3 +71,34 @@ fn findings_and_leaks_are_reported_at_exit_with_their_c_lines() {
             .all(|(_, place)| text(&output.stderr).contains(place))
     );
 }
+
+#[test]
+fn a_forked_child_answers_only_for_what_it_creates() {
+    let source = r#"
+        #include <busdma/freebsd.h>
+        #include <busdma/sim.h>
+        #include <stdlib.h>
+        #include <sys/wait.h>
+        #include <unistd.h>
+        int main(int argc, char **argv) {
+            bus_dma_tag_t tag;
+            bus_dmamap_t map;
+            int status = 1;
+            (void)argv;
+            bus_dma_tag_create(bus_get_dma_tag(busdma_sim_device()), 1, 0, BUS_SPACE_MAXADDR,
+                BUS_SPACE_MAXADDR, NULL, NULL, 64, 1, 64, 0, NULL, NULL, &tag);
+            bus_dmamap_create(tag, 0, &map);
+            if (fork() == 0)
+                exit(argc > 1 ? bus_dmamap_create(tag, 0, &map) : 0);
+            wait(&status);
+            return status || bus_dmamap_destroy(tag, map) || bus_dma_tag_destroy(tag);
+        }"#;
+    let program = build(tools::c(), "forking.c", source);
+    let log = |arguments: &[&str]| text(&run(Command::new(&program).args(arguments)).stderr);
+    assert!(!log(&[]).contains("error["));
+    let leaky = log(&["leak"]);
+    assert!(
+        leaky.matches("error[leak]").count() == 1 && leaky.contains("forking.c:16"),
+        "{leaky}"
+    );
+}

@@ -164,6 +164,9 @@ fn simulate(options: &Options, job: &mut Job) -> Result<Outcome> {
 }
 
 pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
+    if options.machine.is_some_and(|it| it.watches_cpu()) {
+        busdma_sim::restart_under_valgrind()?;
+    }
     files::require_distinct(&[
         ("IN", Some(&options.input)),
         ("OUT", Some(&options.output)),

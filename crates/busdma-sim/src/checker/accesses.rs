@@ -64,6 +64,7 @@ impl Checker {
                 .mapping
                 .as_mut()
                 .expect("a segment belongs to a mapping");
+            mapping.catch_up(&range, &mut state.log);
             let permitted = mapping.permits(writes);
             if mapping.checked && (mapping.needs_syncs() || !permitted) {
                 mapping.check_access(&range, writes, &mut state.log);
@@ -74,7 +75,10 @@ impl Checker {
             let part = done..done + range.len();
             done = part.end;
             match &mut access {
-                Access::Read(bytes) => mapping.device_read(range.start, &mut bytes[part]),
+                Access::Read(bytes) => {
+                    mapping.check_set(&range, &mut state.log);
+                    mapping.device_read(range.start, &mut bytes[part]);
+                }
                 Access::Write(bytes) => mapping.device_write(range.start, &bytes[part]),
             }
             if let Some(track) = &record.track {

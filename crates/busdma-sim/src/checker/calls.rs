@@ -13,6 +13,7 @@ use super::{Checker, MapRecord, Site, State, TagRecord, Use, syncs::Sync};
 use crate::{
     Kind,
     report::{self, Record},
+    valgrind,
 };
 
 fn sync_of<'a>(call: &'a Call<'_>) -> Option<Sync<'a>> {
@@ -44,6 +45,17 @@ impl Observer for Checker {
         }
         if let Some(sync) = sync_of(call) {
             self.before_sync(&mut state, &sync);
+            // Its bounce copies are not the driver's reads.
+            valgrind::hush();
+            let mapping = state
+                .maps
+                .get(&sync.map.id())
+                .and_then(|it| it.mapping.as_ref());
+            if let Some(freed) = mapping.filter(|it| it.was_freed()) {
+                return Err(Error::Unmapped {
+                    address: freed.physical[0].address,
+                });
+            }
         }
         match (&call.operation, call.map, call.location.map(Site::of)) {
             (Operation::Unload, Some(map), site) => state.unload(map, site),
@@ -53,14 +65,14 @@ impl Observer for Checker {
                     may_sleep: false, ..
                 },
                 ..,
-            ) => return self.admit(&mut state),
+            ) => return self.admit(&mut state, call.location.map(Site::of)),
             (
                 Operation::CreateTag | Operation::CreateMap | Operation::Allocate { .. },
                 _,
                 Some(site),
             ) => {
                 state.check_may_sleep(site);
-                return self.admit(&mut state);
+                return self.admit(&mut state, call.location.map(Site::of));
             }
             _ => {}
         }
@@ -90,8 +102,11 @@ impl Observer for Checker {
             }
             _ => {}
         }
-        if let (Some(sync), Ok(())) = (sync_of(call), outcome) {
-            state.after_sync(&sync);
+        if let Some(sync) = sync_of(call) {
+            valgrind::unhush();
+            if outcome.is_ok() {
+                state.after_sync(&sync);
+            }
         }
         state.maintaining.remove(&thread::current().id());
         if let Some(record) = call.map.and_then(|map| state.maps.get_mut(&map.id())) {
@@ -169,11 +184,16 @@ impl Checker {
         if may_sleep {
             state.check_may_sleep(site);
         }
-        may_sleep || self.admit(state).is_ok()
+        may_sleep || self.admit(state, Some(site)).is_ok()
     }
 
-    fn admit(&self, state: &mut State) -> Result<(), Error> {
+    fn admit(&self, state: &mut State, site: Option<Site>) -> Result<(), Error> {
         state.operations += u64::from(state.armed);
+        if let Some(site) = site.filter(|_| state.armed && report::is_listening()) {
+            let nth = state.operations;
+            let [first, second, last] = state.samples.entry(site).or_insert([nth; 3]);
+            (*second, *last) = (if second == first { nth } else { *second }, nth);
+        }
         if self.0.spec.fail_nth != Some(state.operations) {
             return Ok(());
         }

@@ -87,6 +87,15 @@ impl Api {
             (Kind::SharedCacheLine, _) => {
                 "allocate it as `Caching::Coherent`, or give each side cache lines of its own"
             }
+            (Kind::ReadBeforeSync, _) => {
+                "sync with POSTREAD once the device is done, and only then read"
+            }
+            (Kind::FreedWhileMapped, _) => {
+                "stop the device and unload the map before the buffer goes"
+            }
+            (Kind::UninitialisedData, _) => {
+                "set every byte that the device is told to read, padding and reserved fields too"
+            }
             (Kind::InheritedLimit, _) => {
                 "a tag can only tighten its parent's limits: loosen the parent's, or choose another parent"
             }

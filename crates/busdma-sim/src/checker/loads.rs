@@ -60,6 +60,9 @@ impl Checker {
             mapping.strict = Some(Strict::new(self.0.spec.cache_line as usize));
         }
         mapping.allocate_copies();
+        if self.0.spec.watch_cpu && mapping.checked {
+            mapping.start_watch(record.is_memory, record.self_ordered, &mut state.log);
+        }
         let mut offset = 0;
         for segment in &mapping.segments {
             let end = segment.addr.offset(segment.len).0;
@@ -135,6 +138,7 @@ impl Checker {
             coherent,
             checked: false,
             strict: None,
+            watch: None,
             external: None,
             history: Default::default(),
             copies: Default::default(),
@@ -152,6 +156,7 @@ impl State {
         let Some(mut mapping) = record.mapping.take() else {
             return;
         };
+        mapping.end_watch(&mut self.log);
         mapping.unshare(map.id(), &mut self.log);
         mapping.judge_early_accesses(SyncOps::POST, &mut self.log);
         let unloaded_at = site.unwrap_or(mapping.loaded_at);
@@ -162,7 +167,11 @@ impl State {
         // Safe code may take back only a part of a buffer, and a write against the direction has been reported.
         let declined = (history.paused && history.postreads_since_preread > 0)
             || !mapping.direction.device_writes();
-        if let Some(bytes) = history.unseen.first().filter(|_| !(polled || declined)) {
+        if let Some(bytes) = history
+            .unseen
+            .first()
+            .filter(|_| mapping.checked && !(polled || declined))
+        {
             let why = match mapping.api {
                 Api::Safe => "which were not taken back",
                 _ => "and no POSTREAD followed",

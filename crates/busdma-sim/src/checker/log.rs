@@ -29,7 +29,14 @@ pub(super) struct Log {
     /// Whether the machine looks for mistakes at all.
     pub(super) checks: bool,
     pub(super) forgives_leaks: bool,
-    findings: Vec<(Site, Finding)>,
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    site: Site,
+    /// A forked child neither repeats nor adds to what it inherits.
+    process: u32,
+    finding: Finding,
 }
 
 impl Log {
@@ -38,7 +45,7 @@ impl Log {
             spec,
             checks,
             forgives_leaks: false,
-            findings: Vec::new(),
+            entries: Vec::new(),
         }
     }
 
@@ -63,11 +70,13 @@ impl Log {
             return;
         }
         let (site, callers) = site.resolve();
-        let mut known = self.findings.iter_mut();
-        if let Some((_, known)) =
-            known.find(|(at, it)| (*at, it.kind, it.severity) == (site, kind, severity))
+        let process = std::process::id();
+        let key = (site, process, kind, severity);
+        let mut known = self.entries.iter_mut();
+        if let Some(known) =
+            known.find(|it| (it.site, it.process, it.finding.kind, it.finding.severity) == key)
         {
-            known.count += 1;
+            known.finding.count += 1;
             return;
         }
         let Account {
@@ -87,14 +96,19 @@ impl Log {
             severity,
         };
         report::send(|| Record::Found(finding.clone()));
-        self.findings.push((site, finding));
+        self.entries.push(Entry {
+            site,
+            process,
+            finding,
+        });
     }
 
     pub(super) fn take(&mut self, severity: Severity) -> Vec<Finding> {
         let taken = self
-            .findings
-            .extract_if(.., |(_, it)| it.severity == severity);
-        let findings: Vec<_> = taken.map(|(_, finding)| finding).collect();
+            .entries
+            .extract_if(.., |it| it.finding.severity == severity);
+        let own = taken.filter(|it| it.process == std::process::id());
+        let mut findings: Vec<_> = own.map(|it| it.finding).collect();
         for repeated in findings.iter().filter(|finding| finding.count > 1) {
             report::send(|| {
                 Record::Found(Finding {
@@ -103,6 +117,7 @@ impl Log {
                 })
             });
         }
+        findings.retain(|finding| !report::is_allowed(finding));
         findings
     }
 }

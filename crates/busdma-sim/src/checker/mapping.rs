@@ -11,16 +11,20 @@ use super::{
     external::External,
     help::Api,
     log::Account,
-    pieces::{Piece, gather, scatter, stretches},
-    ranges::Ranges,
+    pieces::{Piece, gather, scatter},
     strict::Strict,
+    watch::Watch,
 };
-use crate::Kind;
+use crate::{
+    Kind,
+    ranges::{Ranges, stretches},
+};
 
 /// What the device finds in memory that no sync has brought up to date.
 pub(super) const STALE: u8 = 0xa5;
 
-/// Invariant: the memory in `targets` and `originals` is allocated, because the map is loaded.
+/// Invariant: the memory in `targets` and `originals` is allocated, because the map is loaded. If the
+/// driver is seen to have freed it, both are emptied.
 pub(super) struct Mapping {
     pub(super) loaded_at: Site,
     pub(super) api: Api,
@@ -35,10 +39,12 @@ pub(super) struct Mapping {
     pub(super) originals: Vec<Piece>,
     /// Coherent memory has no second copy: each side sees the other's writes at once.
     pub(super) coherent: bool,
-    /// Whether the machine looks for mistakes.
+    /// Whether mistakes are looked for.
     pub(super) checked: bool,
     /// Present if the driver is held to the letter of the manual page.
     pub(super) strict: Option<Strict>,
+    /// Present if the CPU is watched.
+    pub(super) watch: Option<Watch>,
     /// The copy that devices in another process use.
     pub(super) external: Option<External>,
     pub(super) history: History,
@@ -80,7 +86,13 @@ pub(super) struct Copies {
 
 impl Mapping {
     pub(super) fn len(&self) -> usize {
-        self.targets.last().map_or(0, |last| last.offset + last.len)
+        self.physical
+            .last()
+            .map_or(0, |last| last.offset + last.len)
+    }
+
+    pub(super) fn was_freed(&self) -> bool {
+        self.originals.is_empty() && !self.physical.is_empty()
     }
 
     /// The segment that holds a byte, and how far into it that lies.
@@ -204,7 +216,8 @@ impl Mapping {
             strict.note_device_write(&range);
         }
         self.history.readable.insert(range.clone());
-        self.history.unseen.insert(range);
+        self.history.unseen.insert(range.clone());
+        self.watch_device_write(&range);
     }
 
     /// The stretches of `range` that the CPU has changed since they were last remembered.

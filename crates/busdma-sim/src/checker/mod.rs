@@ -12,10 +12,10 @@ mod loads;
 mod log;
 mod mapping;
 mod pieces;
-mod ranges;
 mod strays;
 mod strict;
 mod syncs;
+mod watch;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -70,6 +70,8 @@ struct State {
     log: Log,
     /// Allocations and loads.
     operations: u64,
+    /// The numbers of the first, second and last of those on each line.
+    samples: BTreeMap<Site, [u64; 3]>,
     tags: HashMap<TagId, TagRecord>,
     maps: HashMap<MapId, MapRecord>,
     /// Each loaded segment, by its start and its map: its length, and its offset in the load.
@@ -143,6 +145,7 @@ impl Checker {
             armed: false,
             log: Log::new(spec, checks),
             operations: 0,
+            samples: BTreeMap::new(),
             tags: HashMap::default(),
             maps: HashMap::default(),
             segments: BTreeMap::new(),
@@ -165,12 +168,21 @@ impl Checker {
 
     pub(crate) fn arm(&self) {
         self.0.state.lock().armed = true;
-        report::send(|| Record::Started);
+        report::send(|| Record::StartedOn(self.0.spec.name().into()));
+    }
+
+    /// In a forked child, whether a thread that did not come along was inside the checker.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.0.state.is_locked()
     }
 
     pub(crate) fn take_findings(&self) -> Vec<Finding> {
         let state = &mut *self.0.state.lock();
         self.settle_devices(state, Duration::ZERO);
+        let idle = state.maps.values_mut().filter(|map| map.user.is_none());
+        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
+            mapping.catch_up(&(0..mapping.len()), &mut state.log);
+        }
         state.log.take(Severity::Error)
     }
 
@@ -207,10 +219,12 @@ impl Checker {
             .values_mut()
             .filter_map(|map| map.mapping.as_mut())
         {
+            mapping.end_watch(&mut state.log);
             mapping.judge_early_accesses(SyncOps::POST, &mut state.log);
         }
         state.report_leaks();
         report::send(|| Record::Operations(state.operations));
+        report::send(|| Record::Samples(state.samples.values().flatten().copied().collect()));
         self.0.trace.iter().for_each(Trace::flush);
     }
 }

@@ -5,6 +5,8 @@ use std::{
     ptr::{self, with_exposed_provenance_mut},
 };
 
+use crate::valgrind::{self, Mark};
+
 /// Bytes of a load that are contiguous at some address.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
@@ -29,25 +31,6 @@ pub(super) fn clip(
     })
 }
 
-/// Where two slices of one length differ.
-pub(super) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
-    let mut found: Vec<Range<usize>> = Vec::new();
-    if a != b {
-        const STRIDE: usize = 64;
-        let blocks = (0..a.len())
-            .step_by(STRIDE)
-            .map(|at| at..a.len().min(at + STRIDE));
-        let differing = blocks.filter(|block| a[block.clone()] != b[block.clone()]);
-        for offset in differing.flatten().filter(|&offset| a[offset] != b[offset]) {
-            match found.last_mut() {
-                Some(last) if last.end == offset => last.end += 1,
-                _ => found.push(offset..offset + 1),
-            }
-        }
-    }
-    found
-}
-
 /// Appends to a list of pieces, joining what is contiguous.
 pub(super) fn extend(pieces: &mut Vec<Piece>, address: u64, len: usize) {
     match pieces.last_mut() {
@@ -63,17 +46,21 @@ pub(super) fn extend(pieces: &mut Vec<Piece>, address: u64, len: usize) {
     }
 }
 
-/// Copies the load's bytes from `offset` on.
+/// Copies the load's bytes from `offset` on. The copy counts as set, even where they are not.
 ///
 /// # Safety
 ///
 /// The pieces are allocated memory of this process, which no other thread is writing.
 pub(super) unsafe fn gather(pieces: &[Piece], offset: usize, bytes: &mut [u8]) {
+    valgrind::hush();
     for (part, source) in clip(pieces, &(offset..offset + bytes.len())) {
         let to = &mut bytes[part.start - offset..part.end - offset];
         // SAFETY: the caller's promise.
         unsafe { ptr::copy(source, to.as_mut_ptr(), to.len()) };
     }
+    valgrind::unhush();
+    let copy = bytes.as_ptr().addr();
+    valgrind::mark(copy..copy + bytes.len(), Mark::Set);
 }
 
 /// Sets the load's bytes from `offset` on.
@@ -82,11 +69,21 @@ pub(super) unsafe fn gather(pieces: &[Piece], offset: usize, bytes: &mut [u8]) {
 ///
 /// The pieces are allocated memory of this process, which may be written.
 pub(super) unsafe fn scatter(pieces: &[Piece], offset: usize, bytes: &[u8]) {
+    valgrind::hush();
     for (part, target) in clip(pieces, &(offset..offset + bytes.len())) {
         let from = &bytes[part.start - offset..part.end - offset];
         // SAFETY: the caller's promise.
         unsafe { ptr::copy(from.as_ptr(), target, from.len()) };
     }
+    valgrind::unhush();
+}
+
+/// Where the process has the bytes in `range`.
+pub(super) fn addresses_of(
+    pieces: &[Piece],
+    range: &Range<usize>,
+) -> impl Iterator<Item = Range<usize>> {
+    clip(pieces, range).map(|(part, start)| start.addr()..start.addr() + part.len())
 }
 
 /// The bytes of the load that lie at `addresses`.

@@ -12,9 +12,8 @@ use super::{
     log::{Account, Log},
     mapping::Mapping,
     pieces::clip,
-    ranges::Ranges,
 };
-use crate::Kind;
+use crate::{Kind, ranges::Ranges};
 
 pub(super) struct Strict {
     cache_line: usize,

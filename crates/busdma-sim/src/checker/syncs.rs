@@ -55,10 +55,12 @@ impl Checker {
         };
         if sync.safe {
             (mapping.api, mapping.strict) = (Api::Safe, None);
+            mapping.relax_watch();
         }
+        mapping.catch_up(&(0..mapping.len()), log);
         let refused = ops.intersects(SyncOps::PREREAD | SyncOps::POSTREAD)
             && !map.direction().device_writes();
-        if !mapping.needs_syncs() || refused {
+        if !mapping.needs_syncs() || refused || mapping.was_freed() {
             return;
         }
         if mapping.checked {
@@ -194,10 +196,12 @@ impl State {
             }
             if mapping.checked {
                 mapping.remember(range);
+                mapping.note_unset(range);
             }
             self.handovers += 1;
             (mapping.history.handover, mapping.history.paused) = (self.handovers, false);
         }
+        mapping.watch_sync(ops, range);
         let history = &mut mapping.history;
         if ops.contains(SyncOps::POSTREAD) {
             history.postreads += 1;

@@ -6,6 +6,7 @@ mod correct;
 mod interrupts;
 mod machines;
 mod mistakes;
+mod mutants;
 mod mutations;
 mod nvme;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]

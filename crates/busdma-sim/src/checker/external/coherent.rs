@@ -7,7 +7,8 @@ use std::{mem, ops::Range};
 
 use busdma::raw::SyncOps;
 
-use super::super::{log::Log, mapping::Mapping, ranges::Ranges};
+use super::super::{log::Log, mapping::Mapping};
+use crate::ranges::Ranges;
 
 /// The descriptors at which accesses have been sighted.
 #[derive(Default)]

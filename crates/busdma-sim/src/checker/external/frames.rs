@@ -5,11 +5,8 @@ use std::{ops::Range, ptr, sync::Arc};
 use busdma::raw::MapId;
 use foldhash::HashMap;
 
-use super::super::{
-    mapping::STALE,
-    pieces::{Piece, stretches},
-};
-use crate::{external::FRAME, memory::Memory, shared_ram::SharedRam};
+use super::super::{mapping::STALE, pieces::Piece};
+use crate::{external::FRAME, memory::Memory, ranges::stretches, shared_ram::SharedRam};
 
 const SIZE: usize = FRAME as usize;
 

@@ -16,8 +16,8 @@ use std::{
 
 use busdma::raw::SyncOps;
 
-use super::super::{Site, log::Log, mapping::Mapping, ranges::Ranges};
-use crate::{Kind, external::FRAME};
+use super::super::{Site, log::Log, mapping::Mapping};
+use crate::{Kind, external::FRAME, ranges::Ranges};
 
 /// An access to a ring is taken to cover one descriptor, whose size is learnt within these limits.
 const DESCRIPTOR: Range<usize> = 16..64;

@@ -74,6 +74,7 @@ impl State {
         };
         if let Some(mapping) = self.maps.get_mut(&map).and_then(|it| it.mapping.as_mut()) {
             let range = offset..offset + part.len();
+            mapping.catch_up(&range, &mut self.log);
             if mapping.checked {
                 mapping.check_access(&range, true, &mut self.log);
                 mapping.note_written(&range);

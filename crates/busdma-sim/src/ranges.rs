@@ -1,17 +1,25 @@
-//! A set of byte offsets.
+//! Sets of byte offsets or addresses.
 
 use std::ops::Range;
 
 /// Sorted ranges that do not touch.
-#[derive(Default)]
-pub(super) struct Ranges(Vec<Range<usize>>);
+#[derive(Clone, Default)]
+pub(crate) struct Ranges(Vec<Range<usize>>);
 
 impl Ranges {
-    pub(super) fn first(&self) -> Option<Range<usize>> {
+    pub(crate) fn first(&self) -> Option<Range<usize>> {
         self.0.first().cloned()
     }
 
-    pub(super) fn insert(&mut self, range: Range<usize>) {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Range<usize>> {
+        self.0.iter()
+    }
+
+    pub(crate) fn overlaps(&self, range: &Range<usize>) -> bool {
+        !self.touching(range).is_empty()
+    }
+
+    pub(crate) fn insert(&mut self, range: Range<usize>) {
         if range.is_empty() {
             return;
         }
@@ -26,7 +34,7 @@ impl Ranges {
         }
     }
 
-    pub(super) fn remove(&mut self, range: &Range<usize>) {
+    pub(crate) fn remove(&mut self, range: &Range<usize>) {
         let touched = self.touching(range);
         if let (Some(first), Some(last)) = (
             self.0[touched.clone()].first(),
@@ -39,7 +47,7 @@ impl Ranges {
     }
 
     /// The parts of `range` that are in the set.
-    pub(super) fn inside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+    pub(crate) fn inside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
         let touched = self.0[self.touching(range)].iter();
         touched
             .map(|it| it.start.max(range.start)..it.end.min(range.end))
@@ -47,7 +55,7 @@ impl Ranges {
     }
 
     /// The parts of `range` that are not.
-    pub(super) fn outside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+    pub(crate) fn outside(&self, range: &Range<usize>) -> Vec<Range<usize>> {
         let mut next = range.start;
         let ends = self.0[self.touching(range)]
             .iter()
@@ -62,4 +70,23 @@ impl Ranges {
         let count = self.0[from..].partition_point(|it| it.start < range.end && !range.is_empty());
         from..from + count
     }
+}
+
+/// Where two slices of one length differ.
+pub(crate) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
+    let mut found: Vec<Range<usize>> = Vec::new();
+    if a != b {
+        const STRIDE: usize = 64;
+        let blocks = (0..a.len())
+            .step_by(STRIDE)
+            .map(|at| at..a.len().min(at + STRIDE));
+        let differing = blocks.filter(|block| a[block.clone()] != b[block.clone()]);
+        for offset in differing.flatten().filter(|&offset| a[offset] != b[offset]) {
+            match found.last_mut() {
+                Some(last) if last.end == offset => last.end += 1,
+                _ => found.push(offset..offset + 1),
+            }
+        }
+    }
+    found
 }

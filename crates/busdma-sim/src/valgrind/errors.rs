@@ -1,0 +1,120 @@
+//! What Memcheck says of the program's accesses, and of an address.
+
+use std::{ops::Range, sync::Arc};
+
+use foldhash::HashMap;
+
+use super::{Stack, launch::logged_by, requests};
+
+/// Reads of forbidden or freed bytes. Memcheck counts as one those that have the same size and the same
+/// four innermost frames, and keeps only the first one's address and stack.
+pub(crate) struct BadRead {
+    /// Tells it from the others.
+    pub(crate) id: usize,
+    pub(crate) first: Range<usize>,
+    pub(crate) stack: Stack,
+}
+
+#[derive(Default)]
+pub(crate) struct BadReads {
+    /// Memcheck's count of all its errors, when they were last looked at.
+    errors: usize,
+    /// Each with its count, by its size and the addresses of its frames.
+    known: HashMap<String, (Arc<BadRead>, u64)>,
+}
+
+impl BadReads {
+    /// Those since the last call, each with how often it happened.
+    pub(crate) fn fresh(&mut self) -> Vec<(Arc<BadRead>, u64)> {
+        let errors = requests::count_errors();
+        let before = std::mem::replace(&mut self.errors, errors);
+        if errors == before {
+            return Vec::new();
+        }
+        // A poll makes one error at a time, and the whole list is slow to print.
+        if errors == before + 1 {
+            let lines = logged_by(|| requests::command("v.info last_error"));
+            if requests::count_errors() == errors {
+                return Vec::from_iter(self.count(&lines, |before| before + 1));
+            }
+        }
+        let lines = logged_by(|| requests::command("v.info all_errors"));
+        // Another thread may have made an error since they were counted.
+        let summary = lines
+            .iter()
+            .find_map(|line| line.strip_prefix("ERROR SUMMARY: "));
+        self.errors = summary
+            .and_then(|it| it.split(' ').next()?.parse().ok())
+            .unwrap_or(errors);
+        let paragraphs = lines.split(|line| line.is_empty());
+        let fresh = paragraphs.filter_map(|lines| {
+            let count = lines
+                .first()?
+                .split_once(" errors in context ")?
+                .0
+                .parse()
+                .ok()?;
+            self.count(lines, |_| count)
+        });
+        fresh.collect()
+    }
+
+    /// From a paragraph that ends with the error, its frames, and its address.
+    fn count(
+        &mut self,
+        lines: &[String],
+        total: impl FnOnce(u64) -> u64,
+    ) -> Option<(Arc<BadRead>, u64)> {
+        let start = lines.iter().position(|line| line.starts_with("   at "))?;
+        let end = lines
+            .iter()
+            .position(|line| line.starts_with(" Address 0x"))?;
+        let (error, frames) = (&lines[start.checked_sub(1)?], lines.get(start..end)?);
+        let size = match error.strip_prefix("Invalid read of size ") {
+            Some(size) => size.parse().ok()?,
+            None => {
+                let call = error.strip_prefix("Syscall param ")?;
+                let fills = ["read", "pread", "recv", "getrandom"]
+                    .iter()
+                    .any(|it| call.starts_with(it));
+                (call.contains("unaddressable") && !fills).then_some(1)?
+            }
+        };
+        let key = frames.iter().fold(error.clone(), |key, line| {
+            key + line.split(':').next().unwrap_or(line)
+        });
+        if !self.known.contains_key(&key) {
+            let digits = lines[end].strip_prefix(" Address 0x")?.split(' ').next()?;
+            let address = usize::from_str_radix(digits, 16).ok()?;
+            let read = BadRead {
+                id: self.known.len(),
+                first: address..address.saturating_add(size),
+                stack: Stack::parse(frames)?,
+            };
+            self.known.insert(key.clone(), (Arc::new(read), 0));
+        }
+        let (read, count) = self.known.get_mut(&key)?;
+        let before = std::mem::replace(count, total(*count));
+        (*count > before).then(|| (read.clone(), *count - before))
+    }
+}
+
+pub(crate) enum Place {
+    InUse,
+    Freed(Option<Stack>),
+    /// Unmapped, or freed long ago.
+    Nowhere,
+}
+
+/// It searches the heap, so it is slow.
+pub(crate) fn locate(address: usize) -> Place {
+    let lines = logged_by(|| requests::command(&format!("v.info location {address:#x}")));
+    let start = format!(" Address {address:#x} is ");
+    match lines.iter().rposition(|line| line.starts_with(&start)) {
+        Some(at) if lines[at].contains("is not stack'd") => Place::Nowhere,
+        Some(at) if lines[at].contains(" inside ") && lines[at].ends_with("free'd") => {
+            Place::Freed(Stack::parse(&lines[at + 1..]))
+        }
+        _ => Place::InUse,
+    }
+}

@@ -1,0 +1,38 @@
+//! Valgrind's Memcheck, through which `watch-cpu` sees the CPU.
+//!
+//! It runs the program as it was built, and knows for each byte whether it is allocated and whether it
+//! has been set. A byte that is marked as forbidden can still be read, but each read leaves an error.
+
+mod errors;
+mod frame;
+#[cfg_attr(
+    not(all(
+        target_os = "linux",
+        any(target_arch = "x86_64", target_arch = "aarch64"),
+        not(miri)
+    )),
+    path = "absent.rs"
+)]
+mod launch;
+mod requests;
+mod stack;
+
+pub(crate) use errors::{BadRead, BadReads, Place, locate};
+pub(crate) use frame::Frame;
+pub(crate) use launch::is_watching;
+pub use launch::restart_under_valgrind;
+pub(crate) use requests::{Mark, is_allocated, mark, unset_bytes};
+pub(crate) use stack::Stack;
+
+/// Keeps this thread's accesses from counting as the driver's, until as many calls of [`unhush`].
+pub(crate) fn hush() {
+    if is_watching() {
+        requests::change_hush(1);
+    }
+}
+
+pub(crate) fn unhush() {
+    if is_watching() {
+        requests::change_hush(-1);
+    }
+}

@@ -24,7 +24,7 @@ enum Task {
     Compat(compat::Options),
     /// Install the C libraries, their headers and their pkg-config files
     InstallC(install_c::Options),
-    /// Build and lint the no_std crates for targets that have no operating system
+    /// Build and lint the no_std crates for bare targets, and check each CPU's barriers
     Cross(cross::Options),
     /// Package the crates, and use them from outside the checkout. Commit first
     Package,

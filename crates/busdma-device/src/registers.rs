@@ -19,16 +19,19 @@ pub enum Width {
 
 impl Width {
     /// The size in bytes.
+    #[inline]
     pub const fn bytes(self) -> usize {
         self as usize
     }
 
     /// What a read gives when nothing answers.
+    #[inline]
     pub const fn all_ones(self) -> u64 {
         u64::MAX >> (64 - 8 * self.bytes())
     }
 
     /// Whether an access at `offset` is aligned, and lies within a block of `size` bytes.
+    #[inline]
     pub const fn fits(self, offset: usize, size: usize) -> bool {
         offset.is_multiple_of(self.bytes()) && offset < size && size - offset >= self.bytes()
     }

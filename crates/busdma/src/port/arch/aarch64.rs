@@ -4,13 +4,11 @@ use core::arch::asm;
 
 use super::{Cache, CacheOp, Lines};
 
-pub(super) fn barrier() {
-    // SAFETY: it only orders accesses.
-    unsafe { asm!("dsb sy", options(nostack, preserves_flags)) }
-}
-
 impl Cache {
-    /// This CPU's caches, as `CTR_EL0` describes them.
+    /// The caches of every core. `CTR_EL0` describes only the caller's, and a machine's big and little
+    /// cores can differ, so this allows for lines of 64 and of 128 bytes as well.
+    ///
+    /// It needs no privilege where the kernel sets `SCTLR_EL1.UCT` and `UCI`, as Linux and seL4 do.
     pub fn detect() -> Self {
         let ctr: usize;
         // SAFETY: it only reads a register that describes the CPU.
@@ -21,11 +19,21 @@ impl Cache {
             longest_line: match write_back_granule {
                 // The CPU does not say, so the architecture's limit stands.
                 0 => 2048,
-                words => 4 << words,
+                words => 128.max(4 << words),
             },
-            shortest_line: 4 << shortest,
+            shortest_line: 64.min(4 << shortest),
             apply,
         }
+    }
+
+    /// Replaces what [`detect`](Self::detect) allows for with the lines that the machine has.
+    ///
+    /// # Safety
+    ///
+    /// Both are powers of two, and every data cache line of every core lies between them.
+    pub const unsafe fn with_lines(mut self, shortest: usize, longest: usize) -> Self {
+        (self.shortest_line, self.longest_line) = (shortest, longest);
+        self
     }
 }
 
@@ -37,10 +45,8 @@ unsafe fn apply(op: CacheOp, lines: Lines) {
                 CacheOp::Clean => {
                     asm!("dc cvac, {}", in(reg) line, options(nostack, preserves_flags))
                 }
-                // A process may not use this one. Cleaning too does no more than an eviction could.
-                CacheOp::Invalidate if cfg!(target_os = "none") => {
-                    asm!("dc ivac, {}", in(reg) line, options(nostack, preserves_flags));
-                }
+                // `dc ivac` traps outside the kernel, and no target says which side it is on. Cleaning
+                // too does no more than an eviction could.
                 _ => asm!("dc civac, {}", in(reg) line, options(nostack, preserves_flags)),
             }
         }

@@ -1,38 +1,22 @@
-//! Cache maintenance and barriers, a file for each architecture.
+//! Barriers, and cache maintenance with a file for each architecture.
 
-#[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
-#[cfg_attr(
-    any(target_arch = "riscv32", target_arch = "riscv64"),
-    path = "riscv.rs"
-)]
-#[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
-#[cfg_attr(
-    not(any(
-        target_arch = "aarch64",
-        target_arch = "riscv32",
-        target_arch = "riscv64",
-        target_arch = "x86_64"
-    )),
-    path = "other.rs"
-)]
-mod this_cpu;
+#[cfg(target_arch = "aarch64")]
+mod aarch64;
+mod barrier;
+#[cfg(any(target_arch = "riscv32", target_arch = "riscv64"))]
+mod riscv;
+#[cfg(target_arch = "x86_64")]
+mod x86_64;
+
+pub use barrier::barrier;
 
 use super::CacheOp;
-
-/// Orders earlier memory accesses and cache maintenance against later ones, as devices see them.
-///
-/// It is `dsb sy` on Arm, `fence iorw, iorw` on RISC-V, and elsewhere a full fence. On x86 it holds back
-/// only the compiler, which is enough for ordinary stores before a doorbell and loads after a completion.
-#[inline]
-pub fn barrier() {
-    this_cpu::barrier();
-}
 
 /// The CPU's data caches, and the instructions that maintain them by virtual address.
 ///
 /// | CPU | Constructor | Instructions |
 /// |---|---|---|
-/// | AArch64 | `Cache::detect()` | `dc cvac`, `dc ivac`, `dc civac` |
+/// | AArch64 | `Cache::detect()` | `dc cvac`, `dc civac` |
 /// | x86-64 | `Cache::detect()` | `clflush`, between two `mfence` |
 /// | RISC-V | `Cache::zicbom(block_size)` | `cbo.clean`, `cbo.inval`, `cbo.flush` |
 /// | Any | [`none`](Self::none), [`custom`](Self::custom) | |
@@ -82,7 +66,7 @@ impl Cache {
     }
 
     /// Applies `op` to every line that `len` bytes at `start` touch, as far as the point where devices
-    /// see it. The work is complete after the next [`barrier`].
+    /// see it. The work is complete after the next [`barrier`](fn@barrier).
     ///
     /// # Safety
     ///

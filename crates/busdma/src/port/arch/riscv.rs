@@ -4,11 +4,6 @@ use core::arch::asm;
 
 use super::{Cache, CacheOp, Lines};
 
-pub(super) fn barrier() {
-    // SAFETY: it only orders accesses.
-    unsafe { asm!("fence iorw, iorw", options(nostack, preserves_flags)) }
-}
-
 impl Cache {
     /// Caches with blocks of `block_size` bytes: the device tree's `riscv,cbom-block-size`.
     ///

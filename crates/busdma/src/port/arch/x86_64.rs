@@ -4,17 +4,6 @@ use core::arch::{asm, x86_64::__cpuid};
 
 use super::{Cache, CacheOp, Lines};
 
-/// The CPU keeps stores in order, and loads, so only the compiler needs holding back.
-#[inline]
-pub(super) fn barrier() {
-    // Miri runs no assembly, and reorders nothing.
-    #[cfg(not(miri))]
-    // SAFETY: it is empty.
-    unsafe {
-        asm!("", options(nostack, preserves_flags))
-    }
-}
-
 impl Cache {
     /// This CPU's caches, as `cpuid` describes them.
     pub fn detect() -> Self {

@@ -1,6 +1,9 @@
-//! Building for targets that have no operating system.
+//! Building for other CPUs, and for targets that have no operating system.
+
+mod instructions;
 
 use std::{
+    collections::BTreeMap,
     env, fs,
     path::{Path, PathBuf},
     process::Command,
@@ -12,11 +15,18 @@ use clap::Args;
 use crate::{debian, shell};
 
 pub(crate) const AARCH64: &str = "aarch64-unknown-none-softfloat";
+pub(crate) const RISCV64: &str = "riscv64imac-unknown-none-elf";
 const TARGETS: [&str; 4] = [
     AARCH64,
-    "riscv64gc-unknown-none-elf",
+    RISCV64,
     "thumbv7em-none-eabihf",
     "x86_64-unknown-none",
+];
+/// CPUs that differ only in their barriers, so only their instructions are checked.
+const MORE_CPUS: [&str; 2] = ["armv7-unknown-linux-gnueabihf", "loongarch64-unknown-none"];
+const RARE_CPUS: [&str; 2] = [
+    "arm-unknown-linux-gnueabihf",
+    "powerpc64le-unknown-linux-gnu",
 ];
 /// Each `no_std` crate, with all its features that need no `std`.
 const CRATES: [(&str, &[&str]); 6] = [
@@ -42,10 +52,13 @@ pub(crate) struct Options {
     /// Install missing Debian packages
     #[arg(long)]
     install: bool,
+    /// Also check the instructions for Armv6 and PowerPC
+    #[arg(long)]
+    rare_cpus: bool,
 }
 
 /// A compiler, and where its `core` and `alloc` come from.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Toolchain {
     /// The one in use, with a target that rustup has installed.
     Rustup,
@@ -54,19 +67,9 @@ pub(crate) enum Toolchain {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let chosen = TARGETS
-        .iter()
-        .map(|&target| Ok((target, Toolchain::for_target(target, options.install)?)));
-    let chosen: Vec<_> = chosen.collect::<Result<_>>()?;
-    for toolchain in [Toolchain::Rustup, Toolchain::Debian] {
-        let targets: Vec<_> = chosen
-            .iter()
-            .filter(|it| it.1 == toolchain)
-            .map(|it| it.0)
-            .collect();
-        if targets.is_empty() {
-            continue;
-        }
+    let rare = RARE_CPUS.into_iter().filter(|_| options.rare_cpus);
+    let all = Vec::from_iter(TARGETS.into_iter().chain(MORE_CPUS).chain(rare));
+    for (toolchain, targets) in by_toolchain(&TARGETS, options.install)? {
         let mut build = toolchain.build(&targets)?;
         build.args(["--locked", "--no-default-features"]);
         for (name, features) in CRATES {
@@ -78,11 +81,29 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             );
         }
         shell::run(&mut build)?;
-        targets
-            .iter()
-            .for_each(|target| println!("ok {target} ({toolchain:?})"));
+    }
+    for (toolchain, targets) in by_toolchain(&all, options.install)? {
+        // One call builds what the probe needs for all targets side by side.
+        shell::run((toolchain.build(&targets)?).args(["--locked", "--package=busdma-device"]))?;
+        for target in targets {
+            instructions::check(toolchain, target)?;
+            println!("ok {target} ({toolchain:?})");
+        }
     }
     Ok(())
+}
+
+/// Each toolchain that `targets` need, with its share of them.
+pub(crate) fn by_toolchain<'a>(
+    targets: &[&'a str],
+    install: bool,
+) -> Result<BTreeMap<Toolchain, Vec<&'a str>>> {
+    let mut shares = BTreeMap::<_, Vec<_>>::new();
+    for &target in targets {
+        let toolchain = Toolchain::for_target(target, install)?;
+        shares.entry(toolchain).or_default().push(target);
+    }
+    Ok(shares)
 }
 
 impl Toolchain {
@@ -108,15 +129,19 @@ impl Toolchain {
     /// `cargo build`, with Clippy as the compiler: one pass lints, and assembles the inline assembly,
     /// which `cargo clippy` does not.
     pub(crate) fn build(self, targets: &[&str]) -> Result<Command> {
+        self.cargo("build", targets)
+    }
+
+    fn cargo(self, subcommand: &str, targets: &[&str]) -> Result<Command> {
         let mut cargo = match self {
             Self::Rustup => {
                 let mut cargo = shell::cargo();
                 cargo
-                    .arg("build")
+                    .arg(subcommand)
                     .env("RUSTC_WORKSPACE_WRAPPER", "clippy-driver");
                 cargo
             }
-            Self::Debian => debian_build(targets)?,
+            Self::Debian => debian_cargo(subcommand, targets)?,
         };
         cargo
             .env("RUSTFLAGS", "-D warnings")
@@ -127,11 +152,11 @@ impl Toolchain {
     }
 }
 
-fn debian_build(targets: &[&str]) -> Result<Command> {
+fn debian_cargo(subcommand: &str, targets: &[&str]) -> Result<Command> {
     let mut cargo = Command::new("/usr/bin/cargo");
     cargo
         .current_dir(shell::root())
-        .args(["build", "-Zbuild-std=core,alloc"])
+        .args([subcommand, "-Zbuild-std=core,alloc"])
         .env("RUSTC", "/usr/bin/rustc")
         .env("RUSTC_WORKSPACE_WRAPPER", "/usr/bin/clippy-driver")
         .env("RUSTC_BOOTSTRAP", "1")

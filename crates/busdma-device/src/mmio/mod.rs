@@ -1,10 +1,16 @@
 //! Registers that are mapped into the address space.
 
+mod access;
+
 use core::ptr::NonNull;
 
+use self::access::{Word, order_against_memory};
 use crate::{DeviceError, Registers, Width};
 
-/// Memory-mapped [`Registers`]. A 32-bit CPU splits a 64-bit access as its compiler sees fit.
+/// Memory-mapped [`Registers`].
+///
+/// Each access is one plain load or store, which a hypervisor can emulate. A 32-bit CPU makes two for 64
+/// bits, the low half first. Writes made under a lock reach the device in the order that the lock gave.
 #[derive(Debug)]
 pub struct Mmio {
     base: NonNull<u8>,
@@ -23,6 +29,7 @@ impl Mmio {
     ///
     /// `base` is aligned to 8 bytes. For as long as the result lives, the range is mapped, and
     /// volatile accesses to it from any thread are sound.
+    #[inline]
     pub const unsafe fn new(base: NonNull<u8>, size: usize) -> Self {
         Self { base, size }
     }
@@ -49,14 +56,21 @@ impl Registers for Mmio {
             return width.all_ones();
         };
         // SAFETY: it is aligned, and within the range that `new` was promised.
-        unsafe {
+        let value = unsafe {
             match width {
-                Width::U8 => register.read_volatile().into(),
-                Width::U16 => u16::from_le(register.cast::<u16>().read_volatile()).into(),
-                Width::U32 => u32::from_le(register.cast::<u32>().read_volatile()).into(),
-                Width::U64 => u64::from_le(register.cast::<u64>().read_volatile()),
+                Width::U8 => u8::load(register).into(),
+                Width::U16 => u16::from_le(Word::load(register.cast())).into(),
+                Width::U32 => u32::from_le(Word::load(register.cast())).into(),
+                #[cfg(target_pointer_width = "64")]
+                Width::U64 => u64::from_le(Word::load(register.cast())),
+                #[cfg(not(target_pointer_width = "64"))]
+                Width::U64 => {
+                    u64::from(self.read32(offset)) | u64::from(self.read32(offset + 4)) << 32
+                }
             }
-        }
+        };
+        order_against_memory();
+        value
     }
 
     #[inline]
@@ -64,18 +78,22 @@ impl Registers for Mmio {
         let Some(register) = self.register(offset, width) else {
             return;
         };
+        order_against_memory();
         // SAFETY: as in `read`, and the caller answers for what the device does.
         unsafe {
             match width {
-                Width::U8 => register.write_volatile(value as u8),
-                Width::U16 => register
-                    .cast::<u16>()
-                    .write_volatile((value as u16).to_le()),
-                Width::U32 => register
-                    .cast::<u32>()
-                    .write_volatile((value as u32).to_le()),
-                Width::U64 => register.cast::<u64>().write_volatile(value.to_le()),
+                Width::U8 => Word::store(register, value as u8),
+                Width::U16 => Word::store(register.cast(), (value as u16).to_le()),
+                Width::U32 => Word::store(register.cast(), (value as u32).to_le()),
+                #[cfg(target_pointer_width = "64")]
+                Width::U64 => Word::store(register.cast(), value.to_le()),
+                #[cfg(not(target_pointer_width = "64"))]
+                Width::U64 => {
+                    self.write32(offset, value as u32);
+                    self.write32(offset + 4, (value >> 32) as u32);
+                }
             }
         }
+        order_against_memory();
     }
 }

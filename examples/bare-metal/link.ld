@@ -1,13 +1,13 @@
-/* QEMU keeps the device tree in the first 2 MiB of RAM, and clears what the file leaves out. */
+/* QEMU clears what the file leaves out. */
 ENTRY(_start)
 
 SECTIONS {
-    . = 0x40200000;
-    .text : { *(.text .text.*) }
-    .rodata : { *(.rodata .rodata.*) }
-    .data : { *(.data .data.*) }
+    . = load_address;
+    .text : { *(.text.entry) *(.text .text.*) }
+    .rodata : { *(.rodata .rodata.* .srodata .srodata.*) }
+    .data : { *(.data .data.* .sdata .sdata.*) }
     .bss : {
-        *(.bss .bss.*)
+        *(.bss .bss.* .sbss .sbss.*)
         . = ALIGN(16) + 256K;
         boot_stack_top = .;
     }

@@ -7,7 +7,7 @@ use busdma_device::{
     Device, DeviceError, InterruptHandler, InterruptKind, Mmio, Ownership, Registers,
 };
 
-use crate::machine::{interrupts, memory};
+use crate::machine::{interrupts, map};
 
 const COMMAND: usize = 0x04;
 const STATUS: usize = 0x06;
@@ -19,11 +19,8 @@ const NVME: u32 = 0x01_08_02;
 const MEMORY_AND_BUS_MASTER: u16 = 0b110;
 const INTERRUPTING: u16 = 1 << 3;
 
-/// The bridge's window for registers, of which each slot gets a fixed share.
-const WINDOW: usize = 0x1000_0000;
+/// Each slot gets this much of the bridge's window for registers.
 const SHARE: usize = 1 << 20;
-/// The first of the four interrupt lines that the slots rotate through.
-const FIRST_LINE: u32 = 35;
 
 pub struct Function {
     pub slot: usize,
@@ -40,11 +37,11 @@ pub struct Function {
 ///
 /// It is called once, and `tag` describes this bus.
 pub unsafe fn nvme_controllers(tag: &Tag) -> impl Iterator<Item = Function> {
-    let slots = (0..32).map(|slot| (slot, memory::registers(memory::ECAM + (slot << 15), 4096)));
+    let slots = (0..32).map(|slot| (slot, map::registers(map::ECAM + (slot << 15), 4096)));
     slots
         .filter(|(_, it)| it.read32(CLASS) >> 8 == NVME)
         .map(|(slot, configuration)| {
-            let address = WINDOW + slot * SHARE;
+            let address = map::PCI_WINDOW + slot * SHARE;
             // SAFETY: a controller that has never been enabled does no DMA.
             let size = unsafe {
                 configuration.write32(BAR0, u32::MAX);
@@ -73,7 +70,8 @@ impl Function {
 
     fn line(&self) -> u32 {
         let pin = u32::from(self.configuration.read8(INTERRUPT_PIN));
-        FIRST_LINE + (self.slot as u32 + pin + 3) % 4
+        // The slots rotate through four lines.
+        map::FIRST_PCI_LINE + (self.slot as u32 + pin + 3) % 4
     }
 }
 
@@ -89,7 +87,7 @@ unsafe impl Device for Function {
 
     fn registers(&self, bar: u8) -> Result<Arc<dyn Registers>, DeviceError> {
         match bar {
-            0 => Ok(Arc::new(memory::registers(self.bar.0, self.bar.1))),
+            0 => Ok(Arc::new(map::registers(self.bar.0, self.bar.1))),
             _ => Err(DeviceError::NoRegisters(bar)),
         }
     }

@@ -4,11 +4,11 @@ use core::{ptr::NonNull, time::Duration};
 
 use busdma::{
     Bus, PhysAddr, Tag,
-    port::{Cache, LinearPlatform, Region},
+    port::{LinearPlatform, Region},
 };
 use kthread::{Host, Kernel, Start, Task};
 
-use crate::machine::{cpu, memory, scheduler};
+use crate::machine::{block::Block, cpu, map, scheduler};
 
 const SMALLEST_STACK: usize = 64 << 10;
 /// Far fewer than the disk's queue could use, so that loads defer.
@@ -63,22 +63,13 @@ unsafe impl Host for Scheduler {
 ///
 /// It is called once.
 pub unsafe fn pci_tag(kernel: &Kernel) -> Result<Tag, busdma::Error> {
-    let region = |block: memory::Block| {
-        Region::new(
-            block.pointer(),
-            PhysAddr(block.physical),
-            memory::BLOCK_SIZE,
-        )
-    };
-    let platform = LinearPlatform::builder(
-        Cache::detect(),
-        cpu::mask_interrupts,
-        cpu::restore_interrupts,
-    )
-    .ram(region(memory::HEAP))
-    .ram(region(memory::IMAGE))
-    .dma_memory(region(memory::CACHED_DMA))
-    .dma_memory(region(memory::UNCACHED_DMA).coherent());
+    let region = |it: Block| Region::new(it.pointer(), PhysAddr(it.physical), it.size);
+    let platform =
+        LinearPlatform::builder(cpu::cache(), cpu::mask_interrupts, cpu::restore_interrupts)
+            .ram(region(map::HEAP))
+            .ram(region(map::IMAGE))
+            .dma_memory(region(map::CACHED_DMA))
+            .dma_memory(region(map::UNCACHED_DMA).coherent());
     // SAFETY: the blocks are mapped for good, and only this one platform uses the two for DMA.
     let bus = Bus::builder(unsafe { platform.build() }?)
         .noncoherent()

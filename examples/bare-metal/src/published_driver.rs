@@ -16,7 +16,7 @@ use rdif_block::{
     SubmissionSink,
 };
 
-use crate::{Result, contents, machine::memory, pci::Function, println};
+use crate::{Result, contents, machine::block, pci::Function, println};
 
 const PAGE: usize = 4096;
 const TOTAL: usize = 1 << 20;
@@ -146,7 +146,7 @@ struct Identity;
 impl MmioOp for Identity {
     fn ioremap(&self, address: MmioAddr, size: usize) -> core::result::Result<MmioRaw, MapError> {
         // SAFETY: the driver asks only for the BAR that it was given.
-        Ok(unsafe { MmioRaw::new(address, memory::pointer(address.as_usize()), size) })
+        Ok(unsafe { MmioRaw::new(address, block::pointer(address.as_usize()), size) })
     }
 
     fn iounmap(&self, _: &MmioRaw) {}

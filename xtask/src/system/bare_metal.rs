@@ -1,19 +1,31 @@
-//! The example kernel, on QEMU's `virt` board. The guest has no network.
+//! The example kernel, on QEMU's `virt` boards. The guest has no network.
 
 use std::{
     fs::{self, File},
+    path::Path,
     process::{Command, Stdio},
 };
 
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    cross::{AARCH64, Toolchain},
+    cross::{self, AARCH64, RISCV64},
     debian, shell,
 };
 
-const MACHINE: &str = "-accel tcg -machine virt,gic-version=2 -cpu cortex-a72 -m 4G -nodefaults -display none \
-    -serial stdio -no-reboot \
+/// Each board's target, and the command that starts it.
+const BOARDS: [(&str, &str); 2] = [
+    (
+        AARCH64,
+        "qemu-system-aarch64 -machine virt,gic-version=2 -cpu cortex-a72",
+    ),
+    (RISCV64, "qemu-system-riscv64 -machine virt"),
+];
+const EMULATORS: [(&str, &str); 2] = [
+    ("qemu-system-aarch64", "qemu-system-arm"),
+    ("qemu-system-riscv64", "qemu-system-misc"),
+];
+const MACHINE: &str = "-accel tcg -m 4G -nodefaults -display none -serial stdio -no-reboot \
     -drive file=busdma-nvme.img,format=raw,if=none,id=a -device nvme,serial=a,drive=a,addr=4 \
     -drive file=nvme-driver.img,format=raw,if=none,id=b -device nvme,serial=b,drive=b,addr=5";
 const MIB: usize = 1 << 20;
@@ -35,11 +47,20 @@ const STORY: [&str; 11] = [
 ];
 
 pub(super) fn run(install: bool) -> Result<()> {
-    debian::require(&[("qemu-system-aarch64", "qemu-system-arm")], install)?;
-    let toolchain = Toolchain::for_target(AARCH64, install)?;
-    let manifest = ["--manifest-path", "examples/bare-metal/Cargo.toml"];
-    shell::run(toolchain.build(&[AARCH64])?.args(manifest).arg("--release"))?;
+    debian::require(&EMULATORS, install)?;
+    for (toolchain, targets) in cross::by_toolchain(&BOARDS.map(|it| it.0), install)? {
+        let manifest = ["--manifest-path", "examples/bare-metal/Cargo.toml"];
+        shell::run(toolchain.build(&targets)?.args(manifest).arg("--release"))?;
+        for (target, board) in BOARDS.iter().filter(|it| targets.contains(&it.0)) {
+            let kernel = toolchain.folder().join(target).join("release/bare-metal");
+            boot(board, &kernel).with_context(|| format!("on {target}"))?;
+            println!("ok both_raw_images_hold_the_data ({target})");
+        }
+    }
+    Ok(())
+}
 
+fn boot(board: &str, kernel: &Path) -> Result<()> {
     let folder = shell::target_dir().join("bare-metal");
     let image = |driver| folder.join(format!("{driver}.img"));
     fs::create_dir_all(&folder)?;
@@ -47,10 +68,9 @@ pub(super) fn run(install: bool) -> Result<()> {
         File::create(image(driver))?.set_len(DISK_SIZE as u64)?;
     }
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", "120", "qemu-system-aarch64"])
-        .args(MACHINE.split_whitespace());
-    qemu.arg("-kernel")
-        .arg(toolchain.folder().join(AARCH64).join("release/bare-metal"));
+    qemu.args(["--foreground", "120"]);
+    qemu.args(board.split_whitespace().chain(MACHINE.split_whitespace()));
+    qemu.arg("-kernel").arg(kernel);
     let result = qemu
         .current_dir(&folder)
         .stdin(Stdio::null())
@@ -77,7 +97,6 @@ pub(super) fn run(install: bool) -> Result<()> {
             fs::read(image(driver))? == expected,
             "the image is not what {driver} was to write"
         );
-        println!("ok the_raw_image_holds_the_data ({driver})");
     }
     Ok(())
 }

@@ -24,7 +24,7 @@ enum Suite {
     Qemu,
     /// A Linux guest with real VFIO, behind an emulated IOMMU
     Vfio,
-    /// The example kernel, on an AArch64 board
+    /// The example kernel, on an AArch64 and a RISC-V board
     BareMetal,
     /// The installed C library, with a driver for QEMU's e1000
     C,

@@ -1,41 +1,38 @@
 //! What any kernel has before it meets busdma or kthread: memory, interrupts, threads and a console.
 
+pub mod block;
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
+#[cfg_attr(target_arch = "riscv64", path = "riscv64/mod.rs")]
+mod board;
 pub mod console;
-pub mod cpu;
+mod heap;
 pub mod interrupts;
-pub mod memory;
+mod lock;
 pub mod scheduler;
 
-use core::{arch::global_asm, panic::PanicInfo};
+use core::panic::PanicInfo;
 
-global_asm!(
-    include_str!("entry.s"),
-    attributes = const memory::ATTRIBUTES,
-    translation = const memory::TRANSLATION,
-    table = sym memory::TABLE,
-    boot = sym boot,
-    fault = sym fault,
-    interrupt = sym interrupt,
-);
+pub use board::{cpu, map};
 
+/// The board's `entry.s` comes here with the MMU on, and interrupts masked.
+#[unsafe(no_mangle)]
 extern "C" fn boot() -> ! {
-    // SAFETY: this is the one call, and the MMU is on.
-    unsafe { memory::start_heap() };
-    interrupts::start();
+    board::controller::start();
+    // SAFETY: this is the one call, and the boot holds nothing yet.
+    unsafe {
+        heap::start();
+        cpu::restore_interrupts(cpu::INTERRUPTS_ON);
+    }
     if let Err(error) = crate::main() {
         crate::println!("failed: {error}");
     }
     cpu::power_off()
 }
 
+#[unsafe(no_mangle)]
 extern "C" fn interrupt() {
     interrupts::dispatch();
     scheduler::reschedule();
-}
-
-extern "C" fn fault() -> ! {
-    let (cause, at) = (cpu::read!("esr_el1"), cpu::read!("elr_el1"));
-    panic!("exception {cause:#x} at {at:#x}")
 }
 
 #[panic_handler]

@@ -7,13 +7,12 @@ use core::{mem, ptr::NonNull, time::Duration};
 use kthread::{Start, Task};
 
 use super::{
-    cpu::{self, Masked},
+    cpu::{self, SAVED_REGISTERS},
     interrupts,
+    lock::{Masked, masked},
 };
 
 const MOST_THREADS: usize = 16;
-/// What `switch_stack` keeps on a stack: twelve registers, of which the highest is the return address.
-const SAVED_REGISTERS: usize = 12;
 
 unsafe extern "C" {
     fn switch_stack(save: *mut usize, load: usize);
@@ -106,7 +105,7 @@ pub fn spawn(start: Start, stack_size: usize) -> bool {
 extern "C" fn run() -> ! {
     let start = with_current(|me| me.start.take()).expect("a new thread has a start");
     // SAFETY: a new thread holds nothing.
-    unsafe { cpu::restore_interrupts(0) };
+    unsafe { cpu::restore_interrupts(cpu::INTERRUPTS_ON) };
     start.run();
     cpu::mask_interrupts();
     with_current(|me| me.state = State::Vacant);
@@ -120,7 +119,7 @@ pub fn current_task() -> NonNull<Task> {
 
 /// Blocks until the calling thread has a token, and takes it; or until `deadline`.
 pub fn park(deadline: Duration) {
-    cpu::masked(|| {
+    masked(|| {
         with_current(|me| me.state = State::ParkedUntil(deadline));
         reschedule();
         with_current(|me| (me.state, me.has_token) = (State::Runnable, false));
@@ -133,7 +132,7 @@ pub fn unpark(id: usize) {
 
 /// Runs the next thread that can run, which may be the caller.
 pub(super) fn reschedule() {
-    cpu::masked(|| {
+    masked(|| {
         loop {
             match SCHEDULER.with(Scheduler::choose) {
                 Some((from, to)) if from == to => return,

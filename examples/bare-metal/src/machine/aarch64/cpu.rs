@@ -1,6 +1,13 @@
-//! The one CPU: its interrupt mask, its clock and its power.
+//! The one CPU: its interrupt mask, its caches, its clock and its power.
 
-use core::{arch::asm, cell::RefCell, time::Duration};
+use core::{arch::asm, time::Duration};
+
+use busdma::port::Cache;
+
+/// What `restore_interrupts` takes to let them in.
+pub const INTERRUPTS_ON: usize = 0;
+/// What `switch_stack` keeps on a stack, at 16 bytes each. The highest is the return address.
+pub const SAVED_REGISTERS: usize = 12;
 
 /// Reads a system register.
 macro_rules! read_register {
@@ -29,18 +36,14 @@ pub unsafe fn restore_interrupts(saved: usize) {
     unsafe { asm!("msr daif, {}", in(reg) saved, options(nostack)) }
 }
 
-pub fn masked<T>(work: impl FnOnce() -> T) -> T {
-    let saved = mask_interrupts();
-    let result = work();
-    // SAFETY: it is as it was.
-    unsafe { restore_interrupts(saved) };
-    result
-}
-
 /// Returns once an interrupt is pending, even a masked one.
 pub fn wait_for_interrupt() {
     // SAFETY: it only waits.
     unsafe { asm!("wfi", options(nostack)) }
+}
+
+pub fn cache() -> Cache {
+    Cache::detect()
 }
 
 pub fn now() -> Duration {
@@ -49,7 +52,7 @@ pub fn now() -> Duration {
 }
 
 /// Raises the timer's interrupt in a millisecond.
-pub fn arm_timer() {
+pub(super) fn arm_timer() {
     let ticks = read!("cntfrq_el0") / 1000;
     // SAFETY: the timer is this module's own.
     unsafe {
@@ -61,20 +64,4 @@ pub fn power_off() -> ! {
     const PSCI_SYSTEM_OFF: usize = 0x8400_0008;
     // SAFETY: the call does not return.
     unsafe { asm!("hvc 0", in("x0") PSCI_SYSTEM_OFF, options(noreturn)) }
-}
-
-/// A value that threads and interrupt handlers share. With one CPU, masking interrupts is a lock.
-pub struct Masked<T>(RefCell<T>);
-
-// SAFETY: `with` is the only way in, and nothing else runs during it.
-unsafe impl<T: Send> Sync for Masked<T> {}
-
-impl<T> Masked<T> {
-    pub const fn new(value: T) -> Self {
-        Self(RefCell::new(value))
-    }
-
-    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        masked(|| work(&mut self.0.borrow_mut()))
-    }
 }

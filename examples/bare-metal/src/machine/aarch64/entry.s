@@ -20,7 +20,7 @@ _start:
     orr x0, x0, x1
     msr sctlr_el1, x0
     isb
-    b {boot}
+    b boot
 
 // Sixteen entries. The sixth is an interrupt of this exception level.
 .balign 2048
@@ -44,7 +44,7 @@ interrupt_entry:
     mrs x0, elr_el1
     mrs x1, spsr_el1
     stp x0, x1, [sp, -16]!
-    bl {interrupt}
+    bl interrupt
     ldp x0, x1, [sp], 16
     msr elr_el1, x0
     msr spsr_el1, x1

@@ -7,10 +7,10 @@ use busdma::{BusAddr, Memory, Tag};
 
 use crate::{
     Error,
-    command::{Command, IO_QUEUE, NAMESPACE, PAGE},
+    command::{Command, NAMESPACE, PAGE, RETRIES},
     controller::Controller,
     heap::try_vec,
-    queue::Queue,
+    rings::Rings,
 };
 
 const DELETE_SUBMISSION_QUEUE: u8 = 0x00;
@@ -20,6 +20,9 @@ const CREATE_COMPLETION_QUEUE: u8 = 0x05;
 const IDENTIFY: u8 = 0x06;
 const SET_FEATURES: u8 = 0x09;
 const NUMBER_OF_QUEUES: u32 = 0x07;
+
+/// One would do, but some controllers take only a multiple of 64.
+const ENTRIES: usize = 64;
 
 /// Larger commands gain little, and their page lists stay short.
 pub(crate) const LARGEST_COMMAND: usize = 256 << 10;
@@ -43,9 +46,11 @@ pub struct Identity {
 /// It is polled, one command at a time. All its memory lives as long as it does, so a command that
 /// times out leaves the controller nothing stale to write to.
 pub(crate) struct Admin {
-    pub(crate) queue: Queue,
+    pub(crate) rings: Rings,
     page: Memory<u8>,
     next_id: u16,
+    /// The I/O queues that have been made, which are numbered from 1.
+    io_queues: u16,
     shutdown_time: Duration,
 }
 
@@ -53,9 +58,10 @@ impl Admin {
     pub(crate) fn new(parent: &Tag) -> Result<Self, Error> {
         let tag = Tag::builder(parent).alignment(PAGE as u64).build()?;
         Ok(Self {
-            queue: Queue::new(parent, 0, 4)?,
+            rings: Rings::new(parent, 0, ENTRIES)?,
             page: Memory::new(&tag, PAGE)?,
             next_id: 0,
+            io_queues: 0,
             shutdown_time: Duration::ZERO,
         })
     }
@@ -69,7 +75,8 @@ impl Admin {
             _ => LARGEST_COMMAND,
         };
         let latency = Duration::from_micros(u32::from_le_bytes(self.field(88)?).into());
-        self.shutdown_time = latency.clamp(Duration::from_secs(1), Duration::from_secs(60));
+        // Many drives state no time, or too short a one.
+        self.shutdown_time = latency.clamp(Duration::from_secs(5), Duration::from_secs(60));
 
         self.fill_page(controller, Command::new(IDENTIFY, NAMESPACE))?;
         let blocks = u64::from_le_bytes(self.field(0)?);
@@ -95,56 +102,58 @@ impl Admin {
         }
     }
 
+    /// Asks for `wanted` I/O queues, which is at least 1, and returns how many of them it may have.
+    pub(crate) fn allot(&mut self, controller: &Controller, wanted: u16) -> Result<u16, Error> {
+        // Submission and completion queues are counted apart, and from 0.
+        let last = wanted - 1;
+        let command = Command::new(SET_FEATURES, 0).word(10, NUMBER_OF_QUEUES);
+        // SAFETY: it names no memory.
+        let answer = unsafe { self.run(controller, command.word(11, u32::from(last) * 0x1_0001)) }?;
+        Ok(last.min(answer as u16).min((answer >> 16) as u16) + 1)
+    }
+
     /// # Safety
     ///
-    /// `io` lives until the controller has been reset.
+    /// `rings` live until the controller has been reset.
     pub(crate) unsafe fn create_queue(
         &mut self,
         controller: &Controller,
-        io: &Queue,
-        interrupts: bool,
+        rings: &Rings,
+        vector: Option<u16>,
     ) -> Result<(), Error> {
         const CONTIGUOUS: u32 = 1;
-        let (submissions, completions) = io.addresses();
-        let create = |opcode, ring, flags| {
-            let size_and_id = (u32::from(io.entries()) - 1) << 16 | u32::from(IO_QUEUE);
-            Command::new(opcode, 0)
+        const INTERRUPTS: u32 = 2;
+        let (id, (submissions, completions)) = (u32::from(rings.id), rings.addresses());
+        let interrupts = vector.map_or(0, |vector| u32::from(vector) << 16 | INTERRUPTS);
+        for (opcode, ring, flags) in [
+            (CREATE_COMPLETION_QUEUE, completions, interrupts),
+            (CREATE_SUBMISSION_QUEUE, submissions, id << 16),
+        ] {
+            let command = Command::new(opcode, 0)
                 .data(ring, BusAddr(0))
-                .word(10, size_and_id)
-                .word(11, flags | CONTIGUOUS)
-        };
-        let commands = [
-            Command::new(SET_FEATURES, 0).word(10, NUMBER_OF_QUEUES),
-            create(
-                CREATE_COMPLETION_QUEUE,
-                completions,
-                u32::from(interrupts) << 1,
-            ),
-            create(
-                CREATE_SUBMISSION_QUEUE,
-                submissions,
-                u32::from(IO_QUEUE) << 16,
-            ),
-        ];
-        // SAFETY: the caller keeps the rings.
-        commands
-            .into_iter()
-            .try_for_each(|command| unsafe { self.run(controller, command) })
+                .word(10, (u32::from(rings.entries()) - 1) << 16 | id)
+                .word(11, flags | CONTIGUOUS);
+            // SAFETY: the caller keeps the rings.
+            unsafe { self.run(controller, command) }?;
+        }
+        self.io_queues += 1;
+        Ok(())
     }
 
-    /// Deletes the I/O queue, which must be idle, and has the controller make its data safe.
+    /// Deletes the I/O queues, which must be idle, and has the controller make its data safe.
     pub(crate) fn shut_down(&mut self, controller: &Controller) -> Result<(), Error> {
+        let ids = 1..=u32::from(self.io_queues);
         let deleted = [DELETE_SUBMISSION_QUEUE, DELETE_COMPLETION_QUEUE]
-            .map(|opcode| Command::new(opcode, 0).word(10, IO_QUEUE.into()))
             .into_iter()
+            .flat_map(|opcode| (ids.clone()).map(move |id| Command::new(opcode, 0).word(10, id)))
             // SAFETY: they name no memory.
-            .try_for_each(|command| unsafe { self.run(controller, command) });
+            .try_for_each(|command| unsafe { self.run(controller, command) }.map(drop));
         deleted.and(controller.shut_down(self.shutdown_time))
     }
 
     fn fill_page(&mut self, controller: &Controller, command: Command) -> Result<(), Error> {
         // SAFETY: the page lives as long as the admin queue.
-        unsafe { self.run(controller, command.data(self.page.address(), BusAddr(0))) }
+        unsafe { self.run(controller, command.data(self.page.address(), BusAddr(0))) }.map(drop)
     }
 
     fn field<const N: usize>(&self, offset: usize) -> Result<[u8; N], Error> {
@@ -153,22 +162,29 @@ impl Admin {
         Ok(bytes)
     }
 
+    /// Returns the command's answer.
+    ///
     /// # Safety
     ///
-    /// As for [`Queue::push`].
-    unsafe fn run(&mut self, controller: &Controller, command: Command) -> Result<(), Error> {
-        self.next_id += 1;
-        // SAFETY: the caller's promise.
-        unsafe { self.queue.push(command, self.next_id) }?;
-        self.queue.announce(controller);
-        let completion = controller.poll_until(controller.timeout, || self.queue.pop())?;
-        self.queue.announce(controller);
-        if completion.id() != self.next_id {
-            return Err(Error::Controller(
-                "completed a command that is not in flight",
-            ));
+    /// As for [`Rings::push`].
+    unsafe fn run(&mut self, controller: &Controller, command: Command) -> Result<u32, Error> {
+        let mut retries = 0..RETRIES;
+        loop {
+            self.next_id = self.next_id % 0x7fff + 1;
+            // SAFETY: the caller's promise.
+            unsafe { self.rings.push(command, self.next_id) }?;
+            self.rings.announce(controller);
+            let completion = controller.poll_until(controller.timeout, || self.rings.pop())?;
+            self.rings.announce(controller);
+            if completion.id() != self.next_id {
+                return Err(Error::Controller(
+                    "completed a command that is not in flight",
+                ));
+            }
+            if !completion.may_pass_if_retried() || retries.next().is_none() {
+                return completion.outcome().map(|()| completion.answer());
+            }
         }
-        completion.outcome()
     }
 }
 

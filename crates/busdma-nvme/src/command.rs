@@ -7,7 +7,8 @@ use crate::Error;
 /// The page size that the controller is told to use, whatever the platform's is.
 pub(crate) const PAGE: usize = 4096;
 pub(crate) const NAMESPACE: u32 = 1;
-pub(crate) const IO_QUEUE: u16 = 1;
+/// How often a command that fails is sent again, unless the controller says that that cannot help.
+pub(crate) const RETRIES: u8 = 5;
 
 pub(crate) const FLUSH: u8 = 0x00;
 pub(crate) const WRITE: u8 = 0x01;
@@ -48,23 +49,30 @@ impl Command {
     }
 }
 
-/// The last double word of a completion queue entry, which is all that this driver needs.
+/// A completion queue entry, by double words.
 #[derive(Clone, Copy)]
-pub(crate) struct Completion(pub(crate) u32);
+pub(crate) struct Completion(pub(crate) [u32; 4]);
 
 impl Completion {
-    pub(crate) fn id(self) -> u16 {
-        self.0 as u16
+    /// What an admin command has to say.
+    pub(crate) fn answer(self) -> u32 {
+        self.0[0]
     }
 
-    pub(crate) fn phase(self) -> bool {
-        self.0 >> 16 & 1 != 0
+    pub(crate) fn id(self) -> u16 {
+        self.0[3] as u16
     }
 
     pub(crate) fn outcome(self) -> Result<(), Error> {
-        match ((self.0 >> 25 & 7) as u8, (self.0 >> 17) as u8) {
+        match ((self.0[3] >> 25 & 7) as u8, (self.0[3] >> 17) as u8) {
             (0, 0) => Ok(()),
             (kind, code) => Err(Error::Status { kind, code }),
         }
+    }
+
+    /// A retry needs no delay: a controller asks for one only of a host that has turned that on.
+    pub(crate) fn may_pass_if_retried(self) -> bool {
+        const DO_NOT_RETRY: u32 = 1 << 31;
+        self.outcome().is_err() && self.0[3] & DO_NOT_RETRY == 0
     }
 }

@@ -3,10 +3,10 @@
 use alloc::sync::Arc;
 use core::time::Duration;
 
-use busdma_device::{Claimed, Device, DeviceError, Registers};
+use busdma_device::{Claimed, Device, DeviceError, Pci, Registers};
 use kthread::{Channel, Kernel};
 
-use crate::{Error, queue::Queue};
+use crate::{Error, rings::Rings};
 
 const CAPABILITIES: usize = 0x00;
 const MASK_INTERRUPTS: usize = 0x0c;
@@ -16,10 +16,10 @@ const STATUS: usize = 0x1c;
 const ADMIN_QUEUE_SIZES: usize = 0x24;
 const ADMIN_SUBMISSION_QUEUE: usize = 0x28;
 const ADMIN_COMPLETION_QUEUE: usize = 0x30;
+const READY_TIMEOUTS: usize = 0x68;
 const DOORBELLS: usize = 0x1000;
 
-/// Where PCI keeps the class, and the one for mass storage, non-volatile memory, NVM Express.
-const CLASS: usize = 0x08;
+/// The PCI class for mass storage, non-volatile memory, NVM Express.
 const NVME_CLASS: u32 = 0x01_08_02;
 
 const ENABLE: u32 = 1;
@@ -53,11 +53,11 @@ impl Controller {
         timeout: Duration,
     ) -> Result<Self, Error> {
         let device = Claimed::new(device)?;
-        let class = match device.configuration() {
-            Err(DeviceError::Unsupported(_)) => NVME_CLASS,
-            configuration => configuration?.read32(CLASS) >> 8,
+        let class = match Pci::of(&*device).map(|pci| pci.class()) {
+            Ok((base, sub, interface)) => u32::from_be_bytes([0, base, sub, interface]),
+            Err(DeviceError::Unsupported(_)) => device.health().map(|()| NVME_CLASS)?,
+            Err(error) => return Err(error.into()),
         };
-        device.health()?;
         // To another kind of device, these registers' writes could mean anything.
         if class != NVME_CLASS {
             return Err(Error::WrongClass(class));
@@ -65,12 +65,14 @@ impl Controller {
         let registers = device.registers(0)?;
         let halves = [0, 4].map(|half| u64::from(registers.read32(CAPABILITIES + half)));
         let capabilities = halves[1] << 32 | halves[0];
-        let (has_nvm_commands, smallest_page) =
-            (capabilities >> 37 & 1 != 0, capabilities >> 48 & 0xf);
-        if !has_nvm_commands || smallest_page != 0 || capabilities & 0xffff == 0 {
-            return Err(Error::Controller(
-                "does not offer NVM commands with 4 KiB pages",
-            ));
+        let faults = [
+            (capabilities == u64::MAX, "has gone"),
+            (capabilities >> 37 & 1 == 0, "does not offer NVM commands"),
+            (capabilities >> 48 & 0xf != 0, "does not offer 4 KiB pages"),
+            (capabilities & 0xffff == 0, "allows no commands in a queue"),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|fault| fault.0) {
+            return Err(Error::Controller(fault));
         }
         Ok(Self {
             device,
@@ -106,7 +108,7 @@ impl Controller {
     /// # Safety
     ///
     /// `admin` lives until a [`reset`](Self::reset) has succeeded.
-    pub(crate) unsafe fn start(&self, admin: &Queue) -> Result<(), Error> {
+    pub(crate) unsafe fn start(&self, admin: &Rings) -> Result<(), Error> {
         let last = u32::from(admin.entries()) - 1;
         let (submissions, completions) = admin.addresses();
         // SAFETY: the caller keeps the rings.
@@ -197,9 +199,13 @@ impl Controller {
         }
     }
 
-    /// How long it says that starting or resetting may take.
+    /// How long it says that starting or resetting may take. The first field for that stops at 127.5
+    /// seconds, and some controllers put too little in the second, so the longer stands.
     fn ready_time(&self) -> Duration {
-        Duration::from_millis(500 * (self.capabilities >> 24 & 0xff).max(1))
+        let has_second_field = self.capabilities >> 59 & 1 != 0;
+        let second = has_second_field.then(|| self.registers.read32(READY_TIMEOUTS) & 0xffff);
+        let halves = (self.capabilities >> 24 & 0xff).max(second.unwrap_or(0).into());
+        Duration::from_millis(500 * halves.max(1))
     }
 
     fn await_status(

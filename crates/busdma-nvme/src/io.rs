@@ -1,134 +1,125 @@
-//! The I/O queue, and the state of each request on it.
+//! An I/O queue's rings and slots, and what is due on them.
 
-use alloc::vec::Vec;
+use alloc::{collections::VecDeque, vec::Vec};
 use core::{
     cell::LazyCell,
     mem,
-    task::{Context, Poll, Waker},
+    task::{Context, Waker},
     time::Duration,
 };
 
-use busdma::{BufferMut, Map, Object, ObjectPool, Tag, source::Part};
+use busdma::{BufferMut, Map, ObjectPool, Tag};
 
 use crate::{
-    Error, Failed, Identity,
-    command::{self, Command, Completion, NAMESPACE},
+    Error, Identity,
+    command::PAGE,
     controller::Controller,
     heap::try_vec,
-    queue::Queue,
-    request::{Flight, Load, MOST_PAGES},
+    lifetime::End,
+    request::MOST_PAGES,
+    rings::Rings,
+    slot::{Outcome, Request, Slot, Stage},
 };
 
 /// A controller that has died raises no interrupt, so a silent one is looked at this often.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A flush has no buffer.
-pub(crate) type Outcome<B> = Result<Option<B>, Failed<B>>;
-
-/// A read or write, moved one command at a time.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Request {
-    pub(crate) write: bool,
-    pub(crate) first_block: u64,
-    pub(crate) len: usize,
+/// A controller's limits on each kind of memory.
+pub(crate) struct Tags {
+    parent: Tag,
+    page_lists: Tag,
+    data: Tag,
 }
 
-enum Stage<B> {
-    Free,
-    Loading(Load<B>),
-    /// A flush has no flight.
-    Running(Option<Flight<B>>),
-    Done(Outcome<B>),
-}
-
-struct Slot<B> {
-    stage: Stage<B>,
-    /// For loading or running. It is set by the first `service` after the stage began, which for a
-    /// command is once the controller has been told of it.
-    deadline: Option<Duration>,
-    /// Here unless the stage has it.
-    map: Option<Map>,
-    page_list: Object<u64>,
-    request: Request,
-    /// The bytes that are done, and the most in one command.
-    done: usize,
-    step: usize,
-    /// The high byte of the command id, so that a late duplicate does not match the next command.
-    generation: u8,
-}
-
-impl<B> Slot<B> {
-    fn command_len(&self) -> usize {
-        self.step.min(self.request.len - self.done)
+impl Tags {
+    pub(crate) fn new(parent: &Tag, identity: &Identity) -> Result<Self, Error> {
+        Ok(Self {
+            parent: parent.clone(),
+            page_lists: Tag::builder(parent)
+                .alignment(8)
+                .boundary(PAGE as u64)
+                .build()?,
+            data: Tag::builder(parent)
+                .alignment(4)
+                .keep_page_offset()
+                .max_size(identity.max_transfer)
+                .max_segments(MOST_PAGES)
+                .build()?,
+        })
     }
 }
 
 pub(crate) struct Io<B> {
-    pub(crate) queue: Queue,
+    pub(crate) rings: Rings,
+    /// Told when a deferred load has its bounce space.
+    pub(crate) waker: Waker,
     slots: Vec<Slot<B>>,
     block_size: usize,
+    blocks: u64,
     max_transfer: usize,
-    /// Told when a deferred load has its bounce space.
-    waker: Waker,
+    /// The most bytes of whole pages in flight, unless that is less than one command.
+    budget: usize,
+    page_size: usize,
+    /// The slots that wait for the budget, oldest first.
+    waiting: VecDeque<usize>,
     /// When the controller last completed a command, had none, or was checked.
     last_heard: Duration,
 }
 
 impl<B: BufferMut> Io<B> {
-    /// `queue` has at most 256 entries.
-    pub(crate) fn new(queue: Queue, waker: Waker) -> Self {
-        Self {
-            queue,
-            slots: Vec::new(),
-            block_size: 0,
-            max_transfer: 0,
-            waker,
-            last_heard: Duration::ZERO,
+    /// `depth` is less than 256.
+    pub(crate) fn new(
+        tags: &Tags,
+        identity: &Identity,
+        id: u16,
+        depth: usize,
+        budget: usize,
+    ) -> Result<Self, Error> {
+        // A list leaves out the first page, so its last entry is never used. Some drives take whatever
+        // is in the last entry of a page for a pointer to more of the list.
+        let lists = ObjectPool::new(&tags.page_lists, MOST_PAGES, depth)?;
+        let mut slots = try_vec(depth)?;
+        while let Some(list) = lists.take() {
+            let (index, map) = (slots.len() as u8, Map::new(&tags.data)?);
+            slots.push(Slot::new(index, map, list, identity.block_size));
         }
+        Ok(Self {
+            rings: Rings::new(&tags.parent, id, depth + 1)?,
+            waker: Waker::noop().clone(),
+            slots,
+            block_size: identity.block_size,
+            blocks: identity.blocks,
+            max_transfer: tags.data.max_size(),
+            budget,
+            page_size: tags.data.bus().page_size(),
+            waiting: try_vec(depth)?.into(),
+            last_heard: Duration::ZERO,
+        })
     }
 
-    /// Makes the maps and page lists, now that the controller's limits are known.
-    pub(crate) fn prepare(&mut self, parent: &Tag, identity: &Identity) -> Result<(), Error> {
-        let depth = usize::from(self.queue.entries()) - 1;
-        let lists = Tag::builder(parent)
-            .alignment(8)
-            .boundary(command::PAGE as u64)
-            .build()?;
-        let lists = ObjectPool::new(&lists, MOST_PAGES - 1, depth)?;
-        let data = Tag::builder(parent)
-            .alignment(4)
-            .keep_page_offset()
-            .max_size(identity.max_transfer)
-            .max_segments(MOST_PAGES)
-            .build()?;
-        (self.block_size, self.max_transfer) = (identity.block_size, data.max_size());
-        self.slots = try_vec(depth)?;
-        while let Some(page_list) = lists.take() {
-            let (stage, map, request) = (Stage::Free, Some(Map::new(&data)?), Request::default());
-            self.slots.push(Slot {
-                stage,
-                deadline: None,
-                map,
-                page_list,
-                request,
-                done: 0,
-                step: 0,
-                generation: 0,
-            });
+    /// Whether the request is of whole blocks of the namespace.
+    pub(crate) fn check(&self, request: Request) -> Result<(), Error> {
+        let (len, block_size, blocks) = (request.len, self.block_size, self.blocks);
+        let (first, count) = (request.first_block, (len / block_size) as u64);
+        if !len.is_multiple_of(block_size) {
+            Err(Error::PartialBlock { len, block_size })
+        } else if first.checked_add(count).is_none_or(|end| end > blocks) {
+            Err(Error::OutOfRange {
+                first,
+                count,
+                blocks,
+            })
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 
     pub(crate) fn free_slot(&self) -> Option<usize> {
-        self.slots
-            .iter()
-            .position(|slot| matches!(slot.stage, Stage::Free))
+        self.stages().position(|it| matches!(it, Stage::Free))
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.slots
-            .iter()
-            .all(|slot| matches!(slot.stage, Stage::Free | Stage::Done(_)))
+        (self.stages()).all(|it| matches!(it, Stage::Free | Stage::Done(_)))
     }
 
     pub(crate) fn is_done(&self, index: usize) -> bool {
@@ -136,30 +127,34 @@ impl<B: BufferMut> Io<B> {
     }
 
     pub(crate) fn take_outcome(&mut self, index: usize) -> Option<Outcome<B>> {
-        match mem::replace(&mut self.slots[index].stage, Stage::Free) {
+        let stage = &mut self.slots[index].stage;
+        match mem::replace(stage, Stage::Free) {
             Stage::Done(outcome) => return Some(outcome),
-            other => self.slots[index].stage = other,
+            other => *stage = other,
         }
         None
     }
 
     pub(crate) fn begin(&mut self, index: usize, request: Request, buffer: B) {
-        let slot = &mut self.slots[index];
-        (slot.request, slot.done) = (request, 0);
-        slot.step = (self.max_transfer / self.block_size).max(1) * self.block_size;
-        self.load_next_part(index, buffer);
-        self.start_if_loaded(index);
+        self.slots[index].begin(request, buffer, self.max_transfer);
+        self.waiting.push_back(index);
+        self.admit_waiting();
     }
 
     pub(crate) fn begin_flush(&mut self, index: usize) {
-        self.run(index, Ok(Command::new(command::FLUSH, NAMESPACE)), None);
+        self.slots[index].begin_flush(&mut self.rings);
     }
 
     /// Takes completions, and starts what can start. An error means that the controller has failed.
     pub(crate) fn service(&mut self, controller: &Controller) -> Result<(), Error> {
-        let now = controller.kernel.now();
-        while let Some(completion) = self.queue.pop()? {
-            self.complete(completion)?;
+        let (now, timeout) = (controller.kernel.now(), controller.timeout);
+        while let Some(completion) = self.rings.pop()? {
+            let slot = self.slots.get_mut(usize::from(completion.id() & 0xff));
+            if !slot.is_some_and(|slot| slot.complete(&mut self.rings, completion)) {
+                return Err(Error::Controller(
+                    "completed a command that is not in flight",
+                ));
+            }
             self.last_heard = now;
         }
         if self.is_idle() {
@@ -168,155 +163,49 @@ impl<B: BufferMut> Io<B> {
             controller.check()?;
             self.last_heard = now;
         }
-        for index in 0..self.slots.len() {
-            self.start_if_loaded(index);
-            let slot = &self.slots[index];
+        let context = &mut Context::from_waker(&self.waker);
+        for slot in &mut self.slots {
+            slot.start_if_loaded(&mut self.rings, context);
             match slot.stage {
                 _ if slot.deadline.is_none_or(|deadline| now < deadline) => {}
-                Stage::Running(_) => return Err(controller.explain_silence(controller.timeout)),
-                Stage::Loading(_) => {
-                    self.fail(index, Error::NoBounceSpace(controller.timeout), true)
-                }
-                Stage::Free | Stage::Done(_) => {}
+                Stage::Running(_) => return Err(controller.explain_silence(timeout)),
+                Stage::Loading(_) => slot.fail(Error::NoBounceSpace(timeout), true),
+                Stage::Free | Stage::Waiting(_) | Stage::Done(_) => {}
             }
         }
-        self.queue.announce(controller);
-        let deadline = LazyCell::new(|| controller.kernel.now().saturating_add(controller.timeout));
+        self.admit_waiting();
+        self.rings.announce(controller);
+        let deadline = LazyCell::new(|| controller.kernel.now().saturating_add(timeout));
         for slot in &mut self.slots {
             slot.deadline.get_or_insert_with(|| *deadline);
         }
         Ok(())
     }
 
-    /// Fails every unfinished request. Unless the controller has `stopped`, it keeps what it has.
-    pub(crate) fn abort(&mut self, error: &Error, stopped: bool) {
-        (0..self.slots.len()).for_each(|index| self.fail(index, error.clone(), stopped));
+    /// Fails every unfinished request.
+    pub(crate) fn abort(&mut self, end: &End) {
+        (self.slots.iter_mut()).for_each(|slot| slot.fail(end.cause.clone(), end.stopped));
     }
 
-    fn fail(&mut self, index: usize, error: Error, stopped: bool) {
-        let slot = &mut self.slots[index];
-        let returned = match mem::replace(&mut slot.stage, Stage::Free) {
-            Stage::Loading(load) => load.cancel(),
-            Stage::Running(flight) => flight.filter(|_| stopped).map(Flight::finish),
-            settled => return slot.stage = settled,
-        };
-        let (map, part) = returned.unzip();
-        slot.map = slot.map.take().or(map);
-        self.settle(index, Err(error), part.map(Part::into_inner));
-    }
-
-    fn complete(&mut self, completion: Completion) -> Result<(), Error> {
-        let [index, generation] = completion.id().to_le_bytes();
-        let slot = self
-            .slots
-            .get_mut(usize::from(index))
-            .filter(|slot| slot.generation == generation);
-        let Some((Stage::Running(flight), index)) =
-            slot.map(|slot| (&mut slot.stage, index.into()))
-        else {
-            return Err(Error::Controller(
-                "completed a command that is not in flight",
-            ));
-        };
-        let flight = flight.take();
-        match (completion.outcome(), self.take_back(index, flight)) {
-            (Ok(()), Some(buffer)) => {
-                self.slots[index].done += self.slots[index].command_len();
-                self.load_next_part(index, buffer);
-            }
-            (outcome, buffer) => self.settle(index, outcome, buffer),
-        }
-        Ok(())
-    }
-
-    fn load_next_part(&mut self, index: usize, buffer: B) {
-        let slot = &mut self.slots[index];
-        let range = slot.done..slot.done + slot.command_len();
-        if range.is_empty() {
-            return self.settle(index, Ok(()), Some(buffer));
-        }
-        match Part::new(buffer, range) {
-            Ok(part) => {
-                let map = slot
-                    .map
-                    .take()
-                    .expect("a slot between commands has its map");
-                slot.stage = Stage::Loading(Load::begin(map, part, slot.request.write));
-                slot.deadline = None;
-            }
-            Err(rejected) => self.settle(index, Err(rejected.error.into()), Some(rejected.value)),
-        }
-    }
-
-    fn start_if_loaded(&mut self, index: usize) {
-        while let Stage::Loading(load) = &mut self.slots[index].stage {
-            let Poll::Ready(loaded) = load.poll(&mut Context::from_waker(&self.waker)) else {
-                return;
-            };
+    fn admit_waiting(&mut self) {
+        // A command that starts inside a page touches one more than its length needs.
+        let page_size = self.page_size;
+        let pinned = |slot: &Slot<B>| slot.command_len().next_multiple_of(page_size) + page_size;
+        let is_loaded =
+            |slot: &&Slot<B>| matches!(slot.stage, Stage::Loading(_) | Stage::Running(_));
+        while let Some(&index) = self.waiting.front() {
+            let in_flight: usize = self.slots.iter().filter(is_loaded).map(pinned).sum();
             let slot = &mut self.slots[index];
-            let blocks = slot.command_len() / self.block_size;
-            match loaded {
-                Ok(flight) => {
-                    let opcode = if slot.request.write {
-                        command::WRITE
-                    } else {
-                        command::READ
-                    };
-                    let first = slot.request.first_block + (slot.done / self.block_size) as u64;
-                    let command = Command::new(opcode, NAMESPACE).blocks(first, blocks);
-                    let command = flight.describe(command, &mut slot.page_list);
-                    self.run(index, command, Some(flight));
-                }
-                Err(busdma::Rejected {
-                    error,
-                    value: (map, part),
-                }) => {
-                    let page_size = map.tag().bus().page_size();
-                    slot.map = Some(map);
-                    match error {
-                        // Try again without the pages that did not fit, or else with half the blocks.
-                        busdma::Error::PoolTooSmall { pages, capacity } if blocks > 1 => {
-                            let excess = pages.saturating_sub(capacity).max(1) * page_size;
-                            let fewer = blocks.checked_sub(excess.div_ceil(self.block_size));
-                            slot.step =
-                                fewer.filter(|&it| it != 0).unwrap_or(blocks / 2) * self.block_size;
-                            self.load_next_part(index, part.into_inner());
-                        }
-                        busdma::Error::TooManySegments { .. } if blocks > 1 => {
-                            slot.step = blocks / 2 * self.block_size;
-                            self.load_next_part(index, part.into_inner());
-                        }
-                        _ => self.settle(index, Err(error.into()), Some(part.into_inner())),
-                    }
-                }
+            if in_flight != 0 && in_flight + pinned(slot) > self.budget {
+                return;
             }
+            self.waiting.pop_front();
+            slot.admit();
+            slot.start_if_loaded(&mut self.rings, &mut Context::from_waker(&self.waker));
         }
     }
 
-    fn run(&mut self, index: usize, command: Result<Command, Error>, flight: Option<Flight<B>>) {
-        let slot = &mut self.slots[index];
-        slot.generation = slot.generation.wrapping_add(1);
-        let id = u16::from_le_bytes([index as u8, slot.generation]);
-        // SAFETY: the slot keeps the flight and the page list until this id completes, or a reset.
-        match command.and_then(|command| unsafe { self.queue.push(command, id) }) {
-            Ok(()) => (slot.stage, slot.deadline) = (Stage::Running(flight), None),
-            Err(error) => {
-                let buffer = self.take_back(index, flight);
-                self.settle(index, Err(error), buffer);
-            }
-        }
-    }
-
-    fn take_back(&mut self, index: usize, flight: Option<Flight<B>>) -> Option<B> {
-        let (map, part) = flight?.finish();
-        self.slots[index].map = Some(map);
-        Some(part.into_inner())
-    }
-
-    fn settle(&mut self, index: usize, outcome: Result<(), Error>, buffer: Option<B>) {
-        self.slots[index].stage = Stage::Done(match outcome {
-            Ok(()) => Ok(buffer),
-            Err(error) => Err(Failed { error, buffer }),
-        });
+    fn stages(&self) -> impl Iterator<Item = &Stage<B>> {
+        self.slots.iter().map(|slot| &slot.stage)
     }
 }

@@ -1,81 +1,141 @@
-//! A submission ring and its completion ring.
+//! An I/O queue's interface.
 
-use busdma::{BusAddr, Memory, Tag};
+use alloc::vec::Vec;
+use core::fmt;
 
-use crate::{
-    Error,
-    command::{Command, Completion, PAGE},
-    controller::Controller,
-};
+use busdma::BufferMut;
+use triomphe::Arc;
 
-/// Its user keeps fewer commands in flight than it has entries, so neither ring can overflow, and
-/// the head that the controller reports need not be believed.
-pub(crate) struct Queue {
-    id: u16,
-    submissions: Memory<[u32; 16]>,
-    completions: Memory<u32>,
-    tail: u16,
-    head: u16,
-    phase: bool,
-    /// The tail and the head that the controller knows.
-    announced: (u16, u16),
+use crate::{Error, Failed, slot::Request, worker::Worker};
+
+/// One of a controller's I/O queues, from [`Nvme::queues`](crate::Nvme::queues).
+///
+/// It has its own rings, lock, interrupt vector and completion thread, so threads that keep to different
+/// queues do not wait for each other. Threads may also share one.
+pub struct Queue<B: BufferMut + Send = Vec<u8>>(pub(crate) Arc<Worker<B>>);
+
+impl<B: BufferMut + Send> Queue<B> {
+    /// Starts to fill `buffer` from the disk, from `block` on.
+    pub fn read(&self, block: u64, buffer: B) -> Pending<'_, B> {
+        self.submit(false, block, buffer)
+    }
+
+    /// Starts to write `buffer` to the disk, from `block` on.
+    pub fn write(&self, block: u64, buffer: B) -> Pending<'_, B> {
+        self.submit(true, block, buffer)
+    }
+
+    /// Tells the controller of the requests that `submit` makes all at once, at its end. That saves a
+    /// register write for each. Waiting for a request tells it at once.
+    pub fn batch<T>(&self, submit: impl FnOnce() -> T) -> T {
+        struct End<'a, B: BufferMut>(&'a Worker<B>);
+        impl<B: BufferMut> Drop for End<'_, B> {
+            fn drop(&mut self) {
+                let mut state = self.0.state.lock();
+                state.batches -= 1;
+                self.0.service(&mut state);
+            }
+        }
+        self.0.state.lock().batches += 1;
+        let _end = End(&self.0);
+        submit()
+    }
+
+    /// Makes the writes that have completed, on any queue, safe from a loss of power.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Pending::wait`].
+    pub fn flush(&self) -> Result<(), Error> {
+        let mut state = self.0.state.lock();
+        let slot = self.0.admit(&mut state)?;
+        state.io.begin_flush(slot);
+        drop(state);
+        Ok(self.0.wait(slot).map(drop)?)
+    }
+
+    /// Takes completions, and starts commands that were waiting. It does not sleep for the device.
+    pub fn poll(&self) {
+        self.0.service(&mut self.0.state.lock());
+    }
+
+    fn submit(&self, write: bool, first_block: u64, mut buffer: B) -> Pending<'_, B> {
+        let request = Request {
+            write,
+            first_block,
+            len: busdma::source::total_len(&mut buffer),
+        };
+        let (worker, mut state) = (&*self.0, self.0.state.lock());
+        let slot = (state.io.check(request)).and_then(|()| worker.admit(&mut state));
+        let slot = match slot {
+            Ok(slot) => {
+                state.io.begin(slot, request, buffer);
+                if state.batches == 0 {
+                    state.io.rings.announce(&worker.lifetime.controller);
+                }
+                Ok(slot)
+            }
+            Err(error) => Err(Failed {
+                error,
+                buffer: Some(buffer),
+            }),
+        };
+        Pending {
+            worker,
+            slot: Some(slot),
+        }
+    }
 }
 
-impl Queue {
-    pub(crate) fn new(parent: &Tag, id: u16, entries: usize) -> Result<Self, Error> {
-        let tag = Tag::builder(parent).alignment(PAGE as u64).build()?;
-        Ok(Self {
-            id,
-            submissions: Memory::new(&tag, entries)?,
-            completions: Memory::new(&tag, 4 * entries)?,
-            tail: 0,
-            head: 0,
-            phase: true,
-            announced: (0, 0),
-        })
+impl<B: BufferMut + Send> fmt::Debug for Queue<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queue").finish_non_exhaustive()
+    }
+}
+
+/// A read or write in flight. Dropping it waits for it, and drops its buffer.
+#[must_use = "the outcome and the buffer come from `wait`"]
+pub struct Pending<'a, B: BufferMut> {
+    worker: &'a Worker<B>,
+    slot: Option<Result<usize, Failed<B>>>,
+}
+
+impl<B: BufferMut> Pending<'_, B> {
+    /// Whether [`wait`](Self::wait) would return at once.
+    pub fn is_done(&self) -> bool {
+        match self.slot {
+            Some(Ok(slot)) => {
+                let mut state = self.worker.state.lock();
+                !self.worker.is_running(&mut state) || state.io.is_done(slot)
+            }
+            _ => true,
+        }
     }
 
-    pub(crate) fn entries(&self) -> u16 {
-        self.submissions.len() as u16
-    }
-
-    pub(crate) fn addresses(&self) -> (BusAddr, BusAddr) {
-        (self.submissions.address(), self.completions.address())
-    }
-
-    /// # Safety
+    /// Sleeps until the request is done, and returns its buffer.
     ///
-    /// The memory that `command` names stays the device's until its completion, or a reset.
-    pub(crate) unsafe fn push(&mut self, command: Command, id: u16) -> Result<(), Error> {
-        self.submissions
-            .write(self.tail.into(), command.encode(id))?;
-        self.tail = (self.tail + 1) % self.entries();
-        Ok(())
+    /// # Errors
+    ///
+    /// If the request was invalid, could not be loaded, or was refused or lost by the controller.
+    pub fn wait(mut self) -> Result<B, Failed<B>> {
+        let slot = self.slot.take().expect("only `wait` and `drop` take it")?;
+        Ok(self
+            .worker
+            .wait(slot)?
+            .expect("a read or write has a buffer"))
     }
+}
 
-    pub(crate) fn pop(&mut self) -> Result<Option<Completion>, Error> {
-        let word = self.completions.read(4 * usize::from(self.head) + 3)?;
-        let completion = Completion(u32::from_le(word));
-        if completion.phase() != self.phase {
-            return Ok(None);
+impl<B: BufferMut> Drop for Pending<'_, B> {
+    fn drop(&mut self) {
+        if let Some(Ok(slot)) = self.slot.take() {
+            drop(self.worker.wait(slot));
         }
-        self.head = (self.head + 1) % self.entries();
-        self.phase ^= self.head == 0;
-        Ok(Some(completion))
     }
+}
 
-    /// Tells the controller of everything pushed and popped since the last time.
-    pub(crate) fn announce(&mut self, controller: &Controller) {
-        let (tail, head) = core::mem::replace(&mut self.announced, (self.tail, self.head));
-        let doorbell = 2 * usize::from(self.id);
-        // SAFETY: whoever pushed the new commands vouched for them.
-        unsafe {
-            if head != self.head {
-                controller.ring(doorbell + 1, self.head);
-            }
-            if tail != self.tail {
-                controller.ring(doorbell, self.tail);
-            }
-        }
+impl<B: BufferMut> fmt::Debug for Pending<'_, B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pending").field(&self.slot).finish()
     }
 }

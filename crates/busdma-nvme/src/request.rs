@@ -13,7 +13,7 @@ use busdma::{
 use crate::{
     Error,
     admin::LARGEST_COMMAND,
-    command::{Command, PAGE},
+    command::{Command, NAMESPACE, PAGE, READ, WRITE},
 };
 
 /// The pages of the largest command, if it does not start at a page edge.
@@ -59,15 +59,17 @@ impl<B: BufferMut> Load<B> {
 }
 
 impl<B: BufferMut> Flight<B> {
-    /// Adds the data pointers to `command`: the first page, then the second or a list of the rest.
-    pub(crate) fn describe(
+    /// The command for these blocks. Its data pointers are the first page, and then the second or a
+    /// list of the rest.
+    pub(crate) fn command(
         &self,
-        command: Command,
+        first_block: u64,
+        blocks: usize,
         list: &mut Object<u64>,
     ) -> Result<Command, Error> {
-        let segments = match self {
-            Self::Write(transfer) => transfer.segments(),
-            Self::Read(transfer) => transfer.segments(),
+        let (opcode, segments) = match self {
+            Self::Write(transfer) => (WRITE, transfer.segments()),
+            Self::Read(transfer) => (READ, transfer.segments()),
         };
         let at_page_edge = |address: BusAddr| address.0.is_multiple_of(PAGE as u64);
         let meet = |pair: &[Segment]| {
@@ -80,7 +82,7 @@ impl<B: BufferMut> Flight<B> {
             let last = segment.addr.offset(segment.len - 1).0;
             (segment.addr.0 & !(PAGE as u64 - 1)..=last).step_by(PAGE)
         });
-        let (mut rest, mut count) = ([0; MOST_PAGES], 0);
+        let (mut rest, mut count) = ([0; MOST_PAGES - 1], 0);
         for (entry, page) in rest.iter_mut().zip(pages.skip(1)) {
             *entry = page.to_le();
             count += 1;
@@ -91,6 +93,7 @@ impl<B: BufferMut> Flight<B> {
                 .write_slice(0, &rest[..count])
                 .map(|()| list.address())?,
         };
+        let command = Command::new(opcode, NAMESPACE).blocks(first_block, blocks);
         Ok(command.data(segments[0].addr, second))
     }
 

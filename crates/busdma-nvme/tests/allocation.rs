@@ -73,7 +73,7 @@ impl Registers for Agreeable {
                 let address = u64::from(words[1]) << 32 | u64::from(words[0]);
                 ptr::with_exposed_provenance_mut::<u32>(address as usize)
             };
-            let slot = (value as usize + 3) % 4;
+            let slot = (value as usize + 63) % 64;
             // SAFETY: bus addresses are pointers here, and these are the driver's rings and page.
             unsafe {
                 let command = at(&registers[10..]).cast::<[u32; 16]>().add(slot).read();

@@ -1,124 +1,20 @@
-//! Controllers that are faulty, slow or unusual.
+//! Controllers that fail.
 
 use std::{
-    sync::{Arc, Mutex},
-    thread,
+    panic::{self, AssertUnwindSafe},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
-use busdma::BusAddr;
-use busdma_device::Width;
 use busdma_nvme::{Error, Nvme, Options};
-use busdma_sim::{DeviceModel, Dma, nvme::Controller};
 
-use crate::{controller, machine};
-
-/// What a [`Faulty`] controller does about the first I/O command.
-#[derive(Clone, Copy)]
-enum Fault {
-    Silence,
-    /// Silence, and it ignores a reset.
-    Wedged,
-    /// Silence, with the fatal bit in its status until it is reset.
-    Fatal,
-    /// It posts these last words of completions.
-    Posts(&'static [u32]),
-}
-
-const SHUTDOWN_NOTICE: u8 = 0xff;
-
-struct Faulty {
-    real: Controller,
-    fault: Option<Fault>,
-    admin_ring: u64,
-    completions: BusAddr,
-    wedged: bool,
-    /// For this many reads of its status, it is enabled but not ready.
-    starting_for: u32,
-    /// Bytes to change in what it says of its namespace.
-    namespace: Vec<(usize, u8)>,
-    /// The admin commands' opcodes, and `SHUTDOWN_NOTICE`.
-    told: Arc<Mutex<Vec<u8>>>,
-    unmasked_by: Arc<Mutex<Option<String>>>,
-}
-
-impl Faulty {
-    fn new(fault: Option<Fault>) -> Self {
-        let (told, unmasked_by) = Default::default();
-        Self {
-            real: controller(),
-            fault,
-            admin_ring: 0,
-            completions: BusAddr(0),
-            wedged: false,
-            starting_for: 0,
-            namespace: Vec::new(),
-            told,
-            unmasked_by,
-        }
-    }
-}
-
-impl DeviceModel for Faulty {
-    fn size(&self) -> usize {
-        self.real.size()
-    }
-
-    fn read(&mut self, offset: usize, width: Width) -> u64 {
-        match (offset, self.starting_for) {
-            (0x14, 1..) => return 1,
-            (0x1c, 1) => return u64::from(std::mem::take(&mut self.starting_for)),
-            (0x1c, 2..) => self.starting_for -= 1,
-            _ => {}
-        }
-        self.real.read(offset, width)
-    }
-
-    fn write(&mut self, offset: usize, width: Width, value: u64, dma: &Dma) {
-        match (offset, self.fault) {
-            (0x10, _) => {
-                *self.unmasked_by.lock().unwrap() = thread::current().name().map(Into::into)
-            }
-            (0x14, _) if self.wedged => return,
-            (0x14, _) if value >> 14 & 3 == 1 => self.told.lock().unwrap().push(SHUTDOWN_NOTICE),
-            (0x14, _) => assert_eq!(self.starting_for, 0, "it is still starting"),
-            (0x28, _) => self.admin_ring = value,
-            (0x1000, _) => {
-                let mut command = [[0; 8]; 4];
-                dma.read(
-                    BusAddr(self.admin_ring + (value + 3) % 4 * 64),
-                    command.as_flattened_mut(),
-                )
-                .unwrap();
-                let (opcode, data) = (command[0][0], BusAddr(u64::from_le_bytes(command[3])));
-                self.told.lock().unwrap().push(opcode);
-                self.real.write(offset, width, value, dma);
-                if opcode == 0x05 {
-                    self.completions = data;
-                }
-                for &(at, byte) in self.namespace.iter().filter(|_| opcode == 0x06) {
-                    dma.write(data.offset(at), &[byte]).unwrap();
-                }
-                return;
-            }
-            (0x1008, Some(Fault::Posts(words))) => {
-                let post = |(slot, word): (usize, &u32)| {
-                    dma.write(self.completions.offset(16 * slot + 12), &word.to_le_bytes())
-                };
-                return words.iter().enumerate().try_for_each(post).unwrap();
-            }
-            // The model takes an impossible doorbell so.
-            (0x1008, Some(Fault::Fatal)) => return self.real.write(offset, width, 0xffff, dma),
-            (0x1008.., Some(fault)) => return self.wedged = matches!(fault, Fault::Wedged),
-            _ => {}
-        }
-        self.real.write(offset, width, value, dma);
-    }
-
-    fn interrupting(&self) -> bool {
-        self.real.interrupting()
-    }
-}
+use crate::{
+    faulty::{DO_NOT_RETRY, Fault, Faulty, SHUTDOWN_NOTICE},
+    machine,
+};
 
 #[test]
 fn a_faulty_controller_gives_an_error_and_never_a_hang() {
@@ -132,7 +28,7 @@ fn a_faulty_controller_gives_an_error_and_never_a_hang() {
         (Fault::Posts(&[FIRST ^ 0x300]), stranger.clone(), true),
         (Fault::Posts(&[FIRST, FIRST]), stranger, true),
         (
-            Fault::Posts(&[FIRST | 0x281 << 17]),
+            Fault::Posts(&[FIRST | 0x281 << 17 | DO_NOT_RETRY]),
             Error::Status {
                 kind: 2,
                 code: 0x81,
@@ -201,12 +97,55 @@ fn a_controller_that_is_still_starting_is_not_disabled_until_it_is_ready() {
 }
 
 #[test]
-fn the_block_size_comes_from_the_format_in_use() {
-    // Format 1 has 512 bytes, and format 17 has 4,096. Only past 16 formats does bit 5 count.
-    for (last_format, block_size) in [(15, 512), (17, 4096)] {
+fn a_failed_command_is_sent_five_more_times_unless_the_controller_forbids_it() {
+    const NOT_READY: u32 = 0x82 << 17;
+    let refused = Err(Error::Status {
+        kind: 0,
+        code: 0x82,
+    });
+    // Identify Controller, a write, a read and a flush.
+    for victim in [(0, 0x06), (1, 0x01), (1, 0x02), (1, 0x00)] {
+        for (status, failures, sent, expected) in [
+            (NOT_READY, 5, 6, Ok(())),
+            (NOT_READY, 6, 6, refused.clone()),
+            (NOT_READY | DO_NOT_RETRY, 1, 1, refused.clone()),
+        ] {
+            let (machine, mut model) = (machine("dma32"), Faulty::new(None));
+            let count = Arc::new(AtomicUsize::new(0));
+            let counted = count.clone();
+            model.on_command = Box::new(move |(queue, command), _| {
+                let chosen = (queue, command[0] as u8) == victim && (queue, command[1]) != (0, 1);
+                status * u32::from(chosen && counted.fetch_add(1, SeqCst) < failures)
+            });
+            let run = || {
+                let disk = Nvme::attach(machine.plug(model), machine.kernel(), Options::new())?;
+                disk.write(3, vec![7_u8; 1024]).wait()?;
+                assert_eq!(disk.read(3, vec![0; 1024]).wait()?, [7; 1024]);
+                disk.flush()
+            };
+            assert_eq!((run(), count.load(SeqCst)), (expected, sent), "{victim:?}");
+        }
+    }
+}
+
+#[test]
+fn a_panic_in_attach_resets_the_controller_before_its_memory_is_freed() {
+    // Identify twice, the number of queues, and each ring of two queues.
+    for nth in 0..7 {
         let (machine, mut model) = (machine("direct"), Faulty::new(None));
-        model.namespace = vec![(25, last_format), (26, 0x21), (134, 9), (198, 12)];
-        let disk = Nvme::<Vec<u8>>::attach(machine.plug(model), machine.kernel(), Options::new());
-        assert_eq!(disk.unwrap().identity().block_size, block_size);
+        let mut commands = 0..;
+        model.on_command = Box::new(move |_, _| match commands.next() == Some(nth) {
+            true => panic::resume_unwind(Box::new(())),
+            false => 0,
+        });
+        let (device, options) = (machine.plug(model), Options::new().queues(2));
+        let attach = || Nvme::<Vec<u8>>::attach(device.clone(), machine.kernel(), options);
+        assert!(panic::catch_unwind(AssertUnwindSafe(attach)).is_err());
+        assert_eq!(
+            device.registers(0).unwrap().read32(0x1c),
+            0,
+            "it still runs"
+        );
+        attach().unwrap();
     }
 }

@@ -2,8 +2,12 @@
 
 mod controllers;
 mod devices;
+mod faulty;
+mod queues;
+mod quirks;
 
 use std::{
+    collections::VecDeque,
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
     thread,
     time::Duration,
@@ -135,6 +139,27 @@ fn a_load_gives_up_on_a_pool_that_someone_else_keeps() {
         .unwrap()
         .into_inner();
     assert_eq!(block[start..][..512], [0; 512]);
+}
+
+#[test]
+fn requests_past_the_bytes_in_flight_start_in_their_turn() {
+    // Each read counts for two pages, and one command always runs.
+    for (bytes, at_once) in [(0, 1), (16 << 10, 2)] {
+        let (machine, options) = (machine("direct"), Options::new().polled());
+        let options = options.bytes_in_flight(bytes);
+        let disk = Nvme::attach(machine.plug(controller()), machine.kernel(), options).unwrap();
+        let read = || disk.read(0, vec![1_u8; 512]);
+        let mut pending = VecDeque::from([(); 6].map(|()| read()));
+        for _ in 0..10 {
+            disk.poll();
+            let done = Vec::from_iter(pending.iter().map(|it| it.is_done()));
+            assert_eq!(done, Vec::from_iter((0..6).map(|place| place < at_once)));
+            for _ in 0..at_once {
+                assert_eq!(pending.pop_front().unwrap().wait().unwrap(), [0; 512]);
+                pending.push_back(read());
+            }
+        }
+    }
 }
 
 #[test]

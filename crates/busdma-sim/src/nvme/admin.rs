@@ -2,7 +2,7 @@
 
 use super::{
     Command, Controller, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE,
-    Status, VERSION, prp, queues,
+    Status, VECTORS, VERSION, prp, queues,
 };
 use crate::Dma;
 
@@ -20,6 +20,7 @@ impl Controller {
             command.quad_word(6),
         );
         let (page_size, entry_sizes) = (self.page_size(), self.configuration >> 16 & 0xff);
+        let vector = (eleven & 2 != 0).then_some((eleven >> 16) as u16);
         let io_queues = queues::COUNT as u32 - 2;
         match command.opcode() {
             // Queues must be contiguous, with entries of 64 and 16 bytes.
@@ -35,10 +36,10 @@ impl Controller {
                 page_size,
             ),
             0x04 => self.queues.delete_completions(id),
-            0x05 if eleven & 2 != 0 && eleven >> 16 != 0 => Err(INVALID_INTERRUPT_VECTOR),
+            0x05 if vector >= Some(VECTORS) => Err(INVALID_INTERRUPT_VECTOR),
             0x05 => self
                 .queues
-                .create_completions(id, base, entries, eleven & 2 != 0, page_size),
+                .create_completions(id, base, entries, vector, page_size),
             0x06 => self.identify(command, dma),
             0x09 | 0x0a if ten & 0xff != NUMBER_OF_QUEUES => Err(INVALID_FIELD),
             0x09 if self.queues.has_io_queues() => Err(COMMAND_SEQUENCE_ERROR),

@@ -1,4 +1,5 @@
-//! An NVMe 1.4 controller with one namespace, an interrupt line, and up to four pairs of I/O queues.
+//! An NVMe 1.4 controller with one namespace, up to four pairs of I/O queues, and an interrupt line or
+//! four vectors.
 //!
 //! It runs commands when their doorbell is rung, and posts each batch's completions in reverse order.
 //! It has Read, Write and Flush; and Identify, the queue commands and the Number of Queues feature. Other
@@ -19,6 +20,7 @@ use crate::{DeviceModel, Dma};
 
 const VERSION: u32 = 0x0001_0400;
 const MAX_QUEUE_ENTRIES: u32 = 1024;
+const VECTORS: u16 = 4;
 const DOORBELLS: usize = 0x1000;
 
 const ENABLE: u32 = 1;
@@ -134,7 +136,13 @@ impl Controller {
             && page_size <= 65536
             && self
                 .queues
-                .create_completions(0, completions, (sizes >> 16 & 0xfff) + 1, true, page_size)
+                .create_completions(
+                    0,
+                    completions,
+                    (sizes >> 16 & 0xfff) + 1,
+                    Some(0),
+                    page_size,
+                )
                 .is_ok()
             && self
                 .queues
@@ -212,6 +220,10 @@ impl DeviceModel for Controller {
 
     fn interrupting(&self) -> bool {
         self.masked & 1 == 0 && self.queues.want_attention()
+    }
+
+    fn vectors(&self) -> u16 {
+        VECTORS
     }
 }
 

@@ -54,7 +54,8 @@ impl Ring {
 struct Completions {
     ring: Ring,
     phase: bool,
-    interrupts: bool,
+    /// `None` raises no interrupt.
+    vector: Option<u16>,
 }
 
 #[derive(Default)]
@@ -81,7 +82,7 @@ impl Queues {
         id: usize,
         base: u64,
         entries: u32,
-        interrupts: bool,
+        vector: Option<u16>,
         page_size: u64,
     ) -> Result<(), Status> {
         let slot = vacant(&mut self.completions, id)?;
@@ -89,7 +90,7 @@ impl Queues {
         *slot = Some(Completions {
             ring,
             phase: true,
-            interrupts,
+            vector,
         });
         Ok(())
     }
@@ -191,7 +192,12 @@ impl Queues {
         let Some((source, target)) = self.submissions[id] else {
             return Ok(());
         };
-        let Some(Completions { ring, phase, .. }) = &mut self.completions[target] else {
+        let Some(Completions {
+            ring,
+            phase,
+            vector,
+        }) = &mut self.completions[target]
+        else {
             return Ok(());
         };
         let status = u32::from(result.err().unwrap_or(0));
@@ -210,6 +216,7 @@ impl Queues {
         dma.write(entry.offset(12), &bytes[3])?;
         ring.tail = (ring.tail + 1) % ring.entries;
         *phase ^= ring.tail == 0;
+        vector.iter().for_each(|&vector| dma.interrupt(vector));
         Ok(())
     }
 
@@ -217,6 +224,6 @@ impl Queues {
         self.completions
             .iter()
             .flatten()
-            .any(|queue| queue.interrupts && queue.ring.used() != 0)
+            .any(|queue| queue.vector.is_some() && queue.ring.used() != 0)
     }
 }

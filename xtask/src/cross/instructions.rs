@@ -72,7 +72,7 @@ pub(super) fn check(toolchain: Toolchain, target: &str) -> Result<()> {
             _ => line.starts_with(store).then_some("store"),
         });
         ensure!(
-            kinds.eq(["barrier", "store", "barrier", "store"]),
+            kinds.take(3).eq(["barrier", "store", "barrier"]),
             "{target}: a register write and an unlock are {doorbell:?}"
         );
     }

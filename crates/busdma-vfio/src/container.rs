@@ -44,16 +44,11 @@ struct Limits {
 }
 
 impl Container {
-    pub(crate) fn new(file: File) -> Result<Self, Error> {
+    /// iommufd's stand-in for a container learns of a device's reserved addresses only as that is opened,
+    /// so this asks for the open device.
+    pub(crate) fn new(file: File, _device: &File) -> Result<Self, Error> {
         let info = read_info(&file).map_err(cannot("query the IOMMU"))?;
-        let limits = Limits::parse(&info).ok_or(io::ErrorKind::Unsupported.into());
-        let limits = limits.map_err(cannot(
-            "learn the IOMMU's valid addresses (this needs Linux 5.4)",
-        ))?;
-        if limits.page_sizes.trailing_zeros() > page_size().ilog2() {
-            let action = "use an IOMMU whose smallest page is larger than the CPU's";
-            return Err(cannot(action)(io::ErrorKind::Unsupported.into()));
-        }
+        let limits = Limits::of(&info, page_size())?;
         Ok(Self(Arc::new(Inner {
             file,
             limits,
@@ -181,6 +176,17 @@ fn read_info(file: &File) -> io::Result<Info> {
 }
 
 impl Limits {
+    fn of(info: &Info, page_size: usize) -> Result<Self, Error> {
+        let action = match Self::parse(info) {
+            None => "learn the IOMMU's valid addresses (this needs Linux 5.4)",
+            Some(limits) if limits.page_sizes.trailing_zeros() > page_size.ilog2() => {
+                "use an IOMMU whose smallest page is larger than the CPU's"
+            }
+            Some(limits) => return Ok(limits),
+        };
+        Err(cannot(action)(io::ErrorKind::Unsupported.into()))
+    }
+
     fn parse(info: &Info) -> Option<Self> {
         let find = |id| info.capability(offset_of!(vfio_iommu_type1_info, cap_offset), id);
         // A count and a spare word, and then pairs of addresses.
@@ -235,5 +241,30 @@ mod tests {
             })
         );
         assert_eq!(Limits::parse(&Info(info[..80].to_vec())), None);
+    }
+
+    #[test]
+    fn an_iommu_must_be_able_to_map_one_page_of_the_cpus() {
+        // Pages of 64 KiB and of 512 MiB, and one range.
+        let words = [
+            56,
+            3,
+            0x2001_0000,
+            0,
+            24,
+            0,
+            0x1_0001,
+            0,
+            1,
+            0,
+            0,
+            0,
+            u32::MAX,
+            0,
+        ];
+        let info = Info(words.into_iter().flat_map(u32::to_ne_bytes).collect());
+        assert!(Limits::of(&info, 64 << 10).is_ok());
+        let refusal = Limits::of(&info, 4096).unwrap_err().to_string();
+        assert!(refusal.contains("smallest page is larger"), "{refusal}");
     }
 }

@@ -3,26 +3,29 @@
 use std::{fs::File, path::Path, sync::Arc};
 
 use busdma::{Bus, Tag};
-use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
+use busdma_device::{
+    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Pci, Registers,
+    pci_types::capability::PciCapability,
+};
 use kthread::Kernel;
-use parking_lot::Mutex;
 use vfio_bindings::bindings::vfio::VFIO_PCI_CONFIG_REGION_INDEX;
 
 use crate::{
     Error, PciAddress, Registered,
     container::Container,
+    decoding::{COMMAND, Configuration},
     error::cannot,
     group::Group,
-    interrupt::{Attached, Interrupt},
+    interrupt::Interrupts,
     ioctl::Request,
     platform::Process,
     region::Region,
 };
 
 const BARS: u8 = 6;
-const COMMAND: usize = 4;
 const IO_AND_MEMORY: u16 = 0b11;
 const BUS_MASTER: u16 = 0b100;
+const RESERVED_COMMANDS: u16 = 0xf800;
 
 /// How to open a [`PciDevice`].
 #[derive(Clone, Debug, Default)]
@@ -38,7 +41,7 @@ impl OpenOptions {
         Self::default()
     }
 
-    /// The kernel whose threads run the interrupt handler and deferred callbacks.
+    /// The kernel whose threads run the interrupt handlers and deferred callbacks.
     pub fn kernel(mut self, kernel: &Kernel) -> Self {
         self.kernel = Some(kernel.clone());
         self
@@ -56,34 +59,35 @@ impl OpenOptions {
     ///
     /// The first step of the machine's set-up that is missing, with its remedy.
     pub fn open(&self, address: PciAddress) -> Result<PciDevice, Error> {
-        let kernel = self
-            .kernel
-            .as_ref()
-            .unwrap_or_else(|| Kernel::global())
-            .clone();
+        let kernel = self.kernel.as_ref().unwrap_or_else(|| Kernel::global());
         let (group, container) = Group::open(Path::new("/"), address)?;
         let file = Arc::new(group.open_device(address)?);
+        let container = Container::new(container, &file)?;
         let configuration = Region::open(&file, VFIO_PCI_CONFIG_REGION_INDEX)
             .map_err(cannot("find configuration space"))?;
-        let interrupt =
-            Interrupt::enable(&file, self.interrupt).map_err(cannot("turn on the interrupt"))?;
+        let interrupts = Interrupts::open(&file, self.interrupt, kernel)
+            .map_err(cannot("turn on the interrupt"))?;
         let bus = Bus::builder(Process::new()).iommu(container.clone(), container.usable());
-        let tag = bus.callback_thread(&kernel).build()?;
+        let tag = bus.callback_thread(kernel).build()?;
         let command = configuration.read16(COMMAND) | IO_AND_MEMORY | BUS_MASTER;
         // SAFETY: nothing is mapped, so the device reaches no memory.
         unsafe { configuration.write16(COMMAND, command) };
-        Ok(PciDevice {
+        let device = PciDevice {
             address,
             ownership: Ownership::new(),
-            kernel,
-            attached: Mutex::new(None),
-            interrupt: interrupt.map(Arc::new),
-            configuration: Arc::new(configuration),
+            interrupts,
+            configuration: Arc::new(Configuration::new(configuration)),
             file,
             _group: group,
             container,
             tag,
-        })
+        };
+        for capability in Pci::of(&device).iter().flat_map(Pci::capabilities) {
+            if let PciCapability::PowerManagement(at) = capability {
+                _ = device.configuration.power.set(usize::from(at.offset) + 4);
+            }
+        }
+        Ok(device)
     }
 }
 
@@ -95,10 +99,8 @@ impl OpenOptions {
 pub struct PciDevice {
     address: PciAddress,
     ownership: Ownership,
-    kernel: Kernel,
-    attached: Mutex<Option<Attached>>,
-    interrupt: Option<Arc<Interrupt>>,
-    configuration: Arc<Region>,
+    interrupts: Option<Interrupts>,
+    configuration: Arc<Configuration>,
     file: Arc<File>,
     _group: Group,
     container: Container,
@@ -163,7 +165,7 @@ unsafe impl Device for PciDevice {
         match region
             .map_err(|error| DeviceError::Failed(format!("cannot find BAR {bar}: {error}")))?
         {
-            Some(region) if region.size() != 0 => Ok(Arc::new(region)),
+            Some(region) if region.size() != 0 => Ok(self.configuration.open_bar(region)),
             _ => Err(DeviceError::NoRegisters(bar)),
         }
     }
@@ -173,28 +175,38 @@ unsafe impl Device for PciDevice {
     }
 
     fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
-        let interrupt = self
-            .interrupt
-            .as_ref()
-            .ok_or(DeviceError::Unsupported("interrupt"))?;
-        let mut attached = self.attached.lock();
-        // The old thread must end before a new one reads the same events.
-        *attached = None;
-        let started = Attached::new(interrupt.clone(), &self.kernel, handler);
-        *attached = Some(started.map_err(|error| {
-            DeviceError::Failed(format!("cannot start the interrupt thread: {error}"))
-        })?);
-        Ok(interrupt.kind)
+        self.attach_vector(0, handler)
     }
 
     fn detach_interrupt(&self) {
-        *self.attached.lock() = None;
+        self.detach_vector(0);
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
+        let enabled = (self.interrupts.as_ref()).map_or(Ok(1), |it| it.enable(wanted));
+        enabled.map_err(|error| {
+            DeviceError::Failed(format!("cannot turn on {wanted} vectors: {error}"))
+        })
+    }
+
+    fn attach_vector(
+        &self,
+        vector: u16,
+        handler: InterruptHandler,
+    ) -> Result<InterruptKind, DeviceError> {
+        let interrupts = self.interrupts.as_ref();
+        (interrupts.ok_or(DeviceError::Unsupported("interrupt"))?).attach(vector, handler)
+    }
+
+    fn detach_vector(&self, vector: u16) {
+        self.interrupts.iter().for_each(|it| it.detach(vector));
     }
 
     fn health(&self) -> Result<(), DeviceError> {
-        // The kernel answers for the vendor ID itself, but this register is the device's.
-        match self.configuration.read16(COMMAND) {
-            u16::MAX => Err(DeviceError::Failed(format!(
+        // The kernel makes up the vendor ID and some of this register. These bits are the device's, and
+        // are zero while it answers.
+        match self.configuration.read16(COMMAND) & RESERVED_COMMANDS {
+            RESERVED_COMMANDS => Err(DeviceError::Failed(format!(
                 "{} no longer answers on the bus",
                 self.address
             ))),
@@ -205,7 +217,7 @@ unsafe impl Device for PciDevice {
 
 impl Drop for PciDevice {
     fn drop(&mut self) {
-        self.detach_interrupt();
+        self.interrupts = None;
         let command = self.configuration.read16(COMMAND) & !BUS_MASTER;
         // SAFETY: both only stop DMA. Not every device can be reset.
         unsafe {

@@ -12,7 +12,6 @@ use vfio_bindings::bindings::vfio::{VFIO_GROUP_FLAGS_VIABLE, VFIO_TYPE1v2_IOMMU}
 
 use crate::{
     Error, PciAddress,
-    container::Container,
     error::cannot,
     ioctl::{Request, argument},
 };
@@ -25,8 +24,8 @@ const HARMLESS_DRIVERS: [&str; 3] = ["vfio-pci", "pci-stub", "pcieport"];
 pub(crate) struct Group(File);
 
 impl Group {
-    /// Opens the group of `address`, in a container of its own. `root` holds `sys` and `dev`.
-    pub(crate) fn open(root: &Path, address: PciAddress) -> Result<(Self, Container), Error> {
+    /// Opens the group of `address`, and a container of its own. `root` holds `sys` and `dev`.
+    pub(crate) fn open(root: &Path, address: PciAddress) -> Result<(Self, File), Error> {
         let device = root.join(format!("sys/bus/pci/devices/{address}"));
         let number = group_number(&device, address)?;
         let group = open_node(root.join(format!("dev/vfio/{number}")))?;
@@ -54,7 +53,7 @@ impl Group {
             )(error),
             _ => cannot("use the type 1 IOMMU (try `modprobe vfio_iommu_type1`)")(error),
         })?;
-        Ok((Self(group), Container::new(container)?))
+        Ok((Self(group), container))
     }
 
     pub(crate) fn open_device(&self, address: PciAddress) -> Result<File, Error> {

@@ -1,4 +1,4 @@
-//! A device's interrupt, delivered on a kernel thread.
+//! A device's interrupt vectors, each delivered on a kernel thread.
 
 use std::{
     fs::File,
@@ -7,8 +7,9 @@ use std::{
     sync::Arc,
 };
 
-use busdma_device::{InterruptHandler, InterruptKind};
+use busdma_device::{DeviceError, InterruptHandler, InterruptKind};
 use kthread::{Current, Kernel, Thread};
+use parking_lot::Mutex;
 use vfio_bindings::bindings::vfio::{
     VFIO_IRQ_SET_ACTION_TRIGGER, VFIO_IRQ_SET_ACTION_UNMASK, VFIO_IRQ_SET_DATA_EVENTFD,
     VFIO_IRQ_SET_DATA_NONE, VFIO_PCI_INTX_IRQ_INDEX, VFIO_PCI_MSI_IRQ_INDEX,
@@ -24,97 +25,175 @@ const SOURCES: [(u32, InterruptKind); 3] = [
     (VFIO_PCI_INTX_IRQ_INDEX, InterruptKind::Line),
 ];
 
-/// It is on from the device's opening, since a device may bind a queue to its vector as the queue is
-/// made. Interrupts that come while there is no handler wait in `events`.
+/// One vector is on from the device's opening, since a device may bind a queue to its vector as the
+/// queue is made.
 #[derive(Debug)]
-pub(crate) struct Interrupt {
-    device: Arc<File>,
-    events: File,
-    index: u32,
-    pub(crate) kind: InterruptKind,
+pub(crate) struct Interrupts {
+    source: Source,
+    /// The vectors that the device has.
+    most: u16,
+    kernel: Kernel,
+    enabled: Mutex<Vec<Arc<Vector>>>,
 }
 
-impl Interrupt {
+/// MSI-X, MSI or INTx.
+#[derive(Clone, Debug)]
+struct Source {
+    device: Arc<File>,
+    index: u32,
+    kind: InterruptKind,
+}
+
+#[derive(Debug)]
+struct Vector {
+    /// Interrupts that come while there is no handler wait here.
+    events: Arc<File>,
+    attached: Mutex<Option<Attached>>,
+}
+
+/// The thread that runs a handler, until this is dropped.
+#[derive(Debug)]
+struct Attached {
+    events: Arc<File>,
+    thread: Thread,
+}
+
+impl Interrupts {
     /// Turns on the best interrupt that the device has, of the `wanted` kind if there is one.
-    pub(crate) fn enable(
+    pub(crate) fn open(
         device: &Arc<File>,
         wanted: Option<InterruptKind>,
+        kernel: &Kernel,
     ) -> io::Result<Option<Self>> {
-        let exists = |index| {
+        let mut suitable =
+            (SOURCES.into_iter()).filter(|it| wanted.is_none_or(|kind| kind == it.1));
+        let found = suitable.find_map(|(index, kind)| {
             let mut info = argument!(vfio_irq_info { index });
             // SAFETY: the request fills in this structure.
-            unsafe { Request::IrqInfo.with(device, &mut info) }.is_ok() && info.count != 0
-        };
-        let suits = |&(index, kind): &_| wanted.is_none_or(|it| it == kind) && exists(index);
-        let Some((index, kind)) = SOURCES.into_iter().find(suits) else {
-            return Ok(None);
-        };
-        // SAFETY: the call takes numbers, and its descriptor is ours.
-        let events = unsafe {
-            match libc::eventfd(0, libc::EFD_CLOEXEC) {
-                ..0 => return Err(io::Error::last_os_error()),
-                descriptor => File::from_raw_fd(descriptor),
+            unsafe { Request::IrqInfo.with(device, &mut info) }.ok()?;
+            let device = device.clone();
+            (info.count != 0).then(|| Self {
+                source: Source {
+                    device,
+                    index,
+                    kind,
+                },
+                most: info.count.try_into().unwrap_or(u16::MAX),
+                kernel: kernel.clone(),
+                enabled: Mutex::default(),
+            })
+        });
+        found.map(|it| it.enable(1).map(|_| it)).transpose()
+    }
+
+    pub(crate) fn enable(&self, wanted: u16) -> io::Result<u16> {
+        let (wanted, mut enabled) = (wanted.clamp(1, self.most), self.enabled.lock());
+        if enabled.len() == usize::from(wanted) {
+            return Ok(wanted);
+        }
+        let mut vectors = (0..wanted)
+            .map(|_| Vector::new())
+            .collect::<io::Result<Vec<_>>>()?;
+        if !enabled.is_empty() {
+            // Not every kernel can add vectors to those that are on.
+            (self.source).set(VFIO_IRQ_SET_DATA_NONE | VFIO_IRQ_SET_ACTION_TRIGGER, 0, &[])?;
+        }
+        let outcome = self.source.connect(&mut vectors);
+        let old = std::mem::replace(&mut *enabled, vectors);
+        // An old handler may be waiting for the lock.
+        drop(enabled);
+        old.iter().for_each(|vector| vector.detach());
+        outcome
+    }
+
+    pub(crate) fn attach(
+        &self,
+        number: u16,
+        handler: InterruptHandler,
+    ) -> Result<InterruptKind, DeviceError> {
+        let vector = self.vector(number).ok_or(DeviceError::NoVector(number))?;
+        let mut attached = vector.attached.lock();
+        // The old thread must end before a new one reads the same events.
+        *attached = None;
+        let (source, events) = (self.source.clone(), vector.events.clone());
+        let thread = (self.kernel).spawn("vfio-irq", move |me| source.serve(me, &events, &handler));
+        *attached = Some(Attached {
+            events: vector.events.clone(),
+            thread: thread.map_err(|error| {
+                DeviceError::Failed(format!("cannot start the interrupt thread: {error}"))
+            })?,
+        });
+        Ok(self.source.kind)
+    }
+
+    pub(crate) fn detach(&self, number: u16) {
+        self.vector(number).iter().for_each(|it| it.detach());
+    }
+
+    fn vector(&self, number: u16) -> Option<Arc<Vector>> {
+        self.enabled.lock().get(usize::from(number)).cloned()
+    }
+}
+
+impl Source {
+    /// Turns on as many of `vectors` as the kernel has room for, drops the rest, and counts them.
+    fn connect(&self, vectors: &mut Vec<Arc<Vector>>) -> io::Result<u16> {
+        loop {
+            let events = Vec::from_iter(vectors.iter().map(|it| it.events.as_raw_fd() as u32));
+            let flags = VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER;
+            let outcome = self.set(flags, events.len() as u32, &events);
+            vectors.truncate(match outcome {
+                Ok(0) => return Ok(events.len() as u16),
+                // It turned on none, and says how many it could.
+                Ok(possible) => (possible as usize).min(events.len() - 1),
+                Err(_) => events.len() / 2,
+            });
+            if vectors.is_empty() {
+                return outcome.and(Err(io::ErrorKind::Unsupported.into()));
             }
-        };
-        let interrupt = Self {
-            device: device.clone(),
-            events,
-            index,
-            kind,
-        };
-        interrupt.set(VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER)?;
-        Ok(Some(interrupt))
+        }
     }
 
-    fn set(&self, flags: u32) -> io::Result<()> {
-        // A `vfio_irq_set` for one vector from 0, with the descriptor as its data.
-        let mut request = [0, flags, self.index, 0, 1, self.events.as_raw_fd() as u32];
-        request[0] = size_of_val(&request) as u32;
-        // SAFETY: the request reads that structure.
-        unsafe { Request::SetIrqs.with(&self.device, &mut request) }.map(drop)
+    /// Acts on `count` vectors from 0.
+    fn set(&self, flags: u32, count: u32, data: &[u32]) -> io::Result<i32> {
+        let mut request = [&[0, flags, self.index, 0, count], data].concat();
+        request[0] = size_of_val(&*request) as u32;
+        // SAFETY: the request reads a `vfio_irq_set`, which that is.
+        unsafe { Request::SetIrqs.with(&self.device, &mut *request) }
     }
 
-    fn add_events(&self, count: u64) {
-        // It fails only if the counter would overflow, and the reader then wakes anyway.
-        _ = (&self.events).write_all(&count.to_ne_bytes());
-    }
-
-    fn serve(&self, me: &Current, handler: &InterruptHandler) {
+    fn serve(&self, me: &Current, mut events: &File, handler: &InterruptHandler) {
+        const UNMASK: u32 = VFIO_IRQ_SET_DATA_NONE | VFIO_IRQ_SET_ACTION_UNMASK;
         let mut count = [0; 8];
-        while (&self.events).read_exact(&mut count).is_ok() {
+        while events.read_exact(&mut count).is_ok() {
             if !me.keep_running() {
                 // One event was the call to stop. The others are for the next handler.
-                return self.add_events(u64::from_ne_bytes(count) - 1);
+                return add_events(events, u64::from_ne_bytes(count) - 1);
             }
             handler();
             // The kernel masks a line each time it fires.
-            if self.kind == InterruptKind::Line
-                && self
-                    .set(VFIO_IRQ_SET_DATA_NONE | VFIO_IRQ_SET_ACTION_UNMASK)
-                    .is_err()
-            {
+            if self.kind == InterruptKind::Line && self.set(UNMASK, 1, &[]).is_err() {
                 return;
             }
         }
     }
 }
 
-/// The thread that runs a handler, until this is dropped.
-#[derive(Debug)]
-pub(crate) struct Attached {
-    interrupt: Arc<Interrupt>,
-    thread: Thread,
-}
+impl Vector {
+    fn new() -> io::Result<Arc<Self>> {
+        // SAFETY: the call takes numbers, and its descriptor is ours.
+        let events = unsafe {
+            match libc::eventfd(0, libc::EFD_CLOEXEC) {
+                ..0 => return Err(io::Error::last_os_error()),
+                descriptor => Arc::new(File::from_raw_fd(descriptor)),
+            }
+        };
+        let attached = Mutex::new(None);
+        Ok(Arc::new(Self { events, attached }))
+    }
 
-impl Attached {
-    pub(crate) fn new(
-        interrupt: Arc<Interrupt>,
-        kernel: &Kernel,
-        handler: InterruptHandler,
-    ) -> Result<Self, kthread::Error> {
-        let served = interrupt.clone();
-        let thread = kernel.spawn("vfio-irq", move |me| served.serve(me, &handler))?;
-        Ok(Self { interrupt, thread })
+    fn detach(&self) {
+        *self.attached.lock() = None;
     }
 }
 
@@ -122,7 +201,12 @@ impl Drop for Attached {
     fn drop(&mut self) {
         // These fail only if the thread has ended, or is the caller.
         _ = self.thread.request_stop();
-        self.interrupt.add_events(1);
+        add_events(&self.events, 1);
         _ = self.thread.join();
     }
+}
+
+fn add_events(mut events: &File, count: u64) {
+    // It fails only if the counter would overflow, and the reader then wakes anyway.
+    _ = events.write_all(&count.to_ne_bytes());
 }

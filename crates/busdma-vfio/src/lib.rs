@@ -3,6 +3,7 @@
 
 mod address;
 mod container;
+mod decoding;
 mod device;
 mod error;
 mod group;

@@ -16,6 +16,32 @@ pub(crate) fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+/// A file, and an offset in it.
+type Place<'a> = (&'a File, u64);
+
+/// Maps a part of a file, or else zeros.
+///
+/// # Safety
+///
+/// If `flags` fix the address, nothing needs what is there.
+unsafe fn map_at(
+    start: *mut u8,
+    len: usize,
+    flags: i32,
+    place: Option<Place<'_>>,
+) -> io::Result<NonNull<u8>> {
+    let (kind, descriptor, offset) = match place {
+        Some((file, offset)) => (libc::MAP_SHARED, file.as_raw_fd(), offset),
+        None => (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0),
+    };
+    let offset = offset.try_into().map_err(io::Error::other)?;
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: the caller's promise.
+    let start = unsafe { libc::mmap(start.cast(), len, access, flags | kind, descriptor, offset) };
+    let start = NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED);
+    Ok(start.ok_or_else(io::Error::last_os_error)?.cast())
+}
+
 /// Whole pages, which are unmapped on drop.
 #[derive(Debug)]
 pub(crate) struct Pages {
@@ -30,21 +56,20 @@ unsafe impl Sync for Pages {}
 
 impl Pages {
     /// At least `bytes` zeros. 2 MiB or more come from the reserved huge pages if there are enough,
-    /// and otherwise are laid out for transparent ones.
+    /// and otherwise are laid out for transparent ones. A child process does not get them.
     pub(crate) fn allocate(bytes: usize, alignment: usize) -> Result<Self, busdma::Error> {
-        let private = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         let huge = bytes >= HUGE_PAGE;
         let reserved = || {
             let len = bytes
                 .checked_next_multiple_of(HUGE_PAGE)
                 .filter(|_| huge && alignment <= HUGE_PAGE)?;
-            Self::map(len, private | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB, -1, 0).ok()
+            Self::map(len, libc::MAP_HUGETLB | libc::MAP_HUGE_2MB, None).ok()
         };
         let ordinary = || {
             let page = page_size();
             let alignment = alignment.max(if huge { HUGE_PAGE } else { page });
             let len = bytes.checked_next_multiple_of(page)?;
-            let mut padded = Self::map(len.checked_add(alignment - page)?, private, -1, 0).ok()?;
+            let mut padded = Self::map(len.checked_add(alignment - page)?, 0, None).ok()?;
             drop(padded.take_front(padded.start.addr().get().wrapping_neg() % alignment));
             let pages = padded.take_front(len);
             if huge {
@@ -53,25 +78,29 @@ impl Pages {
             }
             Some(pages)
         };
-        reserved()
-            .or_else(ordinary)
-            .ok_or(busdma::Error::OutOfMemory { bytes })
+        let pages = reserved().or_else(ordinary);
+        let pages = pages.ok_or(busdma::Error::OutOfMemory { bytes })?;
+        // A `fork` must copy pinned pages at once, and fails if it lacks the huge pages for that.
+        // SAFETY: the advice changes no byte.
+        unsafe { libc::madvise(pages.start.as_ptr().cast(), pages.len, libc::MADV_DONTFORK) };
+        Ok(pages)
     }
 
-    pub(crate) fn of_file(file: &File, offset: u64, len: usize) -> io::Result<Self> {
-        let offset = offset.try_into().map_err(io::Error::other)?;
-        Self::map(len, libc::MAP_SHARED, file.as_raw_fd(), offset)
+    pub(crate) fn of_file(place: Place<'_>, len: usize) -> io::Result<Self> {
+        Self::map(len, 0, Some(place))
     }
 
-    fn map(len: usize, flags: i32, descriptor: i32, offset: libc::off_t) -> io::Result<Self> {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
+    /// Puts a part of a file at these addresses, or else zeros, in one step.
+    pub(crate) fn replace(&self, place: Option<Place<'_>>) -> io::Result<()> {
+        let flags = libc::MAP_FIXED | libc::MAP_NORESERVE;
+        // SAFETY: the pages are ours, and others have only raw pointers to them.
+        unsafe { map_at(self.start.as_ptr(), self.len, flags, place) }.map(drop)
+    }
+
+    fn map(len: usize, flags: i32, place: Option<Place<'_>>) -> io::Result<Self> {
         // SAFETY: the kernel picks addresses that nothing uses.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, descriptor, offset) };
-        let start = NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED);
-        Ok(Self {
-            start: start.ok_or_else(io::Error::last_os_error)?.cast(),
-            len,
-        })
+        let start = unsafe { map_at(ptr::null_mut(), len, flags, place) }?;
+        Ok(Self { start, len })
     }
 
     fn take_front(&mut self, len: usize) -> Self {

@@ -1,8 +1,8 @@
-//! BARs and configuration space.
+//! BARs and configuration space, as parts of the device's file.
 
-use std::{fs::File, io, mem::offset_of, os::unix::fs::FileExt, ptr::NonNull, sync::Arc};
+use std::{fs::File, io, mem::offset_of, os::unix::fs::FileExt, sync::Arc};
 
-use busdma_device::{DeviceError, Mmio, Registers, Width};
+use busdma_device::{Registers, Width};
 use vfio_bindings::bindings::vfio::{
     VFIO_REGION_INFO_CAP_SPARSE_MMAP, VFIO_REGION_INFO_FLAG_MMAP, vfio_region_info,
 };
@@ -13,13 +13,13 @@ use crate::{
     pages::Pages,
 };
 
-/// Mapped where the kernel allows that, and otherwise reached by a system call for each access.
+/// Registers that take a system call for each access.
 #[derive(Debug)]
 pub(crate) struct Region {
-    mapped: Option<(Mmio, Pages)>,
     device: Arc<File>,
     offset: u64,
     size: usize,
+    mappable: bool,
 }
 
 impl Region {
@@ -27,24 +27,25 @@ impl Region {
         let mut info = argument!(vfio_region_info { index });
         // SAFETY: the request fills in this structure.
         unsafe { Request::RegionInfo.with(device, &mut info) }?;
-        let size = info.size.try_into().map_err(io::Error::other)?;
         // SAFETY: as above. The first answer left `argsz`, or raised it.
         let whole = unsafe { Info::read(device, Request::RegionInfo, info.argsz, index) }?;
-        // To map a sparse region's other parts is not allowed, even where it succeeds.
-        let chain = offset_of!(vfio_region_info, cap_offset);
-        let sparse = whole.capability(chain, VFIO_REGION_INFO_CAP_SPARSE_MMAP);
-        let mappable = info.flags & VFIO_REGION_INFO_FLAG_MMAP != 0 && sparse.is_none();
-        let pages = mappable
-            .then(|| Pages::of_file(device, info.offset, size).ok())
-            .flatten();
-        // SAFETY: the pages are the registers, and are kept beside the `Mmio`.
-        let mapped = pages.map(|pages| (unsafe { Mmio::new(pages.start(), size) }, pages));
         Ok(Self {
-            mapped,
             device: device.clone(),
             offset: info.offset,
-            size,
+            size: info.size.try_into().map_err(io::Error::other)?,
+            mappable: is_mappable(&whole),
         })
+    }
+
+    /// Its file, and its offset there.
+    pub(crate) fn place(&self) -> (&File, u64) {
+        (&self.device, self.offset)
+    }
+
+    /// Maps all of it, if the kernel allows that.
+    pub(crate) fn map(&self) -> Option<Pages> {
+        let map = || Pages::of_file(self.place(), self.size).ok();
+        self.mappable.then(map).flatten()
     }
 
     fn position(&self, offset: usize, width: Width) -> Option<u64> {
@@ -54,20 +55,20 @@ impl Region {
     }
 }
 
+/// To map a sparse region's other parts is not allowed, even where it succeeds.
+fn is_mappable(info: &Info) -> bool {
+    let flags = info.u32_at(offset_of!(vfio_region_info, flags));
+    let chain = offset_of!(vfio_region_info, cap_offset);
+    flags.is_some_and(|flags| flags & VFIO_REGION_INFO_FLAG_MMAP != 0)
+        && (info.capability(chain, VFIO_REGION_INFO_CAP_SPARSE_MMAP)).is_none()
+}
+
 impl Registers for Region {
     fn size(&self) -> usize {
         self.size
     }
 
-    fn pointer(&self) -> Result<NonNull<u8>, DeviceError> {
-        let unmapped = DeviceError::Unsupported("pointer to these registers");
-        self.mapped.as_ref().ok_or(unmapped)?.0.pointer()
-    }
-
     fn read(&self, offset: usize, width: Width) -> u64 {
-        if let Some((mmio, _)) = &self.mapped {
-            return mmio.read(offset, width);
-        }
         let mut bytes = [0; 8];
         let position = self.position(offset, width);
         let read = position.and_then(|at| {
@@ -79,14 +80,41 @@ impl Registers for Region {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        if let Some((mmio, _)) = &self.mapped {
-            // SAFETY: the caller's promise.
-            unsafe { mmio.write(offset, width, value) }
-        } else if let Some(at) = self.position(offset, width) {
+        if let Some(at) = self.position(offset, width) {
             // As on the bus, a write that nothing answers is lost.
             _ = self
                 .device
                 .write_all_at(&value.to_le_bytes()[..width.bytes()], at);
+        }
+    }
+}
+
+#[cfg(all(test, target_endian = "little"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_region_is_mapped_only_if_all_of_it_may_be() {
+        let (may_read_and_write, may_map, has_capabilities) = (3, 4, 8);
+        let (sparse, whole_table) = (0x1_0001, 0x1_0003);
+        for (flags, chain, expected) in [
+            (may_map, &[][..], true),
+            (0, &[], false),
+            (may_map | has_capabilities, &[whole_table, 0], true),
+            (may_map | has_capabilities, &[sparse, 0], false),
+            (
+                may_map | has_capabilities,
+                &[whole_table, 40, sparse, 0],
+                false,
+            ),
+        ] {
+            let first = if chain.is_empty() { 0 } else { 32 };
+            let head = [0, may_read_and_write | flags, 0, first, 0x4000, 0, 0, 0];
+            let info = head
+                .iter()
+                .chain(chain)
+                .flat_map(|it: &u32| it.to_ne_bytes());
+            assert_eq!(is_mappable(&Info(info.collect())), expected, "{chain:x?}");
         }
     }
 }

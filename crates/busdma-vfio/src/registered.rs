@@ -22,7 +22,8 @@ use crate::{
 /// Bytes that stay pinned and mapped for one device, so that loading them makes no system call.
 ///
 /// The IOMMU lets that device read and write them at any time, whatever a load's direction. On
-/// another device they load like any other buffer. See [`PciDevice::register`](crate::PciDevice::register).
+/// another device they load like any other buffer. A forked child does not have them.
+/// See [`PciDevice::register`](crate::PciDevice::register).
 pub struct Registered {
     /// No other part of the registration overlaps this one, and all lie within its pages.
     registration: Arc<Registration>,
@@ -85,12 +86,9 @@ impl Registered {
     }
 
     /// Cuts it into buffers of `size` bytes, and a shorter last one if need be. They share one mapping,
-    /// which lasts until all have been dropped.
-    ///
-    /// # Panics
-    ///
-    /// If `size` is 0.
+    /// which lasts until all have been dropped. A `size` of 0 leaves it in one piece.
     pub fn into_chunks(self, size: usize) -> impl ExactSizeIterator<Item = Self> {
+        let size = if size == 0 { self.len } else { size };
         (0..self.len).step_by(size).map(move |start| Self {
             registration: self.registration.clone(),
             offset: self.offset + start,

@@ -1,6 +1,7 @@
 //! Real VFIO, in a Linux guest behind an emulated Intel IOMMU. The guest has no network.
 
 use std::{
+    env,
     fs::{self, File},
     io::{BufRead, BufReader},
     path::{Path, PathBuf},
@@ -26,21 +27,28 @@ const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodef
     -serial stdio -no-reboot -initrd initrd.cpio -device intel-iommu,intremap=on,caching-mode=on \
     -drive file=disk.img,format=raw,if=none,id=disk -device nvme,serial=guest-disk,drive=disk,addr=4 \
     -device edu,addr=5 -device edu,addr=6.0,multifunction=on -device nvme,serial=neighbour,addr=6.1 \
+    -device pcie-root-port,id=downstream,chassis=1,addr=7 -device edu,bus=downstream \
     -netdev hubport,id=a,hubid=0 -device e1000,netdev=a,romfile=,addr=0x10 \
     -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=,addr=0x11";
 const MIB: usize = 1 << 20;
 /// Who writes the file to the disk, and where.
-const COPIES: [(&str, usize); 3] = [("busdma copy", 0), ("MSI-X", 4 * MIB), ("INTx", 8 * MIB)];
+const COPIES: [(&str, usize); 4] = [
+    ("busdma copy", 0),
+    ("MSI-X", 4 * MIB),
+    ("INTx", 8 * MIB),
+    ("two queues", 12 * MIB),
+];
 
 pub(super) fn run(install: bool) -> Result<()> {
     debian::require(&NEEDS, install)?;
     let folder = shell::target_dir().join("vfio-guest");
-    let kernel = fetch_kernel(&folder.join("kernel"))?;
+    let series = env::var("BUSDMA_GUEST_KERNEL").unwrap_or_else(|_| "linux-image-amd64".into());
+    let kernel = fetch_kernel(&folder.join(&series), &series)?;
     let file: Vec<u8> = (0..MIB as u32 / 4)
         .flat_map(|i| i.wrapping_mul(0x9e37_79b9).to_le_bytes())
         .collect();
     let example = super::c::build_example(&folder.join("c"), install)?;
-    build_initrd(&folder, &file, example.join("e1000-static"))?;
+    build_initrd(&folder, &kernel, &file, example.join("e1000-static"))?;
     File::create(folder.join("disk.img"))?.set_len(16 * MIB as u64)?;
     boot(&folder, &kernel)?;
     let image = fs::read(folder.join("disk.img"))?;
@@ -65,7 +73,7 @@ fn bash(folder: &Path, script: &str, arguments: &[PathBuf]) -> Result<()> {
 }
 
 /// Unpacks Debian's kernel and the few modules that the guest needs, unless that has been done.
-fn fetch_kernel(folder: &Path) -> Result<PathBuf> {
+fn fetch_kernel(folder: &Path, series: &str) -> Result<PathBuf> {
     let kernel = folder.join("vmlinuz");
     if kernel.exists() {
         return Ok(kernel);
@@ -73,13 +81,14 @@ fn fetch_kernel(folder: &Path) -> Result<PathBuf> {
     let depends = shell::output(
         Command::new("apt-cache")
             .env("LC_ALL", "C")
-            .args(["depends", "linux-image-amd64"]),
+            .args(["depends", series]),
     );
     let depends = depends.context("cannot find Debian's kernel: run apt-get update")?;
     let package = depends
         .lines()
         .find_map(|line| line.trim().strip_prefix("Depends: "));
-    let package = package.context("linux-image-amd64 names no kernel: run apt-get update")?;
+    let package =
+        package.with_context(|| format!("{series} names no kernel: run apt-get update"))?;
     _ = fs::remove_dir_all(folder);
     fs::create_dir_all(folder)?;
     shell::run(
@@ -96,7 +105,7 @@ fn fetch_kernel(folder: &Path) -> Result<PathBuf> {
 }
 
 /// The programs bring this machine's shared libraries, so nothing is built for another target.
-fn build_initrd(folder: &Path, file: &[u8], c_driver: PathBuf) -> Result<()> {
+fn build_initrd(folder: &Path, kernel: &Path, file: &[u8], c_driver: PathBuf) -> Result<()> {
     let root = folder.join("root");
     _ = fs::remove_dir_all(&root);
     fs::create_dir_all(root.join("bin"))?;
@@ -123,8 +132,8 @@ fn build_initrd(folder: &Path, file: &[u8], c_driver: PathBuf) -> Result<()> {
     }
     let pack = r#"cp /bin/busybox "$@" bin/
         ldd "$@" | grep -o '[[:space:]]/[^ ]*' | sort -u | xargs cp -L --parents -t .
-        cp -r ../kernel/lib .
         find . | cpio --quiet -o -H newc > ../initrd.cpio"#;
+    bash(&root, r#"cp -r "$1" ."#, &[kernel.with_file_name("lib")])?;
     bash(&root, pack, &programs)
 }
 

@@ -1,10 +1,15 @@
 //! The NVMe driver, over VFIO.
 
-use std::{fs, sync::Arc};
+use std::{
+    fs,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
 
 use busdma::BusAddr;
 use busdma_device::InterruptKind;
-use busdma_nvme::{Nvme, Options};
+use busdma_nvme::{Nvme, Options, Pending};
 use busdma_vfio::OpenOptions;
 use kthread::Kernel;
 
@@ -12,6 +17,16 @@ use crate::machine::{self, DISK, MIB};
 
 const BLOCK: usize = 512;
 const CHUNK: usize = 32 << 10;
+
+/// `wait` would take the completion itself, and so hide an interrupt that never came.
+fn by_interrupt(pending: Pending<'_, Vec<u8>>) -> Vec<u8> {
+    let start = Instant::now();
+    while !pending.is_done() {
+        assert!(start.elapsed().as_secs() < 60, "no interrupt came");
+        thread::sleep(Duration::from_micros(200));
+    }
+    pending.wait().unwrap()
+}
 
 fn write_and_read_back(kind: InterruptKind, interrupt: &str, offset: usize) {
     machine::bind(DISK, "vfio-pci");
@@ -21,18 +36,10 @@ fn write_and_read_back(kind: InterruptKind, interrupt: &str, offset: usize) {
         .unwrap();
     let disk = Nvme::attach(Arc::new(device), Kernel::global(), Options::new()).unwrap();
     let file = machine::file();
-    let before = machine::figure("/proc/interrupts", interrupt);
     for (at, chunk) in (offset..).step_by(CHUNK).zip(file.chunks(CHUNK)) {
-        disk.write((at / BLOCK) as u64, chunk.to_vec())
-            .wait()
-            .unwrap();
+        by_interrupt(disk.write((at / BLOCK) as u64, chunk.to_vec()));
     }
-    // The driver's watchdog would hide an interrupt that never came, or never came again.
-    let interrupts = machine::figure("/proc/interrupts", interrupt) - before;
-    assert!(
-        interrupts >= file.len() / CHUNK / 2,
-        "{interrupts} interrupts"
-    );
+    assert_ne!(machine::figure("/proc/interrupts", interrupt), 0);
     let read = disk
         .read((offset / BLOCK) as u64, vec![0; file.len()])
         .wait()
@@ -47,6 +54,29 @@ pub(crate) fn the_driver_runs_by_msi_x() {
 
 pub(crate) fn the_driver_runs_by_intx() {
     write_and_read_back(InterruptKind::Line, "vfio-intx", 8 * MIB);
+}
+
+pub(crate) fn two_queues_move_data_on_two_threads() {
+    let options = Options::new().queues(2);
+    let disk = Nvme::attach(machine::open(DISK), Kernel::global(), options).unwrap();
+    assert_eq!(disk.queues().len(), 2);
+    let file = machine::file();
+    thread::scope(|scope| {
+        for (turn, queue) in disk.queues().iter().enumerate() {
+            let chunks = (12 * MIB..).step_by(CHUNK).zip(file.chunks(CHUNK));
+            scope.spawn(move || {
+                for (at, chunk) in chunks.skip(turn).step_by(2) {
+                    let block = (at / BLOCK) as u64;
+                    by_interrupt(queue.write(block, chunk.to_vec()));
+                    assert!(by_interrupt(queue.read(block, vec![0; CHUNK])) == chunk);
+                }
+            });
+        }
+    });
+    for vector in ["vfio-msix[0]", "vfio-msix[1]"] {
+        assert_ne!(machine::figure("/proc/interrupts", vector), 0);
+    }
+    disk.shut_down().unwrap();
 }
 
 /// Unmaps a page without busdma's knowledge, as a driver that kept a stale address would find it.

@@ -1,10 +1,12 @@
 //! Each refusal of the kernel's, provoked.
 
-use std::{fmt::Debug, fs};
+use std::{fmt::Debug, fs, iter};
 
 use busdma::{FromDevice, Map};
 use busdma_device::Device;
+use busdma_nvme::{Nvme, Options};
 use busdma_vfio::Error;
+use kthread::Kernel;
 
 use crate::machine::{DISK, EDU, MIB, bind, figure, open, pinned_kib, try_open};
 
@@ -45,14 +47,36 @@ pub(crate) fn a_second_opening_is_refused() {
     assert_advises(try_open(EDU), "is in use");
 }
 
-pub(crate) fn the_memlock_limit_is_named() {
-    let device = open(EDU);
+fn limit_locked_memory(bytes: usize) {
     let limit = libc::rlimit {
-        rlim_cur: 1 << 20,
-        rlim_max: 1 << 20,
+        rlim_cur: bytes as _,
+        rlim_max: bytes as _,
     };
     // SAFETY: the call reads this structure.
     assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &limit) }, 0);
+}
+
+pub(crate) fn the_driver_keeps_within_the_usual_memlock_limit() {
+    limit_locked_memory(8 * MIB);
+    for queues in [1, 2] {
+        let (device, options) = (open(DISK), Options::new().queues(queues));
+        as_nobody(|| {
+            let disk = Nvme::attach(device, Kernel::global(), options).unwrap();
+            let slots = (disk.queues().iter()).flat_map(|it| iter::repeat_n(it, disk.depth()));
+            let size = disk.identity().max_transfer;
+            assert!(disk.depth() * size >= 8 * MIB);
+            let start = || Vec::from_iter(slots.map(|it| it.read(0, vec![1_u8; size])));
+            // In a batch, none can end before all have been loaded.
+            for pending in disk.batch(start) {
+                assert_eq!(pending.wait().unwrap()[size - 8..], [0; 8]);
+            }
+        });
+    }
+}
+
+pub(crate) fn the_memlock_limit_is_named() {
+    let device = open(EDU);
+    limit_locked_memory(MIB);
     as_nobody(|| {
         assert_advises(device.register(4 * MIB), "ulimit -l");
         let load = Map::new(device.dma_tag())
@@ -91,12 +115,20 @@ pub(crate) fn the_mapping_limit_is_named() {
     device.register(4096).unwrap();
 }
 
-pub(crate) fn registered_memory_uses_reserved_huge_pages() {
+pub(crate) fn registered_memory_uses_reserved_huge_pages_and_allows_a_fork() {
     fs::write("/proc/sys/vm/nr_hugepages", "2").unwrap();
     let device = open(EDU);
     let memory = device.register(4 * MIB).unwrap();
     assert_eq!(figure("/proc/meminfo", "HugePages_Free"), 0);
     assert_eq!(memory.bus_address().0 % (2 << 20), 0);
+    // SAFETY: the child ends at once.
+    unsafe {
+        match libc::fork() {
+            0 => libc::_exit(0),
+            ..0 => panic!("fork: {}", std::io::Error::last_os_error()),
+            child => assert_eq!(libc::waitpid(child, &mut 0, 0), child),
+        }
+    }
     // With none left, it makes do.
     device.register(4 * MIB).unwrap();
     drop(memory);
@@ -110,4 +142,9 @@ pub(crate) fn closing_the_device_unpins_memory_that_outlives_it() {
     assert_eq!(pinned_kib(), 0);
     memory.fill(1);
     try_open(EDU).unwrap();
+}
+
+pub(crate) fn chunks_of_no_size_leave_the_memory_whole() {
+    let chunks = open(EDU).register(5000).unwrap().into_chunks(0);
+    assert_eq!(Vec::from_iter(chunks.map(|it| it.len())), [5000]);
 }

@@ -2,7 +2,7 @@
 #ifndef IF_EMREG_H
 #define IF_EMREG_H
 
-#include <stdint.h>
+#include <sys/types.h>
 
 #define EM_VENDOR 0x8086
 #define EM_82540EM 0x100e
@@ -10,11 +10,13 @@
 #define EM_CTRL 0x0000
 #define EM_CTRL_LINK_UP (1U << 6)
 #define EM_STATUS 0x0008
+#define EM_STATUS_LINK_UP (1U << 1)
 
 #define EM_ICR 0x00c0 /* the causes; reading clears them */
 #define EM_IMS 0x00d0
 #define EM_IMC 0x00d8
 #define EM_INT_TX_DONE (1U << 0)
+#define EM_INT_LINK (1U << 2)
 #define EM_INT_RX_OVERRUN (1U << 6)
 #define EM_INT_RX_DONE (1U << 7)
 

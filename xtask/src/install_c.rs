@@ -1,7 +1,9 @@
 //! Building the C libraries, and installing them with their headers.
 
 use std::{
-    env, fs,
+    env,
+    ffi::OsStr,
+    fs,
     os::unix::fs::symlink,
     path::{self, Path, PathBuf},
     process::Command,
@@ -10,7 +12,7 @@ use std::{
 use anyhow::{Context, Result};
 use clap::Args;
 
-use crate::shell;
+use crate::{install_kit, shell};
 
 /// It changes only if a program built against an older library would no longer run.
 const SONAME: &str = "libbusdma.so.1";
@@ -30,19 +32,19 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let prefix = path::absolute(&options.prefix)?;
     match options.target.as_deref() {
-        None => install(&prefix)?,
+        None => install(&prefix).and_then(|()| install_kit::install(&prefix))?,
         target => install_freestanding(&prefix, target)?,
     }
     println!("installed in {}", prefix.display());
     Ok(())
 }
 
-/// Installs everything for this machine. `prefix` is absolute.
+/// Installs the libraries for this machine. `prefix` is absolute.
 pub(crate) fn install(prefix: &Path) -> Result<()> {
     install_freestanding(prefix, None)?;
     let lib = prefix.join("lib");
     let object = build(&[], "release", None)?;
-    archive(&object, &lib.join("libbusdma.a"))?;
+    archive(&[&object], &lib.join("libbusdma.a"))?;
     let exports = object.with_extension("map");
     fs::write(&exports, EXPORTS)?;
     shell::run(
@@ -74,7 +76,7 @@ pub(crate) fn install_freestanding(prefix: &Path, target: Option<&str>) -> Resul
         &prefix.join("include"),
     )?;
     let object = build(&["--no-default-features"], "freestanding", target)?;
-    archive(&object, &lib.join("libbusdma-freestanding.a"))?;
+    archive(&[&object], &lib.join("libbusdma-freestanding.a"))?;
     describe(prefix, "busdma-freestanding", " -ffreestanding", "")
 }
 
@@ -135,9 +137,9 @@ fn build(features: &[&str], profile: &str, target: Option<&str>) -> Result<PathB
     Ok(object)
 }
 
-fn archive(object: &Path, library: &Path) -> Result<()> {
+pub(crate) fn archive(objects: &[impl AsRef<OsStr>], library: &Path) -> Result<()> {
     _ = fs::remove_file(library);
-    shell::run(tool("AR", "ar").arg("crsD").args([library, object]))
+    shell::run(tool("AR", "ar").arg("crsD").arg(library).args(objects))
 }
 
 pub(crate) fn copy_tree(from: &Path, to: &Path) -> Result<()> {
@@ -155,16 +157,20 @@ pub(crate) fn copy_tree(from: &Path, to: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Writes a pkg-config file.
 fn describe(prefix: &Path, name: &str, flags: &str, private_libraries: &str) -> Result<()> {
-    let text = format!(
-        "prefix={}\n\n\
-         Name: {name}\n\
-         Description: FreeBSD's bus_dma(9), kthread(9) and kproc(9)\n\
-         Version: {}\n\
+    let fields = format!(
+        "Description: FreeBSD's bus_dma(9), kthread(9) and kproc(9)\n\
          Cflags: -I${{prefix}}/include{flags}\n\
          Libs: -L${{prefix}}/lib -l{name}\n\
-         Libs.private: {private_libraries}\n",
+         Libs.private: {private_libraries}\n"
+    );
+    write_package(prefix, name, &fields)
+}
+
+/// Writes a pkg-config file.
+pub(crate) fn write_package(prefix: &Path, name: &str, fields: &str) -> Result<()> {
+    let text = format!(
+        "prefix={}\n\nName: {name}\nVersion: {}\n{fields}",
         prefix.display().to_string().replace(' ', "\\ "),
         env!("CARGO_PKG_VERSION"),
     );

@@ -5,6 +5,7 @@ mod compat;
 mod cross;
 mod debian;
 mod install_c;
+mod install_kit;
 mod package;
 mod shell;
 mod system;
@@ -22,7 +23,7 @@ enum Task {
     BenchGrowth,
     /// Check that programs written against the last release still work
     Compat(compat::Options),
-    /// Install the C libraries, their headers and their pkg-config files
+    /// Install the C libraries and the kit for FreeBSD's drivers, with their headers and pkg-config files
     InstallC(install_c::Options),
     /// Build and lint the no_std crates for bare targets, and check each CPU's barriers
     Cross(cross::Options),

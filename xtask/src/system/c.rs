@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::{debian, install_c, shell};
+use crate::{debian, install_c, install_kit, shell};
 
 const NEEDS: [(&str, &str); 3] = [
     ("qemu-system-x86_64", "qemu-system-x86"),
@@ -23,7 +23,7 @@ pub(super) fn run(install: bool) -> Result<()> {
     check_exports(&outside.path().join("lib"))?;
     for (program, machine, shared) in [
         ("e1000", "dma32", true),
-        ("e1000-static", "noncoherent", false),
+        ("e1000-static", "noncoherent,strict", false),
     ] {
         let program = example.join(program);
         let needs = shell::output(Command::new("readelf").arg("--dynamic").arg(&program))?;
@@ -39,6 +39,7 @@ pub(super) fn run(install: bool) -> Result<()> {
         );
         println!("ok the_e1000_driver_is_clean ({machine}, shared library: {shared})");
     }
+    check_error_paths(&example.join("e1000"))?;
     check_careless_twin(&example)
 }
 
@@ -46,6 +47,7 @@ pub(super) fn run(install: bool) -> Result<()> {
 pub(super) fn build_example(prefix: &Path, install: bool) -> Result<PathBuf> {
     debian::require(&NEEDS, install)?;
     install_c::install(prefix)?;
+    install_kit::install(prefix)?;
     let example = prefix.join("e1000");
     install_c::copy_tree(&shell::root().join("examples/e1000"), &example)?;
     make(&example, "all")?;
@@ -101,31 +103,59 @@ fn check(program: &Path, machine: &str) -> Result<(Value, String)> {
             "--",
         ])
         .arg(program)
+        .arg("e1000")
         .output()?;
     let log = String::from_utf8_lossy(&output.stderr);
     let verdict: Value = serde_json::from_slice(&output.stdout).with_context(|| log.to_string())?;
     Ok((verdict, log.into_owned()))
 }
 
+/// The failures fall in the first card's attach, in the second's, and as the first comes up.
+fn check_error_paths(program: &Path) -> Result<()> {
+    for nth in [5, 100, 170] {
+        let (verdict, log) = check(program, &format!("direct,fail-nth={nth}"))?;
+        ensure!(
+            log.contains("FAILED frames_pass") && verdict["findings"] == Value::Array(Vec::new()),
+            "{log}{verdict:#}"
+        );
+    }
+    println!("ok the_e1000_driver_leaks_nothing_after_a_failure");
+    Ok(())
+}
+
 /// A clean run means something only if the checker would have seen a mistake.
 fn check_careless_twin(example: &Path) -> Result<()> {
+    // What is left out, the finding that follows, and the line that it names.
+    const MISTAKES: [(&str, &str, &str); 3] = [
+        (
+            "bus_dmamap_sync(sc->rx.buffer_tag, fresh.map, BUS_DMASYNC_PREREAD);",
+            "missing-preread",
+            "fresh.map, fresh.m, &seg",
+        ),
+        ("ifmedia_removeall(&sc->media);", "leak", "ifmedia_add("),
+        (
+            "m_freem(em_reclaim(&sc->rx, &sc->rx.buffers[slot], BUS_DMASYNC_POSTREAD));",
+            "leak",
+            "m_getcl(",
+        ),
+    ];
     let driver = fs::read_to_string(example.join("if_em.c"))?;
-    let line_of = |text| {
-        driver
-            .lines()
-            .position(|line| line.contains(text))
-            .map_or(0, |index| index + 1)
-    };
-    let load = format!("if_em.c:{}", line_of("fresh.map, fresh.m, &seg"));
-    let sync = "bus_dmamap_sync(sc->rx.buffer_tag, fresh.map, BUS_DMASYNC_PREREAD);";
-    fs::write(example.join("if_em.c"), driver.replace(sync, ""))?;
+    let careless = MISTAKES.iter().fold(driver.clone(), |text, (call, ..)| {
+        // An inner call still runs, and only its result is dropped.
+        text.replace(call, call.strip_prefix("m_freem").unwrap_or_default())
+    });
+    fs::write(example.join("if_em.c"), careless)?;
     make(example, "e1000")?;
-    let (verdict, _) = check(&example.join("e1000"), "noncoherent")?;
-    let mut findings = verdict["findings"].as_array().into_iter().flatten();
-    ensure!(
-        findings.any(|it| it["kind"] == "missing-preread" && it["location"] == load.as_str()),
-        "no missing-preread at {load}: {verdict:#}"
-    );
-    println!("ok a_missing_sync_is_named_by_its_c_line");
+    let (verdict, _) = check(&example.join("e1000"), "direct")?;
+    for (_, kind, named) in MISTAKES {
+        let index = driver.lines().position(|line| line.contains(named));
+        let place = format!("if_em.c:{}", index.context(named)? + 1);
+        let mut findings = verdict["findings"].as_array().into_iter().flatten();
+        ensure!(
+            findings.any(|it| it["kind"] == kind && it["location"] == place.as_str()),
+            "no {kind} at {place}: {verdict:#}"
+        );
+    }
+    println!("ok a_missing_sync_and_leaks_are_named_by_their_c_lines");
     Ok(())
 }

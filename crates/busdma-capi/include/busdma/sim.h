@@ -19,6 +19,17 @@ typedef void busdma_finding_t(void *arg, const char *kind, const char *location,
 /* Takes the findings so far, and counts them. Each goes to `visit`, or is printed if that is NULL. */
 BUSDMA_API int busdma_sim_findings(busdma_finding_t *visit, void *arg);
 
+/*
+ * For a layer with resources of its own, such as an allocator. These go to the machine that started
+ * first, and `site` is a "file:line" or NULL.
+ *
+ * An allocation asks to be admitted. One that cannot sleep gets ENOMEM when `fail-nth` picks it, and one
+ * that may is a finding under a mutex.
+ */
+BUSDMA_API int busdma_sim_admit(int may_sleep, const char *site);
+/* Adds a "leak" or a "use-after-destroy", or with no machine prints it. EINVAL for another kind. */
+BUSDMA_API int busdma_sim_report(const char *kind, const char *message, const char *site);
+
 BUSDMA_API int busdma_sim_read_at(device_t dev, bus_addr_t address, void *dst, size_t len,
     const char *site);
 BUSDMA_API int busdma_sim_write_at(device_t dev, bus_addr_t address, const void *src, size_t len,

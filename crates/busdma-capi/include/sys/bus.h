@@ -37,6 +37,7 @@ BUSDMA_API bus_dma_tag_t busdma_device_tag(device_t dev);
 BUSDMA_API struct resource *busdma_resource_alloc(device_t dev, int type, int rid);
 BUSDMA_API int busdma_resource_release(struct resource *r);
 BUSDMA_API bus_size_t busdma_resource_size(struct resource *r);
+BUSDMA_API void *busdma_resource_pointer(struct resource *r);
 BUSDMA_API int busdma_resource_id(struct resource *r);
 BUSDMA_API int busdma_irq_setup(device_t dev, const struct resource *irq, driver_filter_t *filter,
     driver_intr_t *handler, void *arg);
@@ -110,6 +111,8 @@ bus_alloc_resources(device_t dev, const struct resource_spec *specs, struct reso
 }
 
 #define rman_get_rid(r) busdma_resource_id(r)
+/* NULL for ports, and where the registers cannot be mapped. */
+#define rman_get_virtual(r) busdma_resource_pointer(r)
 #define rman_get_bustag(r) ((bus_space_tag_t)(r))
 #define rman_get_bushandle(r) ((void)(r), (bus_space_handle_t)0)
 #define rman_get_size(r) busdma_resource_size(r)

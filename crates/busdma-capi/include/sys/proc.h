@@ -13,6 +13,9 @@ struct thread {
 	struct proc *td_proc;
 	int td_tid;
 	char td_name[20];
+	/* These two are for a system call's handler. The library only starts them as zeros. */
+	struct ucred *td_ucred;
+	long td_retval[2];
 };
 
 struct proc {

@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeSet,
     ffi::c_int,
+    ptr::NonNull,
     sync::{Arc, Mutex},
 };
 
@@ -108,6 +109,11 @@ extern "C" fn busdma_resource_release(resource: Option<Box<Resource>>) -> c_int 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_resource_size(resource: Option<&Resource>) -> usize {
     registers(resource).map_or(0, Registers::size)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_resource_pointer(resource: Option<&Resource>) -> Option<NonNull<u8>> {
+    registers(resource)?.pointer().ok()
 }
 
 #[unsafe(no_mangle)]

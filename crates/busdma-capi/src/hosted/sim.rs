@@ -7,9 +7,9 @@ use std::{
 };
 
 use busdma::BusAddr;
-use busdma_sim::{Dma, Fault, Machine};
+use busdma_sim::{Dma, Fault, Kind, Machine};
 
-use super::{Checker, checker, device::DeviceHandle, fatal};
+use super::{Checker, checker, device::DeviceHandle, fatal, log};
 use crate::{
     abi::{EINVAL, ENOMEM, Errno, Opaque, Text, status},
     threads::without_exit,
@@ -87,6 +87,36 @@ unsafe extern "C" fn busdma_sim_write_at(
         // SAFETY: the header asks for `len` bytes.
         bytes.copy_from_slice(unsafe { slice::from_raw_parts(from, len) });
         dma.write(address, bytes)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_sim_admit(may_sleep: c_int, site: Text) -> c_int {
+    let admitted = checker::first().and_then(|checker| {
+        let admit = |machine: &Machine| machine.admit_allocation(may_sleep != 0);
+        checker.blame(site, || checker.with_machine(admit))
+    });
+    status(|| admitted.unwrap_or(true).then_some(()).ok_or(ENOMEM))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_sim_report(kind: Text, message: Text, site: Text) -> c_int {
+    status(|| {
+        let kind = match kind.get() {
+            Some("leak") => Kind::Leak,
+            Some("use-after-destroy") => Kind::UseAfterDestroy,
+            _ => return Err(EINVAL),
+        };
+        let message = message.get().ok_or(EINVAL)?;
+        let reported = checker::first().and_then(|checker| {
+            let report = |machine: &Machine| machine.report(kind, message, &[]);
+            checker.blame(site, || checker.with_machine(report))
+        });
+        if reported.is_none() {
+            let site = site.get().unwrap_or("an unknown line");
+            log(format_args!("error[{kind}]: {message}\n  --> {site}"));
+        }
+        Ok(())
     })
 }
 

@@ -6,7 +6,7 @@
 use core::{
     ffi::c_int,
     ptr,
-    sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize, Ordering::Relaxed},
 };
 
 use triomphe::{Arc, OffsetArc};
@@ -25,12 +25,14 @@ fn cut(text: &[u8]) -> Name {
     name
 }
 
-/// The first three fields are `struct thread`.
+/// The first four fields are `struct thread`.
 #[repr(C)]
 pub(super) struct ThreadHandle {
     pub(super) process: OffsetArc<ProcessHandle>,
     pub(super) id: AtomicI32,
     pub(super) name: Name,
+    /// `td_ucred` and `td_retval`, which are C's to write.
+    system_call: [AtomicUsize; 3],
     /// The handle that was kept before it, so that a leak detector finds them all.
     pub(super) older: AtomicPtr<ThreadHandle>,
     shown: AtomicBool,
@@ -53,6 +55,7 @@ impl ThreadHandle {
             process: Arc::into_raw_offset(process),
             id: AtomicI32::new(0),
             name: cut(name),
+            system_call: Default::default(),
             older: AtomicPtr::new(ptr::null_mut()),
             shown: AtomicBool::new(false),
         })?;

@@ -1,6 +1,11 @@
-//! The cases in `tests/suite`: a test here for each file there.
+//! The cases in `tests/suite` and `tests/kit`: a test here for each file there.
 
-use std::{os::unix::process::ExitStatusExt, path::PathBuf, process::Command, sync::LazyLock};
+use std::{
+    os::unix::process::ExitStatusExt,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::LazyLock,
+};
 
 use busdma_sim::Spec;
 
@@ -8,15 +13,24 @@ use crate::tools::{self, text};
 
 const SIGABRT: i32 = 6;
 
-fn c_files() -> Vec<PathBuf> {
-    tools::files_in(&tools::package().join("tests/suite"), "c")
+fn c_files(folder: &str) -> Vec<PathBuf> {
+    let mut files = tools::files_in(&tools::package().join(folder), "c");
+    files.retain(|path| !path.ends_with("rig.c") && !path.ends_with("ether_test.c"));
+    files
 }
 
-static SUITE: LazyLock<PathBuf> = LazyLock::new(|| tools::link(tools::c(), &c_files(), "suite"));
+/// The rig supplies `main`.
+fn link(compiler: Command, folders: &[&str], name: &str) -> PathBuf {
+    let mut sources: Vec<_> = folders.iter().copied().flat_map(c_files).collect();
+    sources.push(tools::package().join("tests/suite/rig.c"));
+    tools::link(compiler, &sources, name)
+}
+
+static SUITE: LazyLock<PathBuf> = LazyLock::new(|| link(tools::c(), &["tests/suite"], "suite"));
 
 /// Says what went wrong, if anything did.
-fn run_case(name: &str, machine: &str, panic: &str) -> Option<String> {
-    let mut case = Command::new(&*SUITE);
+fn run_case(program: &Path, name: &str, machine: &str, panic: &str) -> Option<String> {
+    let mut case = Command::new(program);
     // Unlike the Rust tests, none of these leaks on purpose.
     case.env(
         "ASAN_OPTIONS",
@@ -40,8 +54,8 @@ fn run_case(name: &str, machine: &str, panic: &str) -> Option<String> {
     (!passed).then(|| format!("{name} on {machine}: {}\n{log}", output.status))
 }
 
-fn run_file(stem: &str) {
-    let listing = text(&tools::run(&mut Command::new(&*SUITE)).stdout);
+fn run_file(program: &Path, stem: &str) {
+    let listing = text(&tools::run(&mut Command::new(program)).stdout);
     let (mut cases, mut failures) = (0, Vec::new());
     for line in listing.lines() {
         let [file, name, machine, panic] = line.split('\t').collect::<Vec<_>>()[..] else {
@@ -56,7 +70,7 @@ fn run_file(stem: &str) {
             failures.extend(
                 machines
                     .iter()
-                    .filter_map(|machine| run_case(name, machine, panic)),
+                    .filter_map(|machine| run_case(program, name, machine, panic)),
             );
         }
     }
@@ -65,22 +79,36 @@ fn run_file(stem: &str) {
 }
 
 macro_rules! files {
-    ($($(#[$attribute:meta])* $stem:ident)*) => {
+    ($program:ident from $folder:literal: $($(#[$attribute:meta])* $stem:ident)*) => {
         $(#[test]
         $(#[$attribute])*
         fn $stem() {
-            run_file(stringify!($stem));
+            run_file(&$program, stringify!($stem));
         })*
 
         #[test]
         fn every_file_but_the_rig_is_run() {
-            assert_eq!(c_files().len() - 1, [$(stringify!($stem)),*].len());
+            assert_eq!(c_files($folder).len(), [$(stringify!($stem)),*].len());
         }
     };
 }
 
 files! {
+    SUITE from "tests/suite":
     values tags loads memory sources layouts unmapped deferral findings devices
     threads suspend sleep daemons edition8 edition7 edition4
     #[ignore = "needs QEMU"] qemu
+}
+
+mod kit {
+    use super::*;
+
+    static KIT: LazyLock<PathBuf> =
+        LazyLock::new(|| link(tools::kit(), &["kit/src", "tests/kit"], "kit"));
+
+    files! {
+        KIT from "tests/kit":
+        helpers memory mbufs locks callouts tasks newbus interfaces phys
+        #[ignore = "needs QEMU"] qemu
+    }
 }

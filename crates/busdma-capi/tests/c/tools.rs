@@ -26,20 +26,33 @@ pub(crate) fn files_in(folder: &Path, extension: &str) -> Vec<PathBuf> {
         .collect()
 }
 
-fn compiler(variable: &str, default: &str, standard: &str) -> Command {
+fn compiler(variable: &str, default: &str, flags: &[&str]) -> Command {
     let mut command = Command::new(env::var_os(variable).unwrap_or_else(|| default.into()));
     command
-        .args([standard, "-Wall", "-Wextra", "-Werror", "-I"])
+        .args(flags)
+        .args(["-Wall", "-Wextra", "-Werror", "-I"])
         .arg(package().join("include"));
     command
 }
 
 pub(crate) fn c() -> Command {
-    compiler("CC", "cc", "-std=c11")
+    compiler("CC", "cc", &["-std=c11"])
+}
+
+/// For the driver kit, whose headers come before the library's.
+pub(crate) fn kit() -> Command {
+    let include = format!("-I{}", package().join("kit/include").display());
+    let flags = [
+        "-std=c11",
+        "-D_DEFAULT_SOURCE",
+        "-Wno-pointer-sign",
+        &include,
+    ];
+    compiler("CC", "cc", &flags)
 }
 
 pub(crate) fn cxx() -> Command {
-    compiler("CXX", "c++", "-std=c++17")
+    compiler("CXX", "c++", &["-std=c++17"])
 }
 
 pub(crate) fn text(bytes: &[u8]) -> String {

@@ -45,6 +45,9 @@ TEST(registers_answer_in_range_and_read_as_ones_elsewhere)
 	EQUAL(bus_read_4(regs, EDU_INVERTER), 0xedcba987);
 	bus_write_8(regs, EDU_DMA_SOURCE, 0x123456789abcdef0);
 	EQUAL(bus_read_8(regs, EDU_DMA_SOURCE), 0x123456789abcdef0);
+#ifdef __x86_64__
+	EQUAL(((volatile uint32_t *)rman_get_virtual(regs))[EDU_INVERTER / 4], 0xedcba987);
+#endif
 	EQUAL(bus_read_4(regs, 1), 0xffffffff);
 	EQUAL(bus_read_1(regs, 1 << 20), 0xff);
 	close_device();

@@ -1,0 +1,35 @@
+/* The header from your FreeBSD tree, or with no tree the few registers that the kit itself uses. */
+#ifndef BUSDMA_KIT_DEV_PCI_PCIREG_H
+#define BUSDMA_KIT_DEV_PCI_PCIREG_H
+
+#if __has_include_next(<dev/pci/pcireg.h>)
+#include_next <dev/pci/pcireg.h>
+#else
+
+#define PCIR_COMMAND 0x04
+#define PCIM_CMD_PORTEN 0x1
+#define PCIM_CMD_MEMEN 0x2
+#define PCIM_CMD_BUSMASTEREN 0x4
+#define PCIR_STATUS 0x06
+#define PCIM_STATUS_CAPPRESENT 0x10
+#define PCIR_CAP_PTR 0x34
+#define PCIR_EXTCAP 0x100
+
+#define PCIY_PMG 0x01
+#define PCIR_POWER_STATUS 0x4
+#define PCIM_PSTAT_DMASK 0x3
+
+#define PCIY_EXPRESS 0x10
+#define PCIER_DEVICE_CTL 0x8
+#define PCIEM_CTL_MAX_READ_REQUEST 0x7000
+
+#define PCIY_MSIX 0x11
+#define PCIR_MSIX_CTRL 0x2
+#define PCIM_MSIXCTRL_TABLE_SIZE 0x7ff
+#define PCIR_MSIX_TABLE 0x4
+#define PCIR_MSIX_PBA 0x8
+#define PCIM_MSIX_BIR_MASK 0x7
+
+#endif
+
+#endif

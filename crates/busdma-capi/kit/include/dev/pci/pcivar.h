@@ -1,0 +1,61 @@
+/* pci(9). */
+#ifndef BUSDMA_KIT_DEV_PCI_PCIVAR_H
+#define BUSDMA_KIT_DEV_PCI_PCIVAR_H
+
+#include <sys/bus.h>
+
+#include <busdma/pci.h>
+
+#define pci_get_devid(dev) pci_read_config(dev, 0x00, 4)
+#define pci_get_revid(dev) ((uint8_t)pci_read_config(dev, 0x08, 1))
+#define pci_get_progif(dev) ((uint8_t)pci_read_config(dev, 0x09, 1))
+#define pci_get_subclass(dev) ((uint8_t)pci_read_config(dev, 0x0a, 1))
+#define pci_get_class(dev) ((uint8_t)pci_read_config(dev, 0x0b, 1))
+#define pci_get_cachelnsz(dev) ((uint8_t)pci_read_config(dev, 0x0c, 1))
+#define pci_get_lattimer(dev) ((uint8_t)pci_read_config(dev, 0x0d, 1))
+#define pci_get_subvendor(dev) ((uint16_t)pci_read_config(dev, 0x2c, 2))
+#define pci_get_subdevice(dev) ((uint16_t)pci_read_config(dev, 0x2e, 2))
+#define pci_get_irq(dev) ((uint8_t)pci_read_config(dev, 0x3c, 1))
+#define pci_get_intpin(dev) ((uint8_t)pci_read_config(dev, 0x3d, 1))
+
+/* Each device is alone in a slot of bus 0, and no firmware has anything to say of it. */
+#define pci_get_domain(dev) ((void)(dev), 0)
+#define pci_get_bus(dev) ((void)(dev), 0)
+#define pci_get_function(dev) ((void)(dev), 0)
+int pci_get_slot(device_t dev);
+device_t pci_find_dbsf(uint32_t domain, uint8_t bus, uint8_t slot, uint8_t function);
+#define pci_get_ether(dev) ((void)(dev), (uint8_t *)NULL)
+#define pci_get_vpd_ident(dev, ident) ((void)(dev), (void)(ident), ENXIO)
+
+int pci_enable_busmaster(device_t dev);
+int pci_disable_busmaster(device_t dev);
+int pci_enable_io(device_t dev, int type);
+int pci_disable_io(device_t dev, int type);
+
+/* 0, with the capability's offset unless `offset` is NULL; or ENOENT or ENXIO. */
+int pci_find_cap(device_t dev, int capability, int *offset);
+int pci_find_extcap(device_t dev, int capability, int *offset);
+
+#define PCI_POWERSTATE_D0 0
+#define PCI_POWERSTATE_D1 1
+#define PCI_POWERSTATE_D2 2
+#define PCI_POWERSTATE_D3 3
+int pci_get_powerstate(device_t dev);
+int pci_set_powerstate(device_t dev, int state);
+#define pci_has_pm(dev) (pci_find_cap(dev, 0x01, NULL) == 0)
+
+/* In bytes, or 0 for a device that is not PCI Express. */
+int pci_get_max_read_req(device_t dev);
+int pci_set_max_read_req(device_t dev, int size);
+
+int pci_msix_count(device_t dev);
+/* The BAR's offset in configuration space, or -1. */
+int pci_msix_table_bar(device_t dev);
+int pci_msix_pba_bar(device_t dev);
+int pci_alloc_msix(device_t dev, int *count);
+int pci_release_msi(device_t dev);
+/* Plain MSI is never offered, so a driver falls back to its line. */
+#define pci_msi_count(dev) ((void)(dev), 0)
+int pci_alloc_msi(device_t dev, const int *count);
+
+#endif

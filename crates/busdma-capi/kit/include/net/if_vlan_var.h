@@ -1,0 +1,16 @@
+/* vlan(4) is accepted, and ignored: none is ever configured. */
+#ifndef BUSDMA_KIT_NET_IF_VLAN_VAR_H
+#define BUSDMA_KIT_NET_IF_VLAN_VAR_H
+
+#include <net/ethernet.h>
+
+#define VLAN_CAPABILITIES(ifp) ((void)(ifp))
+#define if_vlancap VLAN_CAPABILITIES
+#define if_vlantrunkinuse(ifp) ((ifp)->if_vlantrunk != NULL)
+#define if_getvlantrunk(ifp) ((ifp)->if_vlantrunk)
+
+typedef void (*vlan_config_fn)(void *arg, struct ifnet *ifp, uint16_t tag);
+EVENTHANDLER_DECLARE(vlan_config, vlan_config_fn);
+EVENTHANDLER_DECLARE(vlan_unconfig, vlan_config_fn);
+
+#endif

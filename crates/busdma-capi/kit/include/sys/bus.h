@@ -1,0 +1,159 @@
+/*
+ * newbus, on the library's devices. device_probe_and_attach() takes one from <busdma/pci.h>, and
+ * tries every driver that is linked in for the "pci" bus.
+ */
+#ifndef BUSDMA_KIT_SYS_BUS_H
+#define BUSDMA_KIT_SYS_BUS_H
+
+#include_next <sys/bus.h>
+
+#include <sys/eventhandler.h>
+#include <sys/module.h>
+#include <sys/sysctl.h>
+
+#include <busdma/kit_resource.h>
+
+/* A probe returns one of these, of which the highest wins, or an error number. */
+#define BUS_PROBE_SPECIFIC 0
+#define BUS_PROBE_VENDOR (-10)
+#define BUS_PROBE_DEFAULT (-20)
+#define BUS_PROBE_LOW_PRIORITY (-40)
+#define BUS_PROBE_GENERIC (-100)
+#define BUS_PROBE_HOOVER (-1000000)
+
+typedef struct devclass *devclass_t;
+typedef void (*kobjop_t)(void);
+
+typedef struct {
+	const char *name;
+	kobjop_t func;
+} device_method_t;
+
+typedef struct driver {
+	const char *name;
+	const device_method_t *methods;
+	size_t size; /* of the softc */
+	struct driver *base;
+} driver_t;
+
+/* A method of an interface that the kit lacks has no type, and so does not compile. */
+#define DEVMETHOD(name, func) { #name, (kobjop_t)(1 ? (func) : (name##_t *)NULL) }
+#define DEVMETHOD_END { NULL, NULL }
+#define KOBJMETHOD_END DEVMETHOD_END
+#define DECLARE_CLASS(driver) extern driver_t driver
+#define DEFINE_CLASS_0(name, driver, methods, size) driver_t driver = { #name, methods, size, NULL }
+#define DEFINE_CLASS_1(name, driver, methods, size, base) \
+	driver_t driver = { #name, methods, size, &(base) }
+
+/* The driver's function, or `fallback` if it has none. */
+kobjop_t busdma_kit_method(device_t dev, const char *name, kobjop_t fallback);
+#define BUSDMA_KIT_METHOD(dev, name, fallback) \
+	((name##_t *)busdma_kit_method(dev, #name, (kobjop_t)(fallback)))
+
+typedef int device_probe_t(device_t dev);
+typedef int device_attach_t(device_t dev);
+typedef int device_detach_t(device_t dev);
+typedef int device_shutdown_t(device_t dev);
+typedef int device_suspend_t(device_t dev);
+typedef int device_resume_t(device_t dev);
+typedef void bus_child_detached_t(device_t dev, device_t child);
+/* These two are accepted, and never called. */
+typedef int bus_print_child_t(device_t dev, device_t child);
+typedef void bus_driver_added_t(device_t dev, driver_t *driver);
+bus_print_child_t bus_generic_print_child;
+bus_driver_added_t bus_generic_driver_added;
+
+#define DEVICE_SHUTDOWN(dev) BUSDMA_KIT_METHOD(dev, device_shutdown, bus_generic_shutdown)(dev)
+#define DEVICE_SUSPEND(dev) BUSDMA_KIT_METHOD(dev, device_suspend, bus_generic_suspend)(dev)
+#define DEVICE_RESUME(dev) BUSDMA_KIT_METHOD(dev, device_resume, bus_generic_resume)(dev)
+
+struct busdma_kit_driver {
+	const char *bus;
+	driver_t *driver;
+	devclass_t *devclass;
+	modeventhand_t evhand;
+	void *arg;
+	STAILQ_ENTRY(busdma_kit_driver) link;
+};
+
+int busdma_kit_driver_event(module_t module, int event, void *driver);
+
+#define BUSDMA_KIT_DRIVER(name, bus_, driver_, devclass_, evhand_, arg_, order)		\
+	static struct busdma_kit_driver name##_##bus_##_driver_entry = { .bus = #bus_,	\
+		.driver = &(driver_), .devclass = devclass_, .evhand = evhand_, .arg = arg_ }; \
+	static moduledata_t name##_##bus_##_moduledata = { #bus_ "/" #name,		\
+		busdma_kit_driver_event, &name##_##bus_##_driver_entry };		\
+	DECLARE_MODULE(name##_##bus_, name##_##bus_##_moduledata, SI_SUB_DRIVERS, order)
+
+/* Before FreeBSD 14 a devclass_t follows the driver. Both forms work. */
+#define BUSDMA_KIT_DRIVER_13(name, bus, driver, devclass, ...) \
+	BUSDMA_KIT_DRIVER(name, bus, driver, &(devclass), __VA_ARGS__)
+#define BUSDMA_KIT_DRIVER_14(name, bus, driver, ...) \
+	BUSDMA_KIT_DRIVER(name, bus, driver, NULL, __VA_ARGS__)
+#define BUSDMA_KIT_EIGHTH(a, b, c, d, e, f, g, picked, ...) picked
+#define DRIVER_MODULE_ORDERED(...) \
+	BUSDMA_KIT_EIGHTH(__VA_ARGS__, BUSDMA_KIT_DRIVER_13, BUSDMA_KIT_DRIVER_14, ~)(__VA_ARGS__)
+#define DRIVER_MODULE(...) DRIVER_MODULE_ORDERED(__VA_ARGS__, SI_ORDER_MIDDLE)
+
+devclass_t devclass_find(const char *name);
+const char *devclass_get_name(devclass_t devclass);
+device_t devclass_get_device(devclass_t devclass, int unit);
+void *devclass_get_softc(devclass_t devclass, int unit);
+/* One more than the highest unit. */
+int devclass_get_maxunit(devclass_t devclass);
+/* The caller frees the list, as M_TEMP. */
+int devclass_get_devices(devclass_t devclass, device_t **list, int *count);
+
+/* It runs mi_startup() first. ENXIO if no driver wants the device. */
+int device_probe_and_attach(device_t dev);
+/*
+ * After this, and after a failed attach, the softc is freed. A resource, an interrupt handler, or a
+ * callout or task in the softc, that the driver has left behind is a finding.
+ */
+int device_detach(device_t dev);
+device_t device_add_child(device_t dev, const char *name, int unit);
+#define DEVICE_UNIT_ANY (-1)
+int device_delete_child(device_t dev, device_t child);
+int device_delete_children(device_t dev);
+/* The caller frees the list, as M_TEMP. */
+int device_get_children(device_t dev, device_t **list, int *count);
+
+/* Each does the same to every child. */
+int bus_generic_attach(device_t dev);
+int bus_generic_detach(device_t dev);
+int bus_generic_shutdown(device_t dev);
+int bus_generic_suspend(device_t dev);
+int bus_generic_resume(device_t dev);
+#define bus_attach_children(dev) ((void)bus_generic_attach(dev))
+
+void *device_get_softc(device_t dev);
+device_t device_get_parent(device_t dev);
+devclass_t device_get_devclass(device_t dev);
+driver_t *device_get_driver(device_t dev);
+const char *device_get_name(device_t dev);
+const char *device_get_nameunit(device_t dev);
+int device_get_unit(device_t dev);
+int device_is_attached(device_t dev);
+int device_is_alive(device_t dev);
+void *device_get_ivars(device_t dev);
+void device_set_ivars(device_t dev, void *ivars);
+const char *device_get_desc(device_t dev);
+void device_set_descf(device_t dev, const char *fmt, ...);
+#define device_set_desc(dev, text) device_set_descf(dev, "%s", text)
+#define device_set_desc_copy device_set_desc
+#define device_printf(dev, ...) busdma_kit_named_printf(device_get_nameunit(dev), __VA_ARGS__)
+
+/* No device is unplugged, or is put to sleep by its bus, and there is one memory domain. */
+#define bus_child_present(dev) ((void)(dev), -1)
+#define device_is_suspended(dev) ((void)(dev), 0)
+#define bus_get_domain(dev, domain) ((void)(dev), *(domain) = 0)
+
+/* Accepted, and ignored. */
+#define device_quiet(dev) ((void)(dev))
+#define device_get_sysctl_ctx(dev) ((void)(dev), (struct sysctl_ctx_list *)NULL)
+#define device_get_sysctl_tree(dev) ((void)(dev), busdma_kit_sysctl_add(NULL))
+#define bus_bind_intr busdma_kit_sysctl_ignore
+#define bus_describe_intr busdma_kit_sysctl_ignore
+#define devctl_notify busdma_kit_sysctl_ignore
+
+#endif

@@ -1,0 +1,52 @@
+/* sx(9): locks that are shared or exclusive, and that may be held while sleeping. */
+#ifndef BUSDMA_KIT_SYS_SX_H
+#define BUSDMA_KIT_SYS_SX_H
+
+#include <sys/kernel.h>
+
+/* The fields are the kit's. */
+struct sx {
+	const char *sx_name; /* NULL unless it is initialised */
+	const void *sx_owner;
+	int sx_depth, sx_sharers;
+	bool sx_recursive;
+};
+
+#define SX_DUPOK 0x1
+#define SX_NOWITNESS 0x4
+#define SX_RECURSE 0x20
+#define SX_NEW 0x40
+
+#define SA_UNLOCKED 0x0
+#define SA_LOCKED 0x1
+#define SA_SLOCKED 0x2
+#define SA_XLOCKED 0x4
+#define SX_UNLOCKED SA_UNLOCKED
+#define SX_LOCKED SA_LOCKED
+#define SX_SLOCKED SA_SLOCKED
+#define SX_XLOCKED SA_XLOCKED
+
+/* Misuse panics. */
+void sx_init_flags(struct sx *sx, const char *name, int flags);
+#define sx_init(sx, name) sx_init_flags(sx, name, 0)
+#define SX_SYSINIT(id, sx, name) BUSDMA_KIT_AT_LOAD(sx_init(sx, name))
+void sx_destroy(struct sx *sx);
+
+void sx_slock(struct sx *sx);
+void sx_xlock(struct sx *sx);
+int sx_try_slock(struct sx *sx);
+int sx_try_xlock(struct sx *sx);
+void sx_sunlock(struct sx *sx);
+void sx_xunlock(struct sx *sx);
+void sx_unlock(struct sx *sx);
+int sx_try_upgrade(struct sx *sx);
+void sx_downgrade(struct sx *sx);
+
+int sx_xlocked(const struct sx *sx);
+/* Sharers are only counted, so another thread's share passes for the caller's. */
+void busdma_kit_sx_assert(const struct sx *sx, int what, const char *site);
+#define sx_assert(sx, what) busdma_kit_sx_assert(sx, what, BUSDMA_SITE)
+
+int sx_sleep(const void *chan, struct sx *sx, int priority, const char *wmesg, int timo);
+
+#endif

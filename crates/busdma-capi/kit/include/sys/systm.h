@@ -1,0 +1,82 @@
+/* The library's sleep(9), and what every kernel file expects to have. */
+#ifndef BUSDMA_KIT_SYS_SYSTM_H
+#define BUSDMA_KIT_SYS_SYSTM_H
+
+#include <sys/param.h>
+#include_next <sys/systm.h>
+
+#include <sys/callout.h>
+#include <sys/kenv.h>
+#include <sys/libkern.h>
+#include <sys/queue.h>
+#include <sys/time.h>
+
+#include <machine/atomic.h>
+
+#include <busdma/kit_printf.h>
+
+/*
+ * Picks by the count of a macro's arguments. The kernel's malloc, free, pause and log take more than
+ * the C library's do, and a program may use both.
+ */
+#define BUSDMA_KIT_IF_SEVERAL(kernel, host, ...) BUSDMA_KIT_SIXTEENTH(__VA_ARGS__, kernel, kernel, \
+	kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, \
+	host, ~)
+#define BUSDMA_KIT_SIXTEENTH(a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, picked, ...) picked
+
+#define KASSERT(condition, message) do {					\
+	if (__predict_false(!(condition)))					\
+		busdma_kit_panic message;					\
+} while (0)
+#define MPASS(condition) KASSERT(condition, ("Assertion %s failed at %s", #condition, BUSDMA_SITE))
+#define CTASSERT(condition) _Static_assert(condition, #condition)
+#define __assert_unreachable() panic("unreachable code at %s", BUSDMA_SITE)
+
+/* The system has booted and has not panicked. */
+#define SCHEDULER_STOPPED() false
+#define KERNEL_PANICKED() false
+static const int cold __unused = 0;
+static const int dumping __unused = 0;
+static const u_long maxphys __unused = MAXPHYS;
+/* In pages. Drivers size what they set aside by it. */
+static const long physmem __unused = atop(1L << 30);
+/* The tunable boot_verbose. */
+extern int bootverbose;
+
+extern volatile int ticks;
+static const int tick __unused = 1000;
+#define tick_sbt SBT_1MS
+#define MSEC_2_TICKS(ms) max(1, ms)
+#define TICKS_2_MSEC(count) (count)
+
+/* It waits without sleeping in the kernel's sense, so any lock may be held. */
+void DELAY(int microseconds);
+#define cpu_spinwait() DELAY(1)
+
+/* A time is rounded up to whole ticks. */
+int busdma_kit_ticks_until(sbintime_t sbt, int flags);
+int busdma_kit_pause(const char *wmesg, int timo);
+#define pause(...) BUSDMA_KIT_IF_SEVERAL(busdma_kit_pause, pause, __VA_ARGS__)(__VA_ARGS__)
+#define pause_sbt(wmesg, sbt, precision, flags) \
+	busdma_kit_pause(wmesg, busdma_kit_ticks_until(sbt, flags))
+#define msleep_sbt(chan, mtx, priority, wmesg, sbt, precision, flags) \
+	msleep(chan, mtx, priority, wmesg, busdma_kit_ticks_until(sbt, flags))
+#define tsleep_sbt(chan, priority, wmesg, sbt, precision, flags) \
+	tsleep(chan, priority, wmesg, busdma_kit_ticks_until(sbt, flags))
+
+#define busdma_kit_log(level, ...) ((void)(level), (void)printf(__VA_ARGS__))
+#define log(...) BUSDMA_KIT_IF_SEVERAL(busdma_kit_log, log, __VA_ARGS__)(__VA_ARGS__)
+
+/* The program is both the kernel and its user, and is privileged. */
+#define copyin(from, to, len) (memcpy(to, from, len), 0)
+#define copyout(from, to, len) (memcpy(to, from, len), 0)
+#define securelevel_gt(credentials, level) ((void)(credentials), (level) < -1 ? EPERM : 0)
+#define priv_check(td, privilege) ((void)(td), 0)
+
+/* Boot-time tracing and notices of removal are accepted, and ignored. */
+#define TSENTER()
+#define TSEXIT()
+#define gone_in(version, message) ((void)0)
+#define gone_in_dev(dev, version, message) ((void)(dev))
+
+#endif

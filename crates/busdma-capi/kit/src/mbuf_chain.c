@@ -1,0 +1,287 @@
+/* mbuf(9): measuring, trimming, copying and reshaping chains. */
+#include <sys/mbuf.h>
+
+u_int
+m_length(struct mbuf *m, struct mbuf **last)
+{
+	u_int len = 0;
+
+	for (; m != NULL; m = m->m_next) {
+		len += (u_int)m->m_len;
+		if (last != NULL)
+			*last = m;
+	}
+	return (len);
+}
+
+u_int
+m_fixhdr(struct mbuf *m)
+{
+	m->m_pkthdr.len = (int)m_length(m, NULL);
+	return ((u_int)m->m_pkthdr.len);
+}
+
+static void
+trim_front(struct mbuf *m, int len)
+{
+	m->m_data += len;
+	m->m_len -= len;
+}
+
+void
+m_adj(struct mbuf *first, int len)
+{
+	int whole = (int)m_length(first, NULL), skip = imax(len, 0);
+	int keep = imax(whole - abs(len), 0);
+
+	if (first != NULL && (first->m_flags & M_PKTHDR) != 0)
+		first->m_pkthdr.len = len < 0 ? keep : first->m_pkthdr.len - (whole - keep);
+	for (struct mbuf *m = first; m != NULL; m = m->m_next) {
+		int cut = imin(skip, m->m_len);
+
+		trim_front(m, cut);
+		skip -= cut;
+		m->m_len = imin(m->m_len, keep);
+		keep -= m->m_len;
+		if (len < 0 && keep == 0) {
+			m_freem(m->m_next);
+			m->m_next = NULL;
+		}
+	}
+}
+
+void
+m_align(struct mbuf *m, int len)
+{
+	m->m_data = M_START(m) + rounddown2(M_SIZE(m) - len, sizeof(long));
+}
+
+void
+m_copydata(const struct mbuf *m, int offset, int len, caddr_t to)
+{
+	for (; len > 0; m = m->m_next) {
+		KASSERT(m != NULL && offset >= 0, ("m_copydata() is asked for bytes outside the chain"));
+		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
+
+		memcpy(to, m->m_data + skip, (size_t)count);
+		offset -= skip;
+		to += count;
+		len -= count;
+	}
+}
+
+static void
+copy_pkthdr(struct mbuf *to, const struct mbuf *from)
+{
+	to->m_flags |= from->m_flags & M_COPYFLAGS;
+	to->m_pkthdr = from->m_pkthdr;
+}
+
+void
+m_move_pkthdr(struct mbuf *to, struct mbuf *from)
+{
+	copy_pkthdr(to, from);
+	from->m_flags &= ~M_PKTHDR;
+}
+
+/* Moves bytes from the front of the next mbuf to the end of this one, which has room. */
+static void
+pull_from_next(struct mbuf *m, int count)
+{
+	memcpy(m->m_data + m->m_len, m->m_next->m_data, (size_t)count);
+	m->m_len += count;
+	trim_front(m->m_next, count);
+	if (m->m_next->m_len == 0)
+		m->m_next = m_free(m->m_next);
+}
+
+static bool
+next_fits(const struct mbuf *m)
+{
+	return (m->m_next != NULL && m->m_next->m_len <= M_TRAILINGSPACE(m));
+}
+
+void
+m_cat(struct mbuf *m, struct mbuf *tail)
+{
+	m_length(m, &m);
+	m->m_next = tail;
+	while (next_fits(m))
+		pull_from_next(m, m->m_next->m_len);
+}
+
+/* An mbuf with room for `len` bytes, or for a cluster's worth if that is less. */
+static struct mbuf *
+get_room(int len, int how, const char *site)
+{
+	return (busdma_kit_m_get(how, MT_DATA, 0, len > MLEN ? MCLBYTES : 0, site));
+}
+
+int
+busdma_kit_m_append(struct mbuf *first, int len, c_caddr_t from, const char *site)
+{
+	struct mbuf *m = first;
+
+	for (m_length(first, &m); len > 0; m = m->m_next) {
+		int count = imin(len, M_TRAILINGSPACE(m));
+
+		memcpy(m->m_data + m->m_len, from, (size_t)count);
+		m->m_len += count;
+		if ((first->m_flags & M_PKTHDR) != 0)
+			first->m_pkthdr.len += count;
+		from += count;
+		len -= count;
+		if (len > 0 && (m->m_next = get_room(len, M_NOWAIT, site)) == NULL)
+			return (0);
+	}
+	return (1);
+}
+
+/* The shortest chain that is `len` bytes long, after `offset` unused ones. Its bytes are not set. */
+static struct mbuf *
+get_chain(int offset, int len, int how, const char *site)
+{
+	struct mbuf *first = NULL, **link = &first;
+
+	do {
+		struct mbuf *m = *link = get_room(offset + len, how, site);
+
+		if (m == NULL) {
+			m_freem(first);
+			return (NULL);
+		}
+		m->m_data += offset;
+		m->m_len = imin(len, M_TRAILINGSPACE(m));
+		len -= m->m_len;
+		offset = 0;
+		link = &m->m_next;
+	} while (len > 0);
+	return (first);
+}
+
+struct mbuf *
+busdma_kit_m_devget(char *from, int len, int offset, struct ifnet *ifp,
+    void (*copy)(char *from, caddr_t to, u_int len), const char *site)
+{
+	struct mbuf *first = offset < 0 || offset > MHLEN ? NULL : get_chain(offset, len, M_NOWAIT, site);
+
+	if (first == NULL)
+		return (NULL);
+	first->m_flags |= M_PKTHDR;
+	first->m_pkthdr = (struct pkthdr){ .rcvif = ifp, .len = len };
+	for (struct mbuf *m = first; m != NULL; from += m->m_len, m = m->m_next) {
+		if (copy != NULL)
+			copy(from, m->m_data, (u_int)m->m_len);
+		else
+			memcpy(m->m_data, from, (size_t)m->m_len);
+	}
+	return (first);
+}
+
+struct mbuf *
+busdma_kit_m_dup(const struct mbuf *original, int how, const char *site)
+{
+	if (original == NULL)
+		return (NULL);
+	M_ASSERTPKTHDR(original);
+	int len = (int)m_length(__DECONST(struct mbuf *, original), NULL), done = 0;
+	struct mbuf *first = get_chain(0, len, how, site);
+	if (first == NULL)
+		return (NULL);
+	copy_pkthdr(first, original);
+	for (struct mbuf *m = first; m != NULL; done += m->m_len, m = m->m_next)
+		m_copydata(original, done, m->m_len, m->m_data);
+	return (first);
+}
+
+struct mbuf *
+busdma_kit_m_defrag(struct mbuf *m, int how, const char *site)
+{
+	if ((m->m_flags & M_PKTHDR) == 0)
+		return (m);
+	m_fixhdr(m);
+	struct mbuf *copy = busdma_kit_m_dup(m, how, site);
+	if (copy != NULL)
+		busdma_kit_m_freem(m, site);
+	return (copy);
+}
+
+/* The first mbuf stays the first, which callers rely on. */
+struct mbuf *
+busdma_kit_m_collapse(struct mbuf *first, int how, int most, const char *site)
+{
+	int count = 0;
+
+	for (const struct mbuf *m = first; m != NULL; m = m->m_next)
+		count++;
+	for (struct mbuf *m = first; count > most && m->m_next != NULL;) {
+		const struct mbuf *next = m->m_next;
+
+		if (next_fits(m)) {
+			pull_from_next(m, next->m_len);
+			count--;
+		} else if (next->m_next != NULL && next->m_len + next->m_next->m_len <= MCLBYTES) {
+			/* An empty cluster goes in, for at least those two to be pulled into. */
+			struct mbuf *cluster = get_room(MCLBYTES, how, site);
+
+			if (cluster == NULL)
+				return (NULL);
+			cluster->m_next = m->m_next;
+			m = m->m_next = cluster;
+			count++;
+		} else {
+			m = m->m_next;
+		}
+	}
+	return (count <= most ? first : NULL);
+}
+
+/* Puts an empty mbuf in front, which takes over the packet header. */
+static struct mbuf *
+add_first(struct mbuf *m, int how, const char *site)
+{
+	struct mbuf *first = get_room(0, how, site);
+
+	if (first == NULL) {
+		busdma_kit_m_freem(m, site);
+		return (NULL);
+	}
+	if ((m->m_flags & M_PKTHDR) != 0)
+		m_move_pkthdr(first, m);
+	first->m_next = m;
+	return (first);
+}
+
+struct mbuf *
+busdma_kit_m_pullup(struct mbuf *m, int len, const char *site)
+{
+	if (m->m_len >= len)
+		return (m);
+	bool has_room = m->m_len + M_TRAILINGSPACE(m) >= len;
+	if ((int)m_length(m, NULL) < len || (!has_room && len > MHLEN)) {
+		busdma_kit_m_freem(m, site);
+		return (NULL);
+	}
+	if (!has_room)
+		m = add_first(m, M_NOWAIT, site);
+	while (m != NULL && m->m_len < len)
+		pull_from_next(m, imin(len - m->m_len, m->m_next->m_len));
+	return (m);
+}
+
+struct mbuf *
+busdma_kit_m_prepend(struct mbuf *m, int len, int how, const char *site)
+{
+	if (M_LEADINGSPACE(m) >= len) {
+		trim_front(m, -len);
+	} else {
+		KASSERT(len <= MHLEN, ("%s: %d bytes do not fit in an mbuf", site, len));
+		if ((m = add_first(m, how, site)) == NULL)
+			return (NULL);
+		m_align(m, len);
+		m->m_len = len;
+	}
+	if ((m->m_flags & M_PKTHDR) != 0)
+		m->m_pkthdr.len += len;
+	return (m);
+}

@@ -1,0 +1,215 @@
+/* pci(9), on configuration space. */
+#include <dev/pci/pcireg.h>
+#include <dev/pci/pcivar.h>
+
+#include "private.h"
+
+/* A list that is longer than there is room for has a loop in it. */
+#define MOST_CAPABILITIES 48
+#define MOST_EXTENDED_CAPABILITIES 960
+
+static void
+change_bits(device_t dev, int reg, uint32_t mask, uint32_t bits)
+{
+	pci_write_config(dev, reg, (pci_read_config(dev, reg, 2) & ~mask) | bits, 2);
+}
+
+int
+pci_get_slot(device_t dev)
+{
+	return (busdma_kit_device_slot(dev));
+}
+
+device_t
+pci_find_dbsf(uint32_t domain, uint8_t bus, uint8_t slot, uint8_t function)
+{
+	return (domain == 0 && bus == 0 && function == 0 ? busdma_kit_device_in_slot(slot) : NULL);
+}
+
+int
+pci_enable_busmaster(device_t dev)
+{
+	change_bits(dev, PCIR_COMMAND, 0, PCIM_CMD_BUSMASTEREN);
+	return (0);
+}
+
+int
+pci_disable_busmaster(device_t dev)
+{
+	change_bits(dev, PCIR_COMMAND, PCIM_CMD_BUSMASTEREN, 0);
+	return (0);
+}
+
+static int
+set_decoding(device_t dev, int type, bool on)
+{
+	uint32_t bit = type == SYS_RES_IOPORT ? PCIM_CMD_PORTEN : PCIM_CMD_MEMEN;
+
+	if (type != SYS_RES_IOPORT && type != SYS_RES_MEMORY)
+		return (EINVAL);
+	change_bits(dev, PCIR_COMMAND, bit, on ? bit : 0);
+	return (0);
+}
+
+int
+pci_enable_io(device_t dev, int type)
+{
+	return (set_decoding(dev, type, true));
+}
+
+int
+pci_disable_io(device_t dev, int type)
+{
+	return (set_decoding(dev, type, false));
+}
+
+static int
+found_at(int at, int *offset)
+{
+	if (offset != NULL)
+		*offset = at;
+	return (0);
+}
+
+int
+pci_find_cap(device_t dev, int capability, int *offset)
+{
+	if ((pci_read_config(dev, PCIR_STATUS, 2) & PCIM_STATUS_CAPPRESENT) == 0)
+		return (ENXIO);
+	int at = pci_read_config(dev, PCIR_CAP_PTR, 1) & 0xfc;
+	for (int i = 0; i < MOST_CAPABILITIES && at != 0; i++) {
+		uint32_t header = pci_read_config(dev, at, 2);
+
+		if ((int)(header & 0xff) == capability)
+			return (found_at(at, offset));
+		at = header >> 8 & 0xfc;
+	}
+	return (ENOENT);
+}
+
+int
+pci_find_extcap(device_t dev, int capability, int *offset)
+{
+	if (pci_find_cap(dev, PCIY_EXPRESS, NULL) != 0)
+		return (ENXIO);
+	int at = PCIR_EXTCAP;
+	for (int i = 0; i < MOST_EXTENDED_CAPABILITIES && at != 0; i++) {
+		uint32_t header = pci_read_config(dev, at, 4);
+
+		if (header == UINT32_MAX)
+			break;
+		if ((int)(header & 0xffff) == capability)
+			return (found_at(at, offset));
+		at = header >> 20 & 0xffc;
+	}
+	return (ENOENT);
+}
+
+/* A register of a capability, or `missing` if the device does not have that. */
+static int64_t
+read_capability(device_t dev, int capability, int reg, int width, int64_t missing)
+{
+	int at;
+
+	if (pci_find_cap(dev, capability, &at) != 0)
+		return (missing);
+	return (pci_read_config(dev, at + reg, width));
+}
+
+int
+pci_get_powerstate(device_t dev)
+{
+	return (read_capability(dev, PCIY_PMG, PCIR_POWER_STATUS, 2, 0) & PCIM_PSTAT_DMASK);
+}
+
+int
+pci_set_powerstate(device_t dev, int state)
+{
+	int at;
+
+	if (pci_find_cap(dev, PCIY_PMG, &at) != 0)
+		return (EOPNOTSUPP);
+	if (state < PCI_POWERSTATE_D0 || state > PCI_POWERSTATE_D3)
+		return (EINVAL);
+	change_bits(dev, at + PCIR_POWER_STATUS, PCIM_PSTAT_DMASK, (uint32_t)state);
+	/* The longest that a change of state may take. */
+	DELAY(10000);
+	return (0);
+}
+
+int
+pci_get_max_read_req(device_t dev)
+{
+	int64_t control = read_capability(dev, PCIY_EXPRESS, PCIER_DEVICE_CTL, 2, -1);
+
+	return (control < 0 ? 0 : 128 << ((control & PCIEM_CTL_MAX_READ_REQUEST) >> 12));
+}
+
+int
+pci_set_max_read_req(device_t dev, int size)
+{
+	int at, shift = fls(imin(imax(size, 128), 4096) / 128) - 1;
+
+	if (pci_find_cap(dev, PCIY_EXPRESS, &at) != 0)
+		return (0);
+	change_bits(dev, at + PCIER_DEVICE_CTL, PCIEM_CTL_MAX_READ_REQUEST, (uint32_t)shift << 12);
+	return (128 << shift);
+}
+
+/* The library cannot turn on a table of one entry, so that counts as none. */
+int
+pci_msix_count(device_t dev)
+{
+	int last = read_capability(dev, PCIY_MSIX, PCIR_MSIX_CTRL, 2, 0) & PCIM_MSIXCTRL_TABLE_SIZE;
+
+	return (last == 0 ? 0 : imin(last + 1, MAXCPU));
+}
+
+static int
+msix_bar(device_t dev, int reg)
+{
+	int64_t place = read_capability(dev, PCIY_MSIX, reg, 4, -1);
+
+	return (place < 0 ? -1 : PCIR_BAR((int)(place & PCIM_MSIX_BIR_MASK)));
+}
+
+int
+pci_msix_table_bar(device_t dev)
+{
+	return (msix_bar(dev, PCIR_MSIX_TABLE));
+}
+
+int
+pci_msix_pba_bar(device_t dev)
+{
+	return (msix_bar(dev, PCIR_MSIX_PBA));
+}
+
+int
+pci_alloc_msix(device_t dev, int *count)
+{
+	int granted = imin(*count, pci_msix_count(dev));
+
+	if (*count <= 0)
+		return (EINVAL);
+	if (granted == 0)
+		return (ENODEV);
+	if (busdma_messages_enable(dev, &granted) != 0 || granted == 0)
+		return (ENXIO);
+	*count = granted;
+	return (0);
+}
+
+int
+pci_alloc_msi(device_t dev __unused, const int *count __unused)
+{
+	return (ENODEV);
+}
+
+int
+pci_release_msi(device_t dev)
+{
+	int none = 0;
+
+	return (busdma_messages_enable(dev, &none));
+}

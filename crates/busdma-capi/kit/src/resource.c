@@ -1,0 +1,176 @@
+/* Which resources and interrupt handlers each driver holds. The library does the granting. */
+#include <busdma/pci.h>
+
+#include "private.h"
+
+static MALLOC_DEFINE(M_RESOURCE, "resource", "granted resources");
+KIT_MUTEX(grants_lock, "resources");
+
+struct grant {
+	device_t dev;
+	struct resource *resource;
+	int type, rid;
+	const char *site;
+	const char *handler_site; /* NULL unless a handler is set up */
+	LIST_ENTRY(grant) link;
+};
+
+static LIST_HEAD(grant_list, grant) grants;
+
+/* A NULL device or resource matches any, and so does a type of 0 with any number. */
+static struct grant *
+find(const struct busdma_device *dev, const struct resource *resource, int type, int rid)
+{
+	struct grant *grant;
+
+	mtx_lock(&grants_lock);
+	LIST_FOREACH(grant, &grants, link) {
+		if ((dev == NULL || grant->dev == dev) && (resource == NULL || grant->resource == resource) &&
+		    (type == 0 || (grant->type == type && grant->rid == rid)))
+			break;
+	}
+	mtx_unlock(&grants_lock);
+	return (grant);
+}
+
+static struct grant *
+grant_of(device_t dev, const struct resource *resource)
+{
+	return (resource == NULL ? NULL : find(dev, resource, 0, 0));
+}
+
+struct resource *
+busdma_kit_resource_find(device_t dev, int type, int rid)
+{
+	const struct grant *grant = find(dev, NULL, type, rid);
+
+	return (grant == NULL ? NULL : grant->resource);
+}
+
+struct resource *
+busdma_kit_resource_alloc(device_t dev, int type, const int *rid, const char *site)
+{
+	struct resource *resource = busdma_resource_alloc(dev, type, *rid);
+
+	if (resource == NULL)
+		return (NULL);
+	struct grant *grant = busdma_kit_malloc(1, sizeof(*grant), M_RESOURCE, M_SURE, site);
+	*grant = (struct grant){ .dev = dev, .resource = resource, .type = type, .rid = *rid, .site = site };
+	mtx_lock(&grants_lock);
+	LIST_INSERT_HEAD(&grants, grant, link);
+	mtx_unlock(&grants_lock);
+	return (resource);
+}
+
+static void
+reclaim_handler(struct grant *grant)
+{
+	if (grant->handler_site == NULL)
+		return;
+	busdma_kit_report("leak", grant->handler_site, "an interrupt handler was never torn down");
+	busdma_irq_teardown(grant->dev, grant->resource);
+	grant->handler_site = NULL;
+}
+
+int
+busdma_kit_resource_release(device_t dev, struct resource *resource, const char *site)
+{
+	struct grant *grant = grant_of(dev, resource);
+
+	if (grant == NULL) {
+		busdma_kit_report("use-after-destroy", site, "a resource was released that is not held");
+		return (EINVAL);
+	}
+	reclaim_handler(grant);
+	mtx_lock(&grants_lock);
+	LIST_REMOVE(grant, link);
+	mtx_unlock(&grants_lock);
+	free(grant, M_RESOURCE);
+	return (busdma_resource_release(resource));
+}
+
+void
+busdma_kit_resources_release(device_t dev, const struct resource_spec *specs, struct resource **res,
+    const char *site)
+{
+	for (int i = 0; specs[i].type != -1; i++) {
+		if (res[i] != NULL)
+			busdma_kit_resource_release(dev, res[i], site);
+		res[i] = NULL;
+	}
+}
+
+int
+busdma_kit_resources_alloc(device_t dev, const struct resource_spec *specs, struct resource **res,
+    const char *site)
+{
+	int error = 0;
+
+	for (int i = 0; specs[i].type != -1; i++) {
+		res[i] = busdma_kit_resource_alloc(dev, specs[i].type, &specs[i].rid, site);
+		if (res[i] == NULL && (specs[i].flags & RF_OPTIONAL) == 0)
+			error = ENXIO;
+	}
+	if (error != 0)
+		busdma_kit_resources_release(dev, specs, res, site);
+	return (error);
+}
+
+int
+busdma_kit_intr_setup(device_t dev, struct resource *irq, int flags, driver_filter_t *filter,
+    driver_intr_t *handler, void *arg, void **cookiep, const char *site)
+{
+	struct grant *grant = grant_of(dev, irq);
+
+	if (grant == NULL)
+		return (EINVAL);
+	KASSERT(grant->handler_site == NULL, ("%s: the kit allows an interrupt just one handler", site));
+	int error = (bus_setup_intr)(dev, irq, flags, filter, handler, arg, cookiep);
+	if (error == 0)
+		grant->handler_site = site;
+	return (error);
+}
+
+int
+busdma_kit_intr_teardown(device_t dev, struct resource *irq, const void *cookie)
+{
+	struct grant *grant = grant_of(dev, irq);
+	int error = grant == NULL ? EINVAL : (bus_teardown_intr)(dev, irq, cookie);
+
+	if (error == 0)
+		grant->handler_site = NULL;
+	return (error);
+}
+
+rman_res_t
+rman_get_start(struct resource *resource)
+{
+	const struct grant *grant = grant_of(NULL, resource);
+
+	KASSERT(grant != NULL, ("rman_get_start() of a resource that is not held"));
+	if (grant->type == SYS_RES_IRQ)
+		return ((rman_res_t)grant->rid);
+	rman_res_t bar = pci_read_config(grant->dev, grant->rid, 4);
+	if (grant->type == SYS_RES_IOPORT)
+		return (rounddown2(bar, 4));
+	bool is_wide = (bar & 0x6) == 0x4;
+	if (is_wide)
+		bar |= (rman_res_t)pci_read_config(grant->dev, grant->rid + 4, 4) << 32;
+	return (rounddown2(bar, 16));
+}
+
+void
+busdma_kit_resources_sweep(device_t dev)
+{
+	struct grant *grant;
+
+	/* The handlers go first, since they use the registers. */
+	for (int rid = 0; rid <= MAXCPU; rid++) {
+		if ((grant = find(dev, NULL, SYS_RES_IRQ, rid)) != NULL)
+			reclaim_handler(grant);
+	}
+	while ((grant = find(dev, NULL, 0, 0)) != NULL) {
+		busdma_kit_report("leak", grant->site, "a resource was never released");
+		busdma_kit_resource_release(dev, grant->resource, grant->site);
+	}
+}

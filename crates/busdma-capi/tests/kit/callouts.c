@@ -1,0 +1,70 @@
+/* callout(9). */
+#include "../suite/rig.h"
+
+static struct callout callout, others[2];
+static struct mtx lock;
+static atomic_int calls, order;
+
+static void
+note(void *digit)
+{
+	order = order * 10 + (int)(intptr_t)digit;
+	calls++;
+}
+
+TEST(callouts_run_in_the_order_of_their_times_and_not_before)
+{
+	sbintime_t base = sbinuptime() + 20 * SBT_1MS;
+
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
+	/* The first holds up the thread until all are set. */
+	mtx_lock(&lock);
+	EQUAL(callout_reset(&callout, 1000 * hz, note, (void *)9), 0);
+	EQUAL(callout_reset_sbt(&callout, base, 0, note, (void *)1, C_ABSOLUTE), 1);
+	callout_reset_sbt(&others[1], base + 2 * SBT_1MS, 0, note, (void *)3, C_ABSOLUTE);
+	callout_reset_sbt(&others[0], base + SBT_1MS, 0, note, (void *)2, C_ABSOLUTE);
+	mtx_unlock(&lock);
+	AWAIT(calls == 3);
+	CHECK(order == 123 && sbinuptime() >= base);
+	CHECK(callout_active(&callout) && !callout_pending(&callout));
+	EQUAL(callout_drain(&callout), -1);
+	CHECK(!callout_active(&callout));
+}
+
+TEST(a_stop_under_the_lock_cancels_a_call_that_is_waiting_for_it)
+{
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
+	mtx_lock(&lock);
+	callout_reset(&callout, 1, note, NULL);
+	AWAIT(!callout_pending(&callout));
+	EQUAL(callout_stop(&callout), 1);
+	mtx_unlock(&lock);
+	callout_drain(&callout);
+	EQUAL(calls, 0);
+}
+
+static void
+repeat(void *arg __unused)
+{
+	calls++;
+	nap(5);
+	callout_schedule(&callout, 1);
+	calls++;
+}
+
+TEST(a_drained_callout_has_returned_and_has_not_set_itself_again)
+{
+	callout_init(&callout, 1);
+	callout_reset(&callout, 1, repeat, NULL);
+	AWAIT(calls % 2 == 1);
+	callout_drain(&callout);
+	CHECK(calls % 2 == 0 && !callout_pending(&callout));
+}
+
+TEST_PANICS("needs the callout's mutex", a_stop_without_the_lock_panics)
+{
+	callout_init_mtx(&callout, &Giant, 0);
+	callout_stop(&callout);
+}

@@ -1,0 +1,139 @@
+/* mbuf(9). An mbuf that a case leaves behind fails it, as a leak. */
+#include "../suite/rig.h"
+
+#include <sys/mbuf.h>
+
+static char *bytes;
+
+/* `count` mbufs that each have `each` of the bytes, at the end of their room. */
+static struct mbuf *
+chain(int count, int each)
+{
+	struct mbuf *first = NULL;
+
+	if (bytes == NULL)
+		bytes = pages(4);
+	while (count-- > 0) {
+		struct mbuf *m = m_get2(each, M_WAITOK, MT_DATA, count == 0 ? M_PKTHDR : 0);
+
+		m->m_data += M_SIZE(m) - each;
+		m->m_len = each;
+		memcpy(m->m_data, bytes + count * each, (size_t)each);
+		m->m_next = first;
+		m_fixhdr(m);
+		first = m;
+	}
+	return (first);
+}
+
+/* Checks a packet's bytes, frees it, and returns how many mbufs it had. */
+static int
+consume(struct mbuf *m, int from, int len)
+{
+	char copy[4 * PAGE];
+	int count = 0;
+
+	CHECK(m != NULL && (m->m_flags & M_PKTHDR) != 0);
+	CHECK(m->m_pkthdr.len == len && (int)m_length(m, NULL) == len);
+	m_copydata(m, 0, len, copy);
+	OK(memcmp(copy, bytes + from, (size_t)len));
+	for (; m != NULL; m = m_free(m))
+		count++;
+	return (count);
+}
+
+TEST(defragmenting_copies_into_the_fewest_clusters_and_keeps_the_header)
+{
+	struct mbuf *m = chain(50, 100);
+
+	m->m_flags |= M_VLANTAG;
+	m->m_pkthdr.ether_vtag = 7;
+	m = m_defrag(m, M_NOWAIT);
+	CHECK((m->m_flags & M_VLANTAG) != 0 && m->m_pkthdr.ether_vtag == 7);
+	EQUAL(consume(m, 0, 5000), 3);
+}
+
+TEST_ON("direct,fail-nth=2", a_chain_survives_a_failed_defragmentation)
+{
+	(void)DEVICE;
+	struct mbuf *m = chain(50, 100);
+	CHECK(m_defrag(m, M_NOWAIT) == NULL);
+	EQUAL(consume(m, 0, 5000), 50);
+}
+
+TEST(collapsing_keeps_the_first_mbuf_and_fails_when_it_cannot_reach_the_count)
+{
+	for (int most = 1; most <= 50; most++) {
+		struct mbuf *m = chain(50, 100);
+
+		/* The first is full, and the other 4,900 bytes need three clusters. */
+		CHECK(m_collapse(m, M_NOWAIT, most) == (most < 4 ? NULL : m));
+		CHECK(consume(m, 0, 5000) <= imax(most, 4));
+	}
+}
+
+TEST(trimming_crosses_mbufs_at_either_end)
+{
+	for (int len = 0; len <= 40; len += 5) {
+		struct mbuf *head = chain(3, 10), *tail = chain(3, 10);
+
+		m_adj(head, len);
+		consume(head, len, imax(30 - len, 0));
+		m_adj(tail, -len);
+		consume(tail, 0, imax(30 - len, 0));
+	}
+}
+
+TEST(pulling_up_joins_the_first_bytes_or_frees_the_chain)
+{
+	struct mbuf *m = m_pullup(chain(30, 10), 55);
+
+	CHECK(m->m_len >= 55);
+	consume(m, 0, 300);
+	CHECK(m_pullup(chain(3, 10), 31) == NULL);
+	CHECK(m_pullup(chain(30, 10), MHLEN + 1) == NULL);
+}
+
+TEST(bytes_can_be_added_at_either_end)
+{
+	struct mbuf *m = chain(1, MLEN), *copy;
+
+	m_adj(m, 4);
+	CHECK(m_append(m, 3000, bytes + MLEN));
+	M_PREPEND(m, 4, M_NOWAIT);
+	copy = m_dup(m, M_NOWAIT);
+	M_PREPEND(m, 8, M_NOWAIT);
+	EQUAL(m->m_len, 8);
+	m_adj(m, 8);
+	EQUAL(consume(m, 0, MLEN + 3000), 4);
+	EQUAL(consume(copy, 0, MLEN + 3000), 2);
+	m = m_devget(bytes, MCLBYTES, 2, NULL, NULL);
+	EQUAL(M_LEADINGSPACE(m), 2);
+	EQUAL(consume(m, 0, MCLBYTES), 2);
+}
+
+static void
+count_release(struct mbuf *m)
+{
+	++*(int *)m->m_ext.ext_arg1;
+}
+
+TEST(a_drivers_own_buffer_is_given_back_to_it)
+{
+	struct mbuf *m = m_gethdr(M_WAITOK, MT_DATA);
+	char buf[8];
+	int releases = 0;
+
+	MEXTADD(m, buf, sizeof(buf), count_release, &releases, NULL, M_RDONLY, EXT_NET_DRV);
+	CHECK(mtod(m, char *) == buf && !M_WRITABLE(m));
+	m_freem(m);
+	EQUAL(releases, 1);
+}
+
+TEST_PANICS("the mbuf block", freeing_an_mbuf_twice_panics)
+{
+	struct mbuf *m = m_get(M_WAITOK, MT_DATA);
+
+	m_freem(m);
+	m_freem(m);
+}

@@ -1,0 +1,88 @@
+/* taskqueue(9). */
+#include "../suite/rig.h"
+
+#include <sys/taskqueue.h>
+
+static struct taskqueue *queue;
+static atomic_int order, begun, ended, may_end;
+
+static void
+create(int threads)
+{
+	queue = taskqueue_create("tests", M_WAITOK, taskqueue_thread_enqueue, &queue);
+	OK(taskqueue_start_threads(&queue, threads, PI_NET, "tests"));
+}
+
+static void
+note(void *digit, int pending)
+{
+	order = order * 100 + (int)(intptr_t)digit * 10 + pending;
+}
+
+static void
+linger(void *context __unused, int pending __unused)
+{
+	begun++;
+	AWAIT(may_end);
+	nap(5);
+	ended++;
+}
+
+TEST(tasks_run_by_priority_and_once_for_all_their_requests)
+{
+	struct task low = TASK_INITIALIZER(0, note, (void *)1), high = TASK_INITIALIZER(5, note, (void *)2);
+	struct task cancelled = TASK_INITIALIZER(0, note, (void *)3);
+	u_int pending;
+
+	create(1);
+	taskqueue_block(queue);
+	taskqueue_enqueue(queue, &low);
+	taskqueue_enqueue(queue, &cancelled);
+	taskqueue_enqueue(queue, &high);
+	taskqueue_enqueue(queue, &low);
+	CHECK(taskqueue_cancel(queue, &cancelled, &pending) == 0 && pending == 1 && order == 0);
+	taskqueue_unblock(queue);
+	taskqueue_free(queue);
+	EQUAL(order, 2112);
+}
+
+TEST(a_running_task_cannot_be_cancelled_and_a_drain_waits_for_it)
+{
+	struct task task = TASK_INITIALIZER(0, linger, NULL);
+
+	taskqueue_enqueue(taskqueue_thread, &task);
+	AWAIT(begun == 1);
+	EQUAL(taskqueue_cancel(taskqueue_thread, &task, NULL), EBUSY);
+	may_end = true;
+	taskqueue_drain(taskqueue_thread, &task);
+	EQUAL(ended, 1);
+}
+
+TEST(draining_a_queue_waits_for_every_thread)
+{
+	struct task tasks[5];
+
+	create(2);
+	for (int i = 0; i < 5; i++) {
+		TASK_INIT(&tasks[i], 0, linger, NULL);
+		taskqueue_enqueue(queue, &tasks[i]);
+	}
+	AWAIT(begun == 2);
+	may_end = true;
+	taskqueue_drain_all(queue);
+	EQUAL(ended, 5);
+	taskqueue_free(queue);
+}
+
+TEST(a_timed_task_runs_unless_it_is_cancelled)
+{
+	struct timeout_task task;
+	u_int pending;
+
+	TIMEOUT_TASK_INIT(taskqueue_swi, &task, 0, note, (void *)4);
+	EQUAL(taskqueue_enqueue_timeout(taskqueue_swi, &task, 1000 * hz), 0);
+	CHECK(taskqueue_cancel_timeout(taskqueue_swi, &task, &pending) == 0 && pending == 1);
+	taskqueue_enqueue_timeout(taskqueue_swi, &task, 1);
+	AWAIT(order == 41);
+	taskqueue_drain_timeout(taskqueue_swi, &task);
+}

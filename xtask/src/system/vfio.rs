@@ -97,7 +97,7 @@ fn fetch_kernel(folder: &Path, series: &str) -> Result<PathBuf> {
             .args(["download", package]),
     )?;
     let unpack = "dpkg-deb --fsys-tarfile ./*.deb | tar -x --wildcards './boot/vmlinuz-*' \
-            '*/vfio/*.ko*' '*/nvme/host/*.ko*' '*/irqbypass.ko*' '*/crc*.ko*' '*/t10-pi.ko*'
+            '*/vfio/*.ko*' '*/nvme/*.ko*' '*/irqbypass.ko*' '*/crc*.ko*' '*/kernel/block/*.ko*'
         rm ./*.deb
         mv boot/vmlinuz-* vmlinuz";
     bash(folder, unpack, &[])?;

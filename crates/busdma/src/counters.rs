@@ -1,6 +1,14 @@
 //! What a bus has done so far.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{cell::Cell, fmt, sync::atomic::Ordering::Relaxed};
+
+use crate::{
+    port::{Lock, Platform},
+    support::list::{Link, Linked, List},
+};
+
+/// The maps that are counted in one hold of the lock.
+const BATCH: usize = 16;
 
 /// A bus's totals since it was built, and the state of its bounce pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,45 +28,151 @@ pub struct Counters {
     pub waiting_loads: usize,
     /// The size of the bounce pool.
     pub pool_pages: usize,
-    /// The pages of the pool that loads hold now.
+    /// The pages of the pool that loads hold now, wholly or in part.
     pub pool_pages_in_use: usize,
 }
 
-/// One map's share of the totals, so that a load writes no shared cache line.
-#[derive(Default)]
-pub(crate) struct MapCounters {
-    loads: Tally,
-    segments: Tally,
-    bounced_bytes: Tally,
+/// The part of the bounce pool that one tag can use, in pages. It displays as a sentence, to follow a
+/// refusal in a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BounceSpace {
+    /// Those that no load holds any of.
+    pub free: usize,
+    /// Those that it has now.
+    pub size: usize,
+    /// Those that it may grow to, as maps are created.
+    pub allowed: usize,
 }
 
-impl MapCounters {
-    #[inline]
+impl fmt::Display for BounceSpace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            free,
+            size,
+            allowed,
+        } = self;
+        write!(
+            f,
+            "{free} of the tag's {size} bounce page(s) are free, and {allowed} are allowed"
+        )
+    }
+}
+
+/// Loads, segments and bounced bytes. They wrap.
+type Sums = [u64; 3];
+
+/// One map's share of the totals, so that a load writes no shared cache line.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Tally {
+    /// These two are under the lock.
+    link: Link<Self>,
+    collected: Cell<Sums>,
+    counts: [Count; 3],
+}
+
+impl Linked for Tally {
+    fn link(&self) -> &Link<Self> {
+        &self.link
+    }
+}
+
+impl Tally {
+    #[inline(always)]
     pub(crate) fn count_load(&self, segments: usize) {
-        self.loads.add(1);
-        self.segments.add(segments as u64);
+        self.counts[0].add(1);
+        self.counts[1].add(segments as u64);
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_bounced(&self, bytes: usize) {
+        self.counts[2].add(bytes as u64);
+    }
+}
+
+/// The tallies of a bus's maps, and what has been collected from them. It is under the platform's lock.
+#[derive(Default)]
+pub(crate) struct Census {
+    tallies: List<Tally>,
+    len: Cell<usize>,
+    sums: Cell<Sums>,
+}
+
+// SAFETY: every method takes the lock, and a tally's counts are atomic.
+unsafe impl Send for Census {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Census {}
+
+impl Census {
+    /// # Safety
+    ///
+    /// The tally is new, stays where it is, and is removed before it goes.
+    #[inline]
+    pub(crate) unsafe fn add(&self, platform: &dyn Platform, tally: &Tally) {
+        let _lock = Lock::take(platform);
+        self.len.update(|len| len + 1);
+        // SAFETY: the caller's promise.
+        unsafe { self.tallies.insert(tally, None) };
+    }
+
+    /// # Safety
+    ///
+    /// The tally has been added.
+    #[inline]
+    pub(crate) unsafe fn remove(&self, platform: &dyn Platform, tally: &Tally) {
+        let _lock = Lock::take(platform);
+        self.len.update(|len| len - 1);
+        self.collect(tally);
+        // SAFETY: the caller's promise.
+        unsafe { self.tallies.remove(tally) };
+    }
+
+    /// Each tally that is collected goes to the back, so the lock can be let go at any point.
+    pub(crate) fn counters(&self, platform: &dyn Platform) -> Counters {
+        let mut left = None;
+        loop {
+            let _lock = Lock::take(platform);
+            let left = left.get_or_insert(self.len.get());
+            for tally in core::iter::from_fn(|| self.tallies.first()).take(BATCH.min(*left)) {
+                self.collect(tally);
+                // SAFETY: it is on the list.
+                unsafe {
+                    self.tallies.remove(tally);
+                    self.tallies.insert(tally, None);
+                }
+            }
+            *left = left.saturating_sub(BATCH);
+            if *left == 0 {
+                let [loads, segments, bounced_bytes] = self.sums.get();
+                return Counters {
+                    loads,
+                    segments,
+                    bounced_bytes,
+                    ..Counters::default()
+                };
+            }
+        }
     }
 
     #[inline]
-    pub(crate) fn count_bounced(&self, bytes: usize) {
-        self.bounced_bytes.add(bytes as u64);
-    }
-
-    pub(crate) fn add_to(&self, totals: &mut Counters) {
-        totals.loads = totals.loads.wrapping_add(self.loads.get());
-        totals.segments = totals.segments.wrapping_add(self.segments.get());
-        totals.bounced_bytes = totals.bounced_bytes.wrapping_add(self.bounced_bytes.get());
+    fn collect(&self, tally: &Tally) {
+        let now = tally.counts.each_ref().map(Count::get);
+        let (before, sums) = (tally.collected.replace(now), self.sums.get());
+        (self.sums).set(core::array::from_fn(|i| {
+            sums[i].wrapping_add(now[i].wrapping_sub(before[i]))
+        }));
     }
 }
 
 /// A count with one writer, which therefore needs no locked instruction.
 #[derive(Default)]
-struct Tally(
+struct Count(
     #[cfg(target_has_atomic = "64")] core::sync::atomic::AtomicU64,
     #[cfg(not(target_has_atomic = "64"))] [core::sync::atomic::AtomicU32; 2],
 );
 
-impl Tally {
+impl Count {
     #[inline]
     fn add(&self, amount: u64) {
         let sum = self.get().wrapping_add(amount);

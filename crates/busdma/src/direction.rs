@@ -1,6 +1,4 @@
-//! Which way the data flows, as a value and as a type.
-
-use crate::{Buffer, BufferMut};
+//! Which way the data flows, and the syncs that go with it.
 
 /// What a device may do with a mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,34 +24,50 @@ impl Direction {
     }
 }
 
-/// A direction in which a buffer of type `B` may be loaded. Sealed.
-#[diagnostic::on_unimplemented(
-    message = "`{B}` cannot be loaded in the direction `{Self}`",
-    note = "`ToDevice` takes any `Buffer`; `FromDevice` and `Bidirectional` need a `BufferMut`"
-)]
-pub trait DirectionFor<B>: sealed::Sealed<B> + Copy + Send + Sync + 'static {
-    /// The direction as a value.
-    const DIRECTION: Direction;
+bitflags::bitflags! {
+    /// What a sync does. As on the manual page, "read" and "write" are the driver's view of the
+    /// transfer: in a read the device writes memory.
+    ///
+    /// Combine PRE operations or POST operations, not both.
+    #[doc(alias = "bus_dmasync_op_t")]
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub struct SyncOps: u32 {
+        /// Before the device writes memory.
+        const PREREAD = 1;
+        /// After the device has written memory, before the CPU reads it.
+        const POSTREAD = 2;
+        /// After the CPU has written memory, before the device reads it.
+        const PREWRITE = 4;
+        /// After the device has read memory.
+        const POSTWRITE = 8;
+    }
 }
 
-mod sealed {
-    pub trait Sealed<B> {}
-}
+impl SyncOps {
+    /// Both PRE operations, as for a ring.
+    pub const PRE: Self = Self::PREREAD.union(Self::PREWRITE);
+    /// Both POST operations.
+    pub const POST: Self = Self::POSTREAD.union(Self::POSTWRITE);
 
-macro_rules! direction {
-    ($name:ident, $buffer:ident) => {
-        #[doc = concat!("[`Direction::", stringify!($name), "`] as a type.")]
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-        pub struct $name;
+    pub(crate) const READS: Self = Self::PREREAD.union(Self::POSTREAD);
 
-        impl<B> sealed::Sealed<B> for $name where B: $buffer {}
-
-        impl<B: $buffer> DirectionFor<B> for $name {
-            const DIRECTION: Direction = Direction::$name;
+    /// The operations that hand the bytes of a transfer to the device.
+    #[inline]
+    pub const fn before(direction: Direction) -> Self {
+        match direction {
+            Direction::ToDevice => Self::PREWRITE,
+            Direction::FromDevice => Self::PREREAD,
+            Direction::Bidirectional => Self::PRE,
         }
-    };
-}
+    }
 
-direction!(ToDevice, Buffer);
-direction!(FromDevice, BufferMut);
-direction!(Bidirectional, BufferMut);
+    /// The operations that take them back.
+    #[inline]
+    pub const fn after(direction: Direction) -> Self {
+        match direction {
+            Direction::ToDevice => Self::POSTWRITE,
+            Direction::FromDevice => Self::POSTREAD,
+            Direction::Bidirectional => Self::POST,
+        }
+    }
+}

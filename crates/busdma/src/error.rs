@@ -70,14 +70,20 @@ pub enum Error {
         users: usize,
     },
     /// The load would have to wait: for bounce space, or behind earlier loads.
-    #[error("a load that needs {pages} bounce page(s) would have to wait")]
+    ///
+    /// [`Tag::bounce_space`](crate::Tag::bounce_space) says how much is free, and how much is allowed.
+    #[error(
+        "a load that needs {pages} bounce page(s) would have to wait; \
+         `BusBuilder::bounce_pages` raises the pool's limit"
+    )]
     WouldWait {
         /// The bounce pages that it needs.
         pages: usize,
     },
     /// No amount of waiting would give the load its bounce space.
     #[error(
-        "the load needs {pages} bounce page(s), but the pool can give this tag only {capacity}"
+        "the load needs {pages} bounce page(s), but the pool can give this tag only {capacity}; \
+         `BusBuilder::bounce_pages` raises the pool's limit"
     )]
     PoolTooSmall {
         /// The bounce pages that it needs.

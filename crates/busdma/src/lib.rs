@@ -7,12 +7,13 @@ extern crate std;
 
 mod address;
 mod bus;
-#[cfg(feature = "kthread")]
-mod callback_thread;
 mod counters;
 mod direction;
 mod engine;
 mod error;
+mod iova;
+mod limits;
+mod map;
 #[cfg(all(test, loom))]
 mod model;
 pub mod observe;
@@ -26,10 +27,13 @@ mod tag;
 
 pub use address::{BusAddr, PhysAddr, Segment};
 pub use bus::{Bus, BusBuilder};
-pub use counters::Counters;
-pub use direction::{Bidirectional, Direction, DirectionFor, FromDevice, ToDevice};
+pub use counters::{BounceSpace, Counters};
+pub use direction::Direction;
 pub use error::{Errno, Error, Rejected};
+pub use limits::TagId;
 pub use safe::{
-    Buffer, BufferMut, DmaBuffer, Loading, Map, Mapped, Memory, Object, ObjectPool, Transfer,
+    Bidirectional, DirectionFor, DmaBuffer, Fill, FromDevice, Loading, Map, Mapped, Memory, Object,
+    ObjectPool, ToDevice, Transfer,
 };
-pub use tag::{Tag, TagBuilder, TagId};
+pub use source::buffer::{Buffer, BufferMut};
+pub use tag::{Tag, TagBuilder};

@@ -1,9 +1,10 @@
 //! Watching a bus from outside, as a checker or a tracer does.
 //!
-//! An observed bus sends every load down the general path. A bus with no observer pays nothing.
+//! An observed bus runs the same engine as any other, and reports each call before and after it.
 
 use core::{ops::Range, panic::Location};
 
+pub use crate::engine::{Cause, Decision};
 use crate::{
     Error, TagId,
     raw::{RawMap, SyncOps},
@@ -100,6 +101,8 @@ pub enum Operation {
         /// Whether the safe API made the call. After a transfer's POST sync its buffer may be
         /// borrowed, and nothing else may touch it until the end of the next PRE sync.
         safe: bool,
+        /// Whether this is a PREREAD that gives up what the bytes held, and so copies nothing in.
+        fill: bool,
     },
     /// The CPU copies items into or out of a [`Memory`](crate::Memory), between `before` and `after`.
     /// A simulated device must not touch that memory meanwhile.
@@ -107,52 +110,4 @@ pub enum Operation {
     Access,
     /// Unloads a map, or cancels its deferred load.
     Unload,
-}
-
-/// A step in planning a load. Offsets count from the start of the load.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Decision {
-    /// The plan so far does not work, and planning starts over.
-    Retry,
-    /// A segment other than the first starts here.
-    #[non_exhaustive]
-    Cut {
-        /// Where.
-        offset: usize,
-        /// Why the previous one ends.
-        cause: Cause,
-    },
-    /// These bytes go to bounce space.
-    #[non_exhaustive]
-    Bounce {
-        /// Where they start.
-        offset: usize,
-        /// How many there are.
-        len: usize,
-        /// Why.
-        cause: Cause,
-    },
-}
-
-/// The reason for a [`Decision`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Cause {
-    /// The next bytes lie elsewhere on the bus.
-    Gap,
-    /// One side is bounced and the other is not.
-    BounceEdge,
-    /// The tag's alignment.
-    Alignment,
-    /// The tag's boundary.
-    Boundary,
-    /// The tag's `max_segment_size`.
-    SegmentSize,
-    /// The tag's `max_segments`, on a tag that coalesces.
-    SegmentCount,
-    /// The exclusion window of this tag in the chain.
-    Window(TagId),
-    /// The bytes share a cache line with other data, and the device may write them.
-    CacheLine,
 }

@@ -34,12 +34,16 @@ typedef struct bus_dma_segment {
 #define BUS_DMA_NOWRITE 0x100 /* for a load: the device only reads */
 #define BUS_DMA_NOCACHE 0x200
 #define BUS_DMA_KEEP_PG_OFFSET 0x400
+#define BUS_DMA_LOAD_MBUF 0x800 /* for a load: the buffer shares no cache line with other data */
+#define BUS_DMA_STRICT_ORDER 0x10000 /* for a tag: no load overtakes one that is deferred */
 
 typedef int bus_dmasync_op_t;
 #define BUS_DMASYNC_PREREAD 1
 #define BUS_DMASYNC_POSTREAD 2
 #define BUS_DMASYNC_PREWRITE 4
 #define BUS_DMASYNC_POSTWRITE 8
+/* With PREREAD alone: the buffer's old bytes do not matter, so none are copied into bounce space. */
+#define BUS_DMASYNC_FILL 0x10
 
 typedef enum { BUS_DMA_LOCK = 1, BUS_DMA_UNLOCK = 2 } bus_dma_lock_op_t;
 
@@ -75,6 +79,8 @@ BUSDMA_API int busdma_map_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *ma
 BUSDMA_API int busdma_map_destroy(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
 BUSDMA_API void busdma_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op,
     const char *site);
+BUSDMA_API void busdma_sync_range(bus_dma_tag_t dmat, bus_dmamap_t map, bus_size_t offset,
+    bus_size_t len, bus_dmasync_op_t op, const char *site);
 BUSDMA_API void busdma_unload(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
 BUSDMA_API int busdma_memory_alloc(bus_dma_tag_t dmat, void **vaddr, int flags,
     bus_dmamap_t *mapp, const char *site);
@@ -99,12 +105,23 @@ busdma_tag_create_at(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boun
 	return (busdma_tag_create(&t, filtfunc, filtfuncarg, dmat, site));
 }
 
+/* A map's first word, and the only one that is not private, has the operations that do anything. */
+#define BUSDMA_SYNC_MATTERS(map, op) ((map) != NULL && (*(const int *)(const void *)(map) & (op)) != 0)
+
 BUSDMA_INLINE void
 busdma_sync_at(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op, const char *site)
 {
-	/* A map's first word, and the only one that is not private, has the operations that do anything. */
-	if (map != NULL && (*(const int *)(const void *)map & op) != 0)
+	if (BUSDMA_SYNC_MATTERS(map, op))
 		busdma_sync(dmat, map, op, site);
+	__atomic_signal_fence(__ATOMIC_SEQ_CST);
+}
+
+BUSDMA_INLINE void
+busdma_sync_range_at(bus_dma_tag_t dmat, bus_dmamap_t map, bus_size_t offset, bus_size_t len,
+    bus_dmasync_op_t op, const char *site)
+{
+	if (BUSDMA_SYNC_MATTERS(map, op))
+		busdma_sync_range(dmat, map, offset, len, op, site);
 	__atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 
@@ -156,6 +173,15 @@ bus_dmamap_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op)
 	busdma_sync_at(dmat, map, op, NULL);
 }
 #define bus_dmamap_sync(...) busdma_sync_at(__VA_ARGS__, BUSDMA_SITE)
+
+/* Syncs only these bytes of the load. Any that lie past its end are left out. */
+BUSDMA_INLINE void
+bus_dmamap_sync_range(bus_dma_tag_t dmat, bus_dmamap_t map, bus_size_t offset, bus_size_t len,
+    bus_dmasync_op_t op)
+{
+	busdma_sync_range_at(dmat, map, offset, len, op, NULL);
+}
+#define bus_dmamap_sync_range(...) busdma_sync_range_at(__VA_ARGS__, BUSDMA_SITE)
 
 BUSDMA_INLINE void
 bus_dmamap_unload(bus_dma_tag_t dmat, bus_dmamap_t map)

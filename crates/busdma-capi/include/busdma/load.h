@@ -15,6 +15,8 @@ struct busdma_loaded {
 };
 
 #define BUSDMA_WOULD_WAIT (-1)
+/* A flag for a load whose caller only reads the segments, and so needs no copy of them. */
+#define BUSDMA_SEGMENTS_UNCHANGED 0x20000
 
 /* These three never wait. */
 BUSDMA_API struct busdma_loaded busdma_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf,

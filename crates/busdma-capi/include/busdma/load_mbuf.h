@@ -68,7 +68,7 @@ busdma_next_mbuf(const struct busdma_source *source, struct busdma_cursor *curso
 		if (len != 0 && !BUSDMA_MBUF_UNMAPPED(m)) {
 			cursor->pointer = m->m_data;
 			cursor->len = (size_t)len;
-			return (BUSDMA_VIRTUAL);
+			return (BUSDMA_CLUSTER);
 		}
 	}
 	return (BUSDMA_END);
@@ -96,6 +96,9 @@ busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first
 {
 	struct busdma_buffer buffers[16], *end = buffers;
 
+	flags |= BUS_DMA_LOAD_MBUF;
+	if (first != NULL && first->m_next == NULL && first->m_len > 0 && !BUSDMA_MBUF_UNMAPPED(first))
+		return (busdma_load(dmat, map, first->m_data, (size_t)first->m_len, flags, site));
 	for (const struct mbuf *m = first; m != NULL && end != buffers + 16; m = m->m_next) {
 		long len = m->m_len;
 
@@ -135,7 +138,8 @@ busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *
 {
 	if (segs == NULL || nsegs == NULL)
 		return (EINVAL);
-	struct busdma_loaded loaded = busdma_load_chain(dmat, map, m, flags, site);
+	struct busdma_loaded loaded =
+	    busdma_load_chain(dmat, map, m, flags | BUSDMA_SEGMENTS_UNCHANGED, site);
 	for (int i = 0; i < loaded.nseg; i++)
 		segs[i] = loaded.segs[i];
 	*nsegs = loaded.nseg;

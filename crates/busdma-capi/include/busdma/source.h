@@ -14,7 +14,8 @@ enum busdma_piece {
 	BUSDMA_VIRTUAL,  /* len bytes at pointer */
 	BUSDMA_PHYSICAL, /* len bytes at physical */
 	BUSDMA_USER,     /* len bytes at pointer, in the address space that `space` names */
-	BUSDMA_INVALID   /* the load fails with EINVAL */
+	BUSDMA_INVALID,  /* the load fails with EINVAL */
+	BUSDMA_CLUSTER   /* as BUSDMA_VIRTUAL, in cache lines that hold no other data */
 };
 
 /* One walk. `item` starts as the source's object, and `index` and `done` as 0. */

@@ -2,12 +2,12 @@
 
 use core::{ffi::c_int, ptr, slice, sync::atomic::Ordering::SeqCst};
 
-use busdma::{Direction, Error, Segment, raw::RawMap, source::Fragment};
+use busdma::{Direction, Error, Segment, raw::RawMap, source::Source};
 
 use super::{
-    BUS_DMA_NOWRITE,
-    map::MapHandle,
-    source::{Buffer, Buffers, Pieces},
+    BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED,
+    handle::{MapHandle, Owner},
+    source::{Buffer, Buffers, Pieces, fragment},
     tag::TagHandle,
 };
 use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
@@ -48,30 +48,58 @@ impl Loaded {
         }
     }
 
-    #[inline]
-    fn of(outcome: Result<&[Segment], Error>) -> Self {
-        match outcome {
-            Ok(segments) => Self::done(segments),
-            Err(Error::WouldWait { .. }) => Self::failed(BUSDMA_WOULD_WAIT),
-            Err(error) => Self::failed(error.into()),
+    #[cold]
+    fn refused(error: &Error) -> Self {
+        match error {
+            Error::WouldWait { .. } => Self::failed(BUSDMA_WOULD_WAIT),
+            &error => Self::failed(error.into()),
         }
     }
 
-    /// For a map that may not be plain. The caller has it to itself, and has told no device yet.
-    unsafe fn shown(map: &MapHandle, outcome: Result<&[Segment], Error>) -> Self {
-        let loaded = Self::of(outcome);
-        let (Some(copy), Ok(own)) = (&map.copy, outcome) else {
-            return loaded;
+    /// The caller has the map to itself, and has told no device yet.
+    #[inline(always)]
+    unsafe fn of(map: &MapHandle, outcome: Result<&[Segment], Error>, flags: c_int) -> Self {
+        let segments = match &outcome {
+            Ok(segments) => segments,
+            Err(error) => return Self::refused(error),
         };
-        match copy.of(own) {
-            Ok(segments) => Self { segments, ..loaded },
+        map.note_load();
+        match map.copy.is_none() || flags & BUSDMA_SEGMENTS_UNCHANGED != 0 {
+            true => Self::done(segments),
+            // SAFETY: the caller's promise.
+            false => unsafe { Self::copied(map) },
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn copied(map: &MapHandle) -> Self {
+        let own = map.raw().segments();
+        match map
+            .copy
+            .as_ref()
+            .map_or(Ok(own.as_ptr()), |copy| copy.of(own))
+        {
+            Ok(segments) => Self {
+                segments,
+                ..Self::done(own)
+            },
             Err(error) => {
-                // SAFETY: the caller's promise.
+                // SAFETY: the promise to `of`.
                 unsafe { map.raw().unload() };
                 Self::failed(error)
             }
         }
     }
+}
+
+/// # Safety
+///
+/// As the manual page asks, the caller has the map to itself, and the source stays in place until the
+/// unload. The map is alive.
+#[inline(always)]
+unsafe fn load(map: &MapHandle, source: impl Source, flags: c_int) -> Loaded {
+    // SAFETY: the caller's promise.
+    unsafe { Loaded::of(map, map.raw().load(source, direction(flags)), flags) }
 }
 
 #[inline]
@@ -91,13 +119,14 @@ unsafe extern "C" fn busdma_load(
     flags: c_int,
     site: Text,
 ) -> Loaded {
-    // SAFETY: the manual page asks that the caller has the map to itself, and that the buffer stays
-    // in place until the unload.
+    // SAFETY: the manual page's terms, and the header's for an mbuf.
     unsafe {
         match map {
-            Some(map) if map.is_plain(tag) && !start.is_null() => {
-                Loaded::of(map.raw().load(Buffer(start, len), direction(flags)))
-            }
+            Some(map) if map.is_plain(tag) && !start.is_null() => load(
+                map,
+                fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
+                flags,
+            ),
             _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
         }
     }
@@ -115,7 +144,12 @@ unsafe extern "C" fn load_carefully(
 ) -> Loaded {
     checked(tag, map, site, |map| {
         // The map's own memory is known to be coherent, or to have its cache lines to itself.
-        let own = map.memory().and_then(|memory| {
+        let memory = if let Owner::Memory(memory) = map.owner() {
+            Some(memory)
+        } else {
+            None
+        };
+        let own = memory.and_then(|memory| {
             let offset = start.addr().checked_sub(memory.pointer().addr().get())?;
             let end = offset
                 .checked_add(len)
@@ -125,12 +159,15 @@ unsafe extern "C" fn load_carefully(
         // SAFETY: as in `busdma_load`.
         unsafe {
             match own {
-                Some((memory, range)) => Loaded::shown(map, memory.load(range, direction(flags))),
-                None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
-                None => {
-                    let buffer = Fragment::new(start, len);
-                    Loaded::shown(map, map.raw().load(buffer, direction(flags)))
+                Some((memory, range)) => {
+                    Loaded::of(map, memory.load(range, direction(flags)), flags)
                 }
+                None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
+                None => load(
+                    map,
+                    fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
+                    flags,
+                ),
             }
         }
     })
@@ -144,7 +181,7 @@ fn checked(
     load: impl FnOnce(&MapHandle) -> Loaded,
 ) -> Loaded {
     let loaded = map.and_then(|map| map.at(tag, site, || map.belongs_to(tag).then(|| load(map))));
-    loaded.unwrap_or_else(|| Loaded::failed(EINVAL))
+    loaded.flatten().unwrap_or_else(|| Loaded::failed(EINVAL))
 }
 
 #[unsafe(no_mangle)]
@@ -156,9 +193,7 @@ unsafe extern "C" fn busdma_load_source(
     site: Text,
 ) -> Loaded {
     // SAFETY: as in `busdma_load`.
-    checked(tag, map, site, |map| unsafe {
-        Loaded::shown(map, map.raw().load(*pieces, direction(flags)))
-    })
+    checked(tag, map, site, |map| unsafe { load(map, *pieces, flags) })
 }
 
 #[unsafe(no_mangle)]
@@ -174,11 +209,14 @@ unsafe extern "C" fn busdma_load_buffers(
     unsafe {
         let buffers = slice::from_raw_parts(first, count);
         match map {
-            Some(map) if map.is_plain(tag) => {
-                Loaded::of(map.raw().load(Buffers(buffers), direction(flags)))
+            Some(map) if map.is_plain(tag) && flags & BUS_DMA_LOAD_MBUF != 0 => {
+                load(map, Buffers::<true>(buffers), flags)
             }
             _ => checked(tag.as_ref(), map, site, move |map| {
-                Loaded::shown(map, map.raw().load(&mut Buffers(buffers), direction(flags)))
+                match flags & BUS_DMA_LOAD_MBUF {
+                    0 => load(map, Buffers::<false>(buffers), flags),
+                    _ => load(map, Buffers::<true>(buffers), flags),
+                }
             }),
         }
     }
@@ -203,7 +241,7 @@ unsafe extern "C" fn busdma_load_later(
     let answer = move |raw: &RawMap, outcome: Result<(), Error>| {
         drop(waiting);
         // SAFETY: this runs under the tag's lock, or inside the load.
-        let loaded = unsafe { Loaded::shown(map, outcome.map(|()| raw.segments())) };
+        let loaded = unsafe { Loaded::of(map, outcome.map(|()| raw.segments()), 0) };
         if map.handover.swap(loaded.error, SeqCst) == LOADER_GONE {
             let mut none = Segment::default();
             let segments = match loaded.error {
@@ -225,7 +263,7 @@ unsafe extern "C" fn busdma_load_later(
     match handover.swap(LOADER_GONE, SeqCst) {
         LOADER_PRESENT => Loaded::failed(EINPROGRESS),
         // SAFETY: as in `busdma_load`.
-        0 => unsafe { Loaded::shown(map, Ok(map.raw().segments())) },
+        0 => unsafe { Loaded::of(map, Ok(map.raw().segments()), flags) },
         error => Loaded::failed(Errno(error)),
     }
 }

@@ -1,10 +1,8 @@
 //! Maps and DMA memory, and what is done to a loaded map.
 
 use core::{
-    cell::Cell,
     ffi::{c_int, c_void},
-    ptr::{self, NonNull},
-    sync::atomic::AtomicI32,
+    ptr,
 };
 
 use busdma::{
@@ -14,104 +12,14 @@ use busdma::{
 use triomphe::Arc;
 
 use super::{
-    BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO, showing::SegmentCopy,
+    BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO, BUS_DMASYNC_FILL,
+    handle::{MapHandle, Owner},
     tag::TagHandle,
 };
 use crate::{
-    abi::{EBUSY, EINVAL, Errno, Out, Text, allocate, status},
-    system::{self, Checker},
+    abi::{EBUSY, EINVAL, Out, Text, status},
+    system,
 };
-
-/// What a `bus_dmamap_t` points to. It lives in an `Arc`, whose one count C has.
-#[repr(C)]
-pub(super) struct MapHandle {
-    /// The sync operations that the header passes on. The others have nothing to do.
-    effective_syncs: u32,
-    syncs_only_copy: bool,
-    /// `tag`, if this map has no `copy` and no memory of its own, and otherwise no tag's address.
-    plain_tag: *const TagHandle,
-    /// The map in `owner`, found without a branch.
-    raw: Cell<NonNull<RawMap>>,
-    owner: Owner,
-    /// The tag cannot be destroyed while it has this map.
-    tag: NonNull<TagHandle>,
-    pub(super) checker: Option<Checker>,
-    /// Who tells the callback of a load that has had to wait.
-    pub(super) handover: AtomicI32,
-    pub(super) copy: Option<SegmentCopy>,
-}
-
-// SAFETY: `raw` is set before the handle is shared, and the manual page asks for one user at a time.
-unsafe impl Sync for MapHandle {}
-
-enum Owner {
-    Map(RawMap),
-    Memory(RawMemory),
-}
-
-impl MapHandle {
-    fn create(tag: &TagHandle, owner: Owner) -> Result<*const Self, Errno> {
-        let copy = tag
-            .reads_segments_again()
-            .then(|| SegmentCopy::new(&tag.tag));
-        let plain = copy.is_none() && matches!(owner, Owner::Map(_));
-        let handle = allocate(Self {
-            effective_syncs: tag.effective_syncs().bits(),
-            syncs_only_copy: tag.syncs_only_copy(),
-            plain_tag: if plain { tag } else { ptr::dangling() },
-            raw: Cell::new(NonNull::dangling()),
-            owner,
-            tag: tag.into(),
-            checker: tag.checker,
-            handover: AtomicI32::new(0),
-            copy: copy.transpose()?,
-        })?;
-        handle.raw.set(NonNull::from(match &handle.owner {
-            Owner::Map(map) => map,
-            Owner::Memory(memory) => memory.map(),
-        }));
-        Ok(Arc::into_raw(handle))
-    }
-
-    #[inline]
-    pub(super) fn raw(&self) -> &RawMap {
-        // SAFETY: `create` pointed it into this handle, which never moves.
-        unsafe { self.raw.get().as_ref() }
-    }
-
-    pub(super) fn tag(&self) -> &TagHandle {
-        // SAFETY: see the field.
-        unsafe { self.tag.as_ref() }
-    }
-
-    #[inline]
-    pub(super) fn memory(&self) -> Option<&RawMemory> {
-        match &self.owner {
-            Owner::Map(_) => None,
-            Owner::Memory(memory) => Some(memory),
-        }
-    }
-
-    #[inline]
-    pub(super) fn is_plain(&self, tag: *const TagHandle) -> bool {
-        self.plain_tag == tag
-    }
-
-    pub(super) fn belongs_to(&self, tag: Option<&TagHandle>) -> bool {
-        tag.is_some_and(|tag| NonNull::from(tag) == self.tag)
-    }
-
-    /// Runs `call`, which the checker, if there is one, lays at `site`, as it does a wrong `tag`.
-    #[inline(never)]
-    pub(super) fn at<T>(&self, tag: Option<&TagHandle>, site: Text, call: impl FnOnce() -> T) -> T {
-        self.tag().at(site, || {
-            if let (Some(checker), Some(tag), false) = (self.checker, tag, self.belongs_to(tag)) {
-                checker.wrong_tag(&tag.tag, self.raw());
-            }
-            call()
-        })
-    }
-}
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_map_create(
@@ -122,9 +30,10 @@ extern "C" fn busdma_map_create(
 ) -> c_int {
     status(|| {
         let out = out.ok_or(EINVAL)?.write(ptr::null());
-        let tag = tag.ok_or(EINVAL)?;
-        let map = tag.at(site, || RawMap::new(&tag.tag))?;
-        *out = MapHandle::create(tag, Owner::Map(map))?;
+        let handle = tag.ok_or(EINVAL)?;
+        let tag = handle.live(site)?;
+        let map = handle.at(site, || RawMap::new(tag))?;
+        *out = MapHandle::create(handle, Owner::Map(map))?;
         Ok(())
     })
 }
@@ -136,10 +45,15 @@ unsafe extern "C" fn busdma_map_destroy(
     site: Text,
 ) -> c_int {
     status(|| {
-        // SAFETY: it is NULL or a live handle.
+        // SAFETY: it is NULL or a handle.
         let map = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
-        if !map.at(tag, site, || map.belongs_to(tag)) || map.memory().is_some() {
-            return Err(EINVAL);
+        match map.owner() {
+            Owner::Freed(_) => return Ok(()),
+            owner
+                if map.at(tag, site, || {
+                    map.belongs_to(tag) && matches!(owner, Owner::Map(_))
+                }) == Some(true) => {}
+            _ => return Err(EINVAL),
         }
         if map.raw().state() != MapState::Unloaded {
             if let Some(checker) = map.checker {
@@ -147,8 +61,13 @@ unsafe extern "C" fn busdma_map_destroy(
             }
             return Err(EBUSY);
         }
-        // SAFETY: this is C's count, and C does not use the handle again.
-        drop(unsafe { Arc::from_raw(pointer) });
+        // SAFETY: the manual page asks that the caller has the map to itself. The count is C's.
+        unsafe {
+            match map.checker {
+                Some(checker) => map.end(Owner::Destroyed(checker.keep_grave(pointer, site))),
+                None => drop(Arc::from_raw(pointer)),
+            }
+        }
         Ok(())
     })
 }
@@ -180,10 +99,15 @@ extern "C" fn busdma_memory_alloc(
     status(|| {
         let address = address.ok_or(EINVAL)?.write(ptr::null_mut());
         let out = out.ok_or(EINVAL)?.write(ptr::null());
-        let tag = tag.ok_or(EINVAL)?;
-        let memory = tag.at(site, || RawMemory::new(&tag.tag, memory_options(flags)))?;
+        let handle = tag.ok_or(EINVAL)?;
+        let (tag, options) = (
+            handle.live(site)?,
+            memory_options(flags).at_least(handle.stated_size()),
+        );
+        handle.freed_memory.open()?;
+        let memory = handle.at(site, || RawMemory::new(tag, options))?;
         let pointer = memory.pointer();
-        *out = MapHandle::create(tag, Owner::Memory(memory))?;
+        *out = MapHandle::create(handle, Owner::Memory(memory))?;
         *address = pointer.as_ptr().cast();
         Ok(())
     })
@@ -196,24 +120,43 @@ unsafe extern "C" fn busdma_memory_free(
     pointer: *const MapHandle,
     site: Text,
 ) {
-    // SAFETY: it is NULL or a live handle.
+    // SAFETY: it is NULL or a handle.
     let Some(map) = (unsafe { pointer.as_ref() }) else {
         return;
     };
-    if map
-        .memory()
-        .is_none_or(|memory| memory.pointer().as_ptr() != address)
-    {
-        system::fatal(format_args!(
+    let unload = || match map.owner() {
+        // SAFETY: the manual page asks that the device has finished.
+        Owner::Memory(memory) if memory.pointer().as_ptr() == address => unsafe {
+            memory.map().unload()
+        },
+        _ => system::fatal(format_args!(
             "bus_dmamem_free: {address:p} is not the memory that came with this map"
-        ));
+        )),
+    };
+    if map.at(tag, site, unload).is_some() {
+        // SAFETY: the manual page asks that the caller has the map to itself, and its tag is alive until
+        // this returns. The count is C's.
+        unsafe {
+            map.end(Owner::Freed(
+                map.checker.map(|it| it.keep_grave(pointer, site)),
+            ));
+            if map.checker.is_none() {
+                map.tag().freed_memory.bury(Arc::from_raw(pointer));
+            }
+        }
     }
-    // SAFETY: the manual page asks that the device has finished. The count is C's, and C does not
-    // use the handle again.
-    unsafe {
-        map.at(tag, site, || map.raw().unload());
-        drop(Arc::from_raw(pointer));
-    }
+}
+
+/// Drivers often name both directions, and the one that applies must still be synced.
+#[inline(always)]
+fn applicable(map: &RawMap, ops: c_int) -> SyncOps {
+    let reads = SyncOps::PREREAD | SyncOps::POSTREAD;
+    let ignored = if map.direction().device_writes() {
+        SyncOps::empty()
+    } else {
+        reads
+    };
+    SyncOps::from_bits_truncate(ops as u32) - ignored
 }
 
 #[unsafe(no_mangle)]
@@ -223,39 +166,55 @@ unsafe extern "C" fn busdma_sync(
     ops: c_int,
     site: Text,
 ) {
-    let Some(map) = map else { return };
-    if !map.syncs_only_copy || map.raw().bounces().next().is_some() {
-        // SAFETY: the manual page asks for the tag's lock.
-        unsafe { sync(tag, map, ops, site) }
+    // SAFETY: the manual page asks for the tag's lock. The checker reports a map that is not loaded.
+    let sync = |map: &RawMap| unsafe {
+        let _ = match applicable(map, ops) {
+            SyncOps::PREREAD if ops & BUS_DMASYNC_FILL != 0 => map.sync_to_fill(),
+            ops => map.sync(ops),
+        };
+    };
+    match map {
+        Some(map) if map.is_quick() => sync(map.raw()),
+        Some(map) => carefully(tag, map, site, &sync),
+        None => {}
     }
 }
 
-/// Out of line, so that a sync with nothing to do needs no stack frame.
-#[inline(never)]
-unsafe extern "C" fn sync(tag: Option<&TagHandle>, map: &MapHandle, ops: c_int, site: Text) {
-    let sync = move || {
-        let mut ops = SyncOps::from_bits_truncate(ops as u32);
-        // Drivers often name both directions, and the one that applies must still be synced.
-        let reads = SyncOps::PREREAD | SyncOps::POSTREAD;
-        if ops.intersects(reads) && !map.raw().direction().device_writes() {
-            ops -= reads;
-        }
-        // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
-        let _ = unsafe { map.raw().sync(ops) };
+#[unsafe(no_mangle)]
+unsafe extern "C" fn busdma_sync_range(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    offset: usize,
+    len: usize,
+    ops: c_int,
+    site: Text,
+) {
+    // A length often comes from the device, so it is cut down to the mapping and not refused.
+    let sync = |map: &RawMap| {
+        let size = map.size();
+        let range = offset.min(size)..offset.saturating_add(len).min(size);
+        // SAFETY: as in `busdma_sync`.
+        let _ = unsafe { map.sync_range(applicable(map, ops), range) };
     };
-    match map.checker {
-        None => sync(),
-        Some(_) => map.at(tag, site, sync),
+    match map {
+        Some(map) if map.is_quick() => sync(map.raw()),
+        Some(map) => carefully(tag, map, site, &sync),
+        None => {}
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_unload(tag: Option<&TagHandle>, map: Option<&MapHandle>, site: Text) {
-    let Some(map) = map else { return };
     // SAFETY: the manual page asks for the tag's lock, and that the device has finished.
-    let unload = move || unsafe { map.raw().unload() };
-    match map.checker {
-        None => unload(),
-        Some(_) => map.at(tag, site, unload),
+    let unload = |map: &RawMap| unsafe { map.unload() };
+    match map {
+        Some(map) if map.is_quick() => unload(map.raw()),
+        Some(map) if !matches!(map.owner(), Owner::Freed(_)) => carefully(tag, map, site, &unload),
+        _ => {}
     }
+}
+
+#[cold]
+fn carefully(tag: Option<&TagHandle>, map: &MapHandle, site: Text, call: &dyn Fn(&RawMap)) {
+    map.at(tag, site, || call(map.raw()));
 }

@@ -1,5 +1,7 @@
 //! `<busdma/dma.h>`, and the buses of `<busdma/port.h>`.
 
+mod graveyard;
+mod handle;
 mod load;
 mod lock;
 mod map;
@@ -17,3 +19,7 @@ const BUS_DMA_ZERO: c_int = 0x8;
 const BUS_DMA_NOWRITE: c_int = 0x100;
 const BUS_DMA_NOCACHE: c_int = 0x200;
 const BUS_DMA_KEEP_PG_OFFSET: c_int = 0x400;
+const BUS_DMA_LOAD_MBUF: c_int = 0x800;
+const BUS_DMA_STRICT_ORDER: c_int = 0x10000;
+const BUSDMA_SEGMENTS_UNCHANGED: c_int = 0x20000;
+const BUS_DMASYNC_FILL: c_int = 0x10;

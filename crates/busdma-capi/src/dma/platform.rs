@@ -16,7 +16,7 @@ use super::{
     tag::{Barrier, Root, TagHandle},
 };
 use crate::{
-    abi::{EINVAL, EIO, Errno, Opaque, Out, read_table, status},
+    abi::{EINVAL, EIO, Errno, Opaque, Out, Text, read_table, status},
     system, threads,
 };
 
@@ -99,6 +99,7 @@ impl TablePlatform {
 
 // SAFETY: the invariant. The header asks of each function what this trait does.
 unsafe impl Platform for TablePlatform {
+    #[inline]
     fn page_size(&self) -> usize {
         self.table.page_size
     }
@@ -243,7 +244,8 @@ unsafe extern "C" fn busdma_bus_create(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_run_deferred(tag: *const TagHandle) {
     // SAFETY: it is NULL or a live handle. A callback may destroy it, so the bus is cloned.
-    if let Some(bus) = unsafe { tag.as_ref() }.map(|handle| handle.tag.bus().clone()) {
+    let tag = unsafe { tag.as_ref() }.and_then(|handle| handle.live(Text::NULL).ok());
+    if let Some(bus) = tag.map(|tag| tag.bus().clone()) {
         bus.run_deferred();
     }
 }
@@ -251,7 +253,7 @@ unsafe extern "C" fn busdma_run_deferred(tag: *const TagHandle) {
 #[unsafe(no_mangle)]
 extern "C" fn busdma_bus_test(tag: Option<&TagHandle>) -> c_int {
     status(|| {
-        let tag = &tag.ok_or(EINVAL)?.tag;
+        let tag = tag.ok_or(EINVAL)?.live(Text::NULL)?;
         let outcome = match system::has_threads() {
             true => conformance::run_with_threads(tag, threads::kernel()),
             false => conformance::run(tag),

@@ -28,12 +28,12 @@ impl SegmentCopy {
     }
 
     /// The copy lasts until the next one.
-    pub(super) fn of(&self, segments: &[Segment]) -> Result<*mut Segment, Errno> {
+    pub(super) fn of(&self, segments: &[Segment]) -> Result<*const Segment, Errno> {
         let mut copy = self.0.take();
         copy.clear();
         let start = copy.try_reserve(segments.len()).map(|()| {
             copy.extend_from_slice(segments);
-            copy.as_mut_ptr()
+            copy.as_mut_ptr().cast_const()
         });
         self.0.set(copy);
         start.or(Err(ENOMEM))

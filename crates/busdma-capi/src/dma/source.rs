@@ -12,6 +12,7 @@ const BUSDMA_END: c_int = 0;
 const BUSDMA_VIRTUAL: c_int = 1;
 const BUSDMA_PHYSICAL: c_int = 2;
 const BUSDMA_USER: c_int = 3;
+const BUSDMA_CLUSTER: c_int = 5;
 
 /// Too long for any tag, so the load fails with EINVAL before it looks at an address.
 const INVALID: Fragment = Fragment::new(ptr::null(), usize::MAX);
@@ -62,8 +63,8 @@ impl Source for Pieces {
                 (self.next)(self, &mut cursor)
             };
             let (pointer, len) = (|| cursor.pointer.assume_init(), || cursor.len.assume_init());
-            if kind == BUSDMA_VIRTUAL && !pointer().is_null() {
-                return Some(Fragment::new(pointer(), len()));
+            if matches!(kind, BUSDMA_VIRTUAL | BUSDMA_CLUSTER) && !pointer().is_null() {
+                return Some(fragment(pointer(), len(), kind == BUSDMA_CLUSTER));
             }
             Some(match kind {
                 BUSDMA_END => return None,
@@ -83,32 +84,29 @@ impl Source for Pieces {
     }
 }
 
-// Each of the types below is loaded in one place, so that the engine's short path is inlined there.
+/// # Safety
+///
+/// An mbuf's cache lines are its own, as the header asks.
+#[inline(always)]
+pub(super) unsafe fn fragment(start: *const u8, len: usize, is_mbuf: bool) -> Fragment {
+    match is_mbuf {
+        // SAFETY: the caller's promise.
+        true => unsafe { Fragment::new(start, len).with_own_lines() },
+        false => Fragment::new(start, len),
+    }
+}
 
 /// `struct busdma_buffer`.
 #[repr(C)]
-pub(super) struct Buffer(pub(super) *const u8, pub(super) usize);
+pub(super) struct Buffer(*const u8, usize);
 
-pub(super) struct Buffers<'a>(pub(super) &'a [Buffer]);
+/// Invariant: if they are `MBUFS`, their cache lines are their own.
+pub(super) struct Buffers<'a, const MBUFS: bool>(pub(super) &'a [Buffer]);
 
-impl Source for Buffer {
+impl<const MBUFS: bool> Source for Buffers<'_, MBUFS> {
     #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        iter::once(Fragment::new(self.0, self.1))
-    }
-}
-
-impl Source for Buffers<'_> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0
-            .iter()
-            .map(|buffer| Fragment::new(buffer.0, buffer.1))
-    }
-}
-
-impl Source for &mut Buffers<'_> {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        (**self).fragments()
+        // SAFETY: the invariant.
+        (self.0.iter()).map(|buffer| unsafe { fragment(buffer.0, buffer.1, MBUFS) })
     }
 }

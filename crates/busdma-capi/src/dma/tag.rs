@@ -1,6 +1,7 @@
 //! Tags and their templates.
 
 use core::{
+    cell::UnsafeCell,
     ffi::{c_char, c_int},
     ptr,
     sync::atomic::{AtomicPtr, Ordering::SeqCst},
@@ -10,12 +11,14 @@ use busdma::{BusAddr, Tag, raw::SyncOps};
 use triomphe::{Arc, ArcBorrow};
 
 use super::{
-    BUS_DMA_ALLOCNOW, BUS_DMA_COHERENT, BUS_DMA_KEEP_PG_OFFSET,
+    BUS_DMA_ALLOCNOW, BUS_DMA_COHERENT, BUS_DMA_KEEP_PG_OFFSET, BUS_DMA_STRICT_ORDER,
+    graveyard::Graveyard,
+    handle::MapHandle,
     lock::{DriverLock, LockFunction},
 };
 use crate::{
     abi::{EBUSY, EINVAL, Errno, Opaque, Out, Text, allocate, status},
-    system::{self, Checker},
+    system::{self, Checker, Grave},
     threads::without_exit,
 };
 
@@ -62,9 +65,11 @@ impl Template {
 
 /// What a `bus_dma_tag_t` points to. It always lives in an `Arc`, of which C has one count.
 pub(crate) struct TagHandle {
-    pub(super) tag: Tag,
+    /// Only a checker keeps the handle of a tag that has been destroyed. That is when this changes.
+    tag: UnsafeCell<Result<Tag, Grave>>,
     pub(super) checker: Option<Checker>,
     barrier: Barrier,
+    pub(super) freed_memory: Graveyard<MapHandle>,
     /// `None` for a bus's own tag.
     child: Option<Child>,
 }
@@ -82,7 +87,7 @@ struct Child {
     template: Template,
     lock: Arc<DriverLock>,
     /// Keeps `template.parent` valid, for a clone, after C has destroyed it.
-    _parent: Arc<TagHandle>,
+    parent: Arc<TagHandle>,
 }
 
 // SAFETY: the template's pointers are only copied.
@@ -100,13 +105,7 @@ pub(crate) struct Root(Arc<TagHandle>);
 
 impl Root {
     pub(crate) fn new(tag: Tag, checker: Option<Checker>, barrier: Barrier) -> Result<Self, Errno> {
-        let child = None;
-        let root = Self(allocate(TagHandle {
-            tag,
-            checker,
-            barrier,
-            child,
-        })?);
+        let root = Self(TagHandle::create(tag, checker, barrier, None)?);
         let first =
             ONLY_BUS.compare_exchange(ptr::null_mut(), root.as_ptr().cast_mut(), SeqCst, SeqCst);
         if first.is_err() {
@@ -136,6 +135,38 @@ fn only_bus() -> Result<*const TagHandle, Errno> {
 }
 
 impl TagHandle {
+    fn create(
+        tag: Tag,
+        checker: Option<Checker>,
+        barrier: Barrier,
+        child: Option<Child>,
+    ) -> Result<Arc<Self>, Errno> {
+        allocate(Self {
+            tag: Ok(tag).into(),
+            checker,
+            barrier,
+            freed_memory: Graveyard::new(),
+            child,
+        })
+    }
+
+    /// The tag, unless it has been destroyed, which the checker then lays at `site`.
+    #[inline]
+    pub(super) fn live(&self, site: Text) -> Result<&Tag, Errno> {
+        // SAFETY: only a destroy changes it, and nothing may use a tag during that.
+        unsafe { &*self.tag.get() }.as_ref().map_err(|grave| {
+            (self.checker.iter())
+                .for_each(|it| it.blame(site, || it.used_after_destroy("tag", grave)));
+            EINVAL
+        })
+    }
+
+    /// The `maxsize` that the driver gave, which a parent's may be less than. 0 if it set no limit.
+    pub(super) fn stated_size(&self) -> usize {
+        let stated = self.child.as_ref().map(|child| child.template.maxsize);
+        stated.filter(|&size| size != usize::MAX).unwrap_or(0)
+    }
+
     /// Runs `call`, which the checker, if there is one, lays at `site`.
     pub(super) fn at<T>(&self, site: Text, call: impl FnOnce() -> T) -> T {
         match self.checker {
@@ -145,21 +176,19 @@ impl TagHandle {
     }
 
     /// Whether the engine has a checker to tell, or caches to maintain.
-    pub(super) fn reads_segments_again(&self) -> bool {
-        self.checker.is_some() || !self.tag.is_coherent()
+    pub(super) fn reads_segments_again(&self, tag: &Tag) -> bool {
+        self.checker.is_some() || !tag.is_coherent()
     }
 
-    /// Whether a sync has nothing to do but for bytes that are bounced.
-    pub(super) fn syncs_only_copy(&self) -> bool {
-        !self.reads_segments_again() && self.barrier == Barrier::CompilerOnly
-    }
-
-    pub(super) fn effective_syncs(&self) -> SyncOps {
-        let never_bounces = self.tag.bounce_capacity().is_none();
+    /// The syncs that do anything for a load in place, and for one that is bounced.
+    pub(super) fn effective_syncs(&self, tag: &Tag) -> [SyncOps; 2] {
+        let some = SyncOps::all() - SyncOps::POSTWRITE;
         match self.checker {
-            Some(_) => SyncOps::all(),
-            None if never_bounces && self.syncs_only_copy() => SyncOps::empty(),
-            None => SyncOps::all() - SyncOps::POSTWRITE,
+            Some(_) => [SyncOps::all(); 2],
+            None if tag.is_coherent() && self.barrier == Barrier::CompilerOnly => {
+                [SyncOps::empty(), some]
+            }
+            None => [some; 2],
         }
     }
 
@@ -202,6 +231,9 @@ unsafe fn build(
     if template.flags & BUS_DMA_KEEP_PG_OFFSET != 0 {
         tag = tag.keep_page_offset();
     }
+    if template.flags & BUS_DMA_STRICT_ORDER != 0 {
+        tag = tag.strict_order();
+    }
     Ok(tag.build()?)
 }
 
@@ -226,20 +258,18 @@ unsafe extern "C" fn busdma_tag_create(
         // SAFETY: the manual page asks for functions that suit their arguments.
         let lock = allocate(unsafe { DriverLock::new(template.lockfunc, template.lockfuncarg) })?;
         let filter = filter.map(|filter| (filter, filter_arg));
+        let inherited = parent.live(site)?;
         // SAFETY: as above.
         let tag = parent.at(site, || unsafe {
-            build(&parent.tag, &template, filter, lock.clone())
+            build(inherited, &template, filter, lock.clone())
         })?;
-        *out = Arc::into_raw(allocate(TagHandle {
-            tag,
-            checker: parent.checker,
-            barrier: parent.barrier,
-            child: Some(Child {
-                template,
-                lock,
-                _parent: parent,
-            }),
-        })?);
+        let (checker, barrier) = (parent.checker, parent.barrier);
+        let child = Child {
+            template,
+            lock,
+            parent,
+        };
+        *out = Arc::into_raw(TagHandle::create(tag, checker, barrier, Some(child))?);
         Ok(())
     })
 }
@@ -255,14 +285,31 @@ unsafe extern "C" fn busdma_tag_destroy_at(pointer: *const TagHandle, site: Text
     status(|| {
         // SAFETY: it is NULL or a live handle.
         let handle = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
+        let tag = handle.live(site)?.clone();
         let child = handle.child.as_ref().ok_or(EINVAL)?;
-        let destroyed = handle.at(site, || handle.tag.clone().destroy());
+        let destroyed = handle.at(site, || tag.destroy());
         destroyed.or(Err(EBUSY))?;
         child.lock.retire()?;
-        // SAFETY: this is C's count, and C does not use the handle again.
-        drop(unsafe { Arc::from_raw(pointer) });
+        // SAFETY: this is C's count, and nothing uses the tag during its destroy.
+        unsafe { release(Arc::from_raw(pointer), site) };
         Ok(())
     })
+}
+
+/// Drops a count of a handle. A checker keeps the last, without the tag, to know it if it is used again.
+///
+/// # Safety
+///
+/// If the count is the last, nothing is using the handle.
+unsafe fn release(mut handle: Arc<TagHandle>, site: Text) {
+    while let Some((checker, last)) = handle.checker.zip(Arc::get_mut(&mut handle)) {
+        let parent = last.child.take().map(|child| child.parent);
+        let pointer = Arc::into_raw(handle);
+        // SAFETY: the caller's promise.
+        unsafe { *(*pointer).tag.get() = Err(checker.keep_grave(pointer, site)) };
+        let Some(parent) = parent else { return };
+        handle = parent;
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -170,6 +170,8 @@ pub(crate) fn start_default_bus() {}
 #[derive(Clone, Copy)]
 pub(crate) enum Checker {}
 
+pub(crate) struct Grave;
+
 impl Checker {
     pub(crate) fn blame<T>(self, _site: Text, _call: impl FnOnce() -> T) -> T {
         match self {}
@@ -178,6 +180,12 @@ impl Checker {
     pub(crate) fn wrong_tag(self, _tag: &Tag, _map: &RawMap) {}
 
     pub(crate) fn refused_destroy(self, _map: &RawMap) {}
+
+    pub(crate) fn keep_grave<T>(self, _handle: *const T, _site: Text) -> Grave {
+        match self {}
+    }
+
+    pub(crate) fn used_after_destroy(self, _what: &str, _grave: &Grave) {}
 
     pub(crate) fn default_lock(self, _map: &RawMap) {}
 }

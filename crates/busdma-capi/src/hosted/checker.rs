@@ -7,7 +7,7 @@ use std::{
 };
 
 use busdma::{Tag, raw::RawMap};
-use busdma_sim::{Finding, Machine, Spec};
+use busdma_sim::{Finding, Kind, Machine, Spec};
 
 use super::{lock, log};
 use crate::abi::Text;
@@ -16,6 +16,10 @@ use crate::abi::Text;
 #[derive(Clone, Copy)]
 pub(crate) struct Checker(&'static Mutex<Option<Machine>>);
 
+/// Where a map or a tag was destroyed.
+pub(crate) struct Grave(Option<Box<str>>);
+
+static GRAVES: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
 /// The process that started the first machine.
 static PROCESS: OnceLock<u32> = OnceLock::new();
@@ -59,6 +63,21 @@ impl Checker {
 
     pub(crate) fn refused_destroy(self, map: &RawMap) {
         self.with_machine(|machine| machine.note_refused_destroy(map));
+    }
+
+    /// Keeps a handle that has been destroyed at `site` for good, where a leak checker can find it.
+    pub(crate) fn keep_grave<T>(self, handle: *const T, site: Text) -> Grave {
+        lock(&GRAVES).push(handle.expose_provenance());
+        Grave(site.get().map(Into::into))
+    }
+
+    pub(crate) fn used_after_destroy(self, what: &str, Grave(site): &Grave) {
+        let message = format!("a {what} was used after it had been destroyed");
+        let notes = Vec::from_iter(
+            site.iter()
+                .map(|site| format!("it was destroyed at {site}")),
+        );
+        self.with_machine(|machine| machine.report(Kind::UseAfterDestroy, &message, &notes));
     }
 
     pub(crate) fn default_lock(self, map: &RawMap) {

@@ -18,7 +18,7 @@ use std::{
 };
 
 pub(crate) use call::{Call, lasting};
-pub(crate) use checker::Checker;
+pub(crate) use checker::{Checker, Grave};
 use kthread::{Kernel, KernelBuilder, StdHost};
 
 use crate::threads::Running;

@@ -70,7 +70,8 @@ unsafe impl Platform for Addresses {
             .or_else(|| find(0))
             .ok_or(Error::OutOfMemory { bytes })?;
         taken.insert(start.0, start.offset(bytes - 1).0);
-        Ok(Region::new(NonNull::dangling(), start, bytes))
+        // Memory that is clear already is not touched by a load.
+        Ok(Region::new(NonNull::dangling(), start, bytes).zeroed())
     }
 
     unsafe fn free(&self, _region: Region) {}

@@ -194,7 +194,7 @@ fn the_trace_shows_owners_accesses_bounces_deferrals_and_threads() {
         "bounce",
         "deferred",
         "running",
-        "sleeping: nvmeirq",
+        "sleeping: intr",
     ] {
         assert!(
             trace

@@ -328,9 +328,10 @@ fn cloud_hypervisors_addresses_skip_amds_reserved_range() {
         .window(BusAddr(0), BusAddr(0xfc_ffff_efff))
         .build()
         .unwrap();
-    let map = RawMap::new(&tag).unwrap();
-    assert_eq!(load(&map, page.part(0, 64)), BusAddr(0x100_0000_0000));
-    unload(&map);
+    let maps = [(); 2].map(|()| RawMap::new(&tag).unwrap());
+    let addresses = maps.each_ref().map(|map| load(map, page.part(0, 64)).0);
+    assert_eq!(addresses, [0xfc_ffff_f000, 0x100_0000_0000]);
+    maps.iter().for_each(unload);
 }
 
 #[test]

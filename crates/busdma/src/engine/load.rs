@@ -1,275 +1,467 @@
-//! The general path: choose a plan, get what it needs, carry it out.
+//! Choosing a plan, getting its block, and moving the segments there.
 
-use core::cell::Cell;
+use core::{mem::MaybeUninit, ptr::NonNull};
 
 use super::{
-    direct::{self, Extent},
-    packer::Packer,
-    translated::{self, Mode},
-    walk::Walk,
+    Cause, Decision, Holds, Mapping, Terms,
+    feed::Feed,
+    layout::Layout,
+    mapping::{Copy, Staging},
+    packer::{Packer, Stop},
+    pass::{Cuts, Extent, Pass, Policy},
+    plain::Start,
+    sync,
 };
 use crate::{
-    BusAddr, Direction, Error, Tag,
-    observe::{Cause, Decision, Observer},
-    pool::Block,
-    port::{CacheOp, Iommu, Run},
-    raw::{RawMap, State},
-    support::OnDrop,
+    BusAddr, Error,
+    pool::{Need, Refusal, SLOTS_A_PAGE, Space},
+    port::Platform,
+    support::{OnDrop, at_most},
 };
 
-/// The terms of one load.
-#[derive(Clone, Copy)]
-pub(crate) struct Request {
-    pub(crate) direction: Direction,
-    /// The source is DMA memory, whose cache lines are its own.
-    pub(crate) owns_lines: bool,
-    /// The source needs no cache maintenance on any bus.
-    pub(crate) coherent: bool,
-}
+/// The policies, in the order in which they are tried.
+const POLICIES: [(Extent, Cuts); 8] = [
+    (Extent::Least, Cuts::AtPages),
+    (Extent::Fragments, Cuts::AtPages),
+    (Extent::Everything, Cuts::AtPages),
+    (Extent::Coalesced, Cuts::AtPages),
+    (Extent::Fragments, Cuts::Anywhere),
+    (Extent::Everything, Cuts::Anywhere),
+    (Extent::Least, Cuts::Anywhere),
+    (Extent::Coalesced, Cuts::Anywhere),
+];
 
-impl Request {
-    /// Whether cache lines that are shared with other data must be bounced.
-    #[inline]
-    pub(super) fn guards_lines(self, tag: &Tag) -> bool {
-        self.direction.device_writes() && !tag.is_coherent() && !self.owns_lines
-    }
-}
-
-impl From<Direction> for Request {
-    #[inline]
-    fn from(direction: Direction) -> Self {
-        Self {
-            direction,
-            owns_lines: false,
-            coherent: false,
-        }
-    }
-}
-
-/// What measuring a load found. The map keeps it while the load waits.
+/// What a pass has found. Its segments and its records are in the mapping.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Plan {
-    /// Bounce pages.
-    pub(crate) pages: u32,
-    /// `None` to map through the IOMMU in place.
-    extent: Option<Extent>,
-    /// The IOMMU has it all mapped already.
-    resident: bool,
-    guard_lines: bool,
-    pub(crate) coherent: bool,
+pub(super) struct Plan {
+    terms: Terms,
+    policy: Policy,
+    /// The bytes of bounce space that it takes.
+    size: usize,
+    /// Where its block may be divided, beyond what the tag's limits allow anyway. 0 for nowhere.
+    grain: usize,
+    /// Whether the mapping has all the plan's segments and records, and no other's.
+    is_stored: bool,
+    is_all_bounced: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Progress {
-    Loaded,
-    /// The map is marked as deferred, and its owner must now queue it.
-    MustWait,
+impl Plan {
+    #[inline(always)]
+    pub(super) fn of_one(size: usize, terms: Terms) -> Self {
+        let (is_stored, is_all_bounced) = (true, true);
+        Self {
+            terms,
+            size,
+            is_stored,
+            is_all_bounced,
+            ..Self::default()
+        }
+    }
 }
 
-/// A layout that meets the tag's limits.
-struct Layout {
-    extent: Option<Extent>,
-    segments: usize,
-    pages: usize,
-    iova_span: u64,
+/// A load in progress. Its methods return `None` once they have put the error in the mapping.
+struct Load<'a, 'f, P> {
+    platform: &'a P,
+    mapping: &'a mut Mapping,
+    feed: &'a mut Feed<'f>,
+    plan: Plan,
+    /// What the passes so far have met: see [`Pass::ragged`], and whether they have bounced anything.
+    ragged: Option<Cause>,
+    has_bounced: bool,
 }
 
-impl RawMap {
-    /// Loads an unloaded map. If it cannot be done now, `may_wait` says whether to wait.
-    pub(crate) fn plan_and_load(
-        &self,
-        source: &mut dyn Walk,
-        request: Request,
-        may_wait: &dyn Fn(usize) -> Result<(), Error>,
-    ) -> Result<Progress, Error> {
-        let (inner, tag) = (self.inner(), self.tag());
-        let len = source.total_len();
-        // The sum saturates, so the largest length may stand for a larger one.
-        let max = tag.max_size().min(usize::MAX - 1);
-        if len > max {
-            return Err(Error::TooLong { len, max });
-        }
-        inner.direction.set(request.direction);
+/// Takes a load up at `start`.
+#[inline(never)]
+pub(super) fn load(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    feed: &mut Feed<'_>,
+    terms: Terms,
+    start: Start,
+) -> Holds {
+    let mut load = Load::new(
+        platform,
+        mapping,
+        feed,
+        Plan {
+            terms,
+            ..Plan::default()
+        },
+    );
+    let holds = match load.mapping.rules().is_translated {
+        true => load.translate(),
+        false => load.plan(start).and_then(|()| load.carry_out()),
+    };
+    holds.unwrap_or_else(|| load.try_other_policies())
+}
 
-        let guard_lines = request.guards_lines(tag);
-        let layout = self.choose_layout(source, guard_lines)?;
-        let stored = layout.segments <= inner.segments.capacity();
-        inner.segments.ensure_capacity(layout.segments)?;
-        let pages = layout.pages;
-        let plan = Plan {
-            pages: u32::try_from(pages).unwrap_or(u32::MAX),
-            extent: layout.extent,
-            resident: layout.iova_span == 0,
-            guard_lines,
-            coherent: request.coherent || tag.is_coherent(),
-        };
-        inner.plan.set(plan);
+/// For a load whose plan is in its mapping.
+#[inline(never)]
+pub(super) fn carry_out(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    feed: &mut Feed<'_>,
+    plan: Plan,
+) -> Holds {
+    let mut load = Load::new(platform, mapping, feed, plan);
+    load.carry_out().unwrap_or(Holds::empty())
+}
 
-        let in_turn = !tag.must_keep_order();
-        if in_turn && stored && pages == 0 && layout.iova_span == 0 {
-            self.commit(layout.segments, 0, 0);
-            return Ok(Progress::Loaded);
+pub(super) fn resume(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    feed: &mut Feed<'_>,
+    sync: Terms,
+) -> Holds {
+    let (rules, Some(staging)) = (mapping.rules(), mapping.staging()) else {
+        return Holds::empty();
+    };
+    let (mut plan, need) = staging.deferred.get();
+    plan.terms = (plan.terms - Terms::BEHIND - Terms::MAY_WAIT) | sync;
+    let mut load = Load::new(platform, mapping, feed, plan);
+    let holds = match staging.move_in(rules) {
+        Some(space) => load.occupy(staging, space),
+        None if need.whole != 0 => load.refuse(Refusal::Hopeless, need.whole),
+        None if rules.is_translated => load.translate(),
+        None => load.carry_out(),
+    };
+    holds.unwrap_or(Holds::empty())
+}
+
+impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
+    #[inline(always)]
+    fn new(platform: &'a P, mapping: &'a mut Mapping, feed: &'a mut Feed<'f>, plan: Plan) -> Self {
+        let (ragged, has_bounced) = (None, false);
+        Self {
+            platform,
+            mapping,
+            feed,
+            plan,
+            ragged,
+            has_bounced,
         }
-        let mut ready = in_turn && (pages == 0 || self.acquire_block(pages).is_some());
-        if !ready && pages != 0 {
-            tag.ensure_block_possible(pages)?;
-            // That may have grown the pool.
-            ready = in_turn && self.acquire_block(pages).is_some();
-        }
-        let undo = OnDrop(|| self.release_resources());
-        inner.iova.ensure(tag, layout.iova_span)?;
-        undo.disarm();
-        if ready {
-            return self.carry_out(source).map(|()| Progress::Loaded);
-        }
-        may_wait(pages)?;
-        inner.state.set(State::Deferred);
-        Ok(Progress::MustWait)
     }
 
-    /// Tries layouts in order of how much they bounce.
-    fn choose_layout(&self, source: &mut dyn Walk, guard_lines: bool) -> Result<Layout, Error> {
-        let (tag, bus) = (self.tag(), self.tag().bus());
-        let observer = bus.observer();
-        let mut ragged = None;
-        let first_attempt = Cell::new(true);
-        let attempt = || {
-            if let (Some(observer), false) = (observer, first_attempt.take()) {
-                observer.decided(&Decision::Retry);
+    /// Behind an IOMMU a load is mapped in place, or else bounced whole.
+    #[inline(always)]
+    fn translate(&mut self) -> Option<Holds> {
+        let translator = self.mapping.rules().backend().translator.as_ref()?;
+        match translator.load(self.mapping, self.feed, self.plan.terms, &mut self.ragged) {
+            Ok(Holds::PLAN) => self.wait(Need::default()),
+            Ok(holds) if holds.is_empty() => None,
+            Ok(holds) => Some(sync::complete(
+                self.platform,
+                self.mapping,
+                holds,
+                self.plan.terms,
+            )),
+            Err(stop) => self.stop(stop),
+        }
+    }
+
+    /// After a first attempt that took too many segments, or more space than the pool can ever give.
+    #[cold]
+    fn try_other_policies(&mut self) -> Holds {
+        let (rules, mut too_small) = (self.mapping.rules(), None);
+        let may_cut = !rules.limits.keep_page_offset;
+        for &(extent, cuts) in &POLICIES[1..] {
+            match self.mapping.failure {
+                Error::PoolTooSmall { .. } => too_small = Some(self.mapping.failure),
+                Error::TooManySegments { .. } => {}
+                _ => return Holds::empty(),
             }
-            observer
-        };
-        let measure = |source: &mut dyn Walk, extent, ragged: &mut _| {
-            self.measure(source, extent, guard_lines, ragged, attempt())
-        };
-        let mut result = match bus.iommu() {
-            Some(iommu) => {
-                let mut pass =
-                    translated::Pass::new(self, iommu, Mode::Resident, guard_lines, attempt());
-                let fits = pass.run(source).is_ok() && pass.obstacle.is_none();
-                let mut result = Ok(());
-                if !fits {
-                    pass =
-                        translated::Pass::new(self, iommu, Mode::Measure, guard_lines, attempt());
-                    result = pass.run(source);
-                }
-                ragged = pass.obstacle;
-                result.map(|()| Layout {
-                    extent: None,
-                    segments: pass.packer.count(),
-                    pages: 0,
-                    iova_span: pass.span,
-                })
-            }
-            None => measure(source, Extent::Least, &mut ragged),
-        };
-        let too_many = |result: &Result<_, _>| matches!(result, Err(Error::TooManySegments { .. }));
-        let more = match bus.iommu() {
-            Some(_) => Some(Extent::Everything),
-            None => too_many(&result).then_some(Extent::Fragments),
-        };
-        if let (Some(extent), Some(_)) = (more, ragged) {
-            result = measure(source, extent, &mut ragged);
-        }
-        if tag.limits().coalesce && too_many(&result) {
-            result = measure(source, Extent::Coalesced, &mut ragged);
-        }
-        result
-    }
-
-    fn measure(
-        &self,
-        source: &mut dyn Walk,
-        extent: Extent,
-        guard_lines: bool,
-        ragged: &mut Option<Cause>,
-        observer: Option<&dyn Observer>,
-    ) -> Result<Layout, Error> {
-        let mut pass = direct::Pass::new(self, extent, guard_lines, observer);
-        pass.ragged = *ragged;
-        let result = pass.run(source);
-        *ragged = pass.ragged;
-        let (bus, pages) = (self.tag().bus(), pass.pages());
-        result.map(|()| Layout {
-            extent: Some(extent),
-            segments: pass.packer.count(),
-            pages,
-            iova_span: bus
-                .iommu()
-                .map_or(0, |_| self.tag().block_shape(pages).size),
-        })
-    }
-
-    /// Carries out the map's plan, now that it has its block. On failure it holds nothing.
-    pub(crate) fn carry_out(&self, source: &mut dyn Walk) -> Result<(), Error> {
-        let (inner, iommu) = (self.inner(), self.tag().bus().iommu());
-        let plan = inner.plan.get();
-        let undo = OnDrop(|| self.release_resources());
-        if let (None, Some(iommu)) = (plan.extent, iommu) {
-            let mode = if plan.resident {
-                Mode::Resident
-            } else {
-                Mode::Map
+            let may_help = match extent {
+                Extent::Coalesced => rules.limits.coalesce,
+                _ if cuts == Cuts::Anywhere && !may_cut => false,
+                Extent::Least => !rules.is_translated && self.has_bounced,
+                Extent::Fragments => !rules.is_translated && self.ragged.is_some(),
+                Extent::Everything => rules.is_translated && self.ragged.is_some(),
             };
-            let mut pass = translated::Pass::new(self, iommu, mode, plan.guard_lines, None);
-            pass.run(source)?;
-            self.check_as_planned(&pass.packer, pass.obstacle.is_none())?;
-            self.commit(pass.packer.count(), 0, 0);
-        } else {
-            let extent = plan.extent.unwrap_or(Extent::Least);
-            let mut pass = direct::Pass::new(self, extent, plan.guard_lines, None);
-            if let Some(block) = (plan.pages != 0).then(|| inner.lease.block()).flatten() {
-                let base = iommu.map_or(Ok(block.address()), |it| self.map_block(it, block))?;
-                pass = pass.in_block(block, base);
+            self.plan.policy = Policy { extent, cuts };
+            if may_help && let Some(holds) = self.plan_again(0).and_then(|()| self.carry_out()) {
+                return holds;
             }
-            pass.run(source)?;
-            self.check_as_planned(&pass.packer, plan.pages != 0 || pass.copies == 0)?;
-            self.commit(pass.packer.count(), pass.copies, pass.bounced_bytes);
+        }
+        if let (Error::TooManySegments { .. }, Some(error)) = (self.mapping.failure, too_small) {
+            self.mapping.failure = error;
+        }
+        Holds::empty()
+    }
+
+    #[inline(always)]
+    fn plan(&mut self, start: Start) -> Option<()> {
+        let own_copies = self.mapping.staging().map(|it| it.own_copies);
+        self.plan_into(own_copies.unwrap_or(NonNull::from(&[][..])), start)
+    }
+
+    #[inline(never)]
+    fn plan_again(&mut self, grain: usize) -> Option<()> {
+        self.mapping.rules().report(|| Decision::Retry);
+        self.plan.grain = grain;
+        self.plan(Start::default())
+    }
+
+    #[inline(never)]
+    fn plan_into(&mut self, room: NonNull<[MaybeUninit<Copy>]>, start: Start) -> Option<()> {
+        let (rules, staging, policy) = (
+            self.mapping.rules(),
+            self.mapping.staging(),
+            self.plan.policy,
+        );
+        let mut pass = Pass {
+            platform: self.platform,
+            rules,
+            policy,
+            line_mask: rules.guarded_line(self.plan.terms),
+            packer: Packer::new(rules, &mut self.mapping.segments, start.segments),
+            // SAFETY: the room is the mapping's own, or that of a block which it holds.
+            layout: unsafe { Layout::new(rules, policy, self.plan.grain, room) },
+            ragged: self.ragged,
+        };
+        let outcome = self.feed.walk(start.pieces, |spans| pass.run(spans, start));
+        let Pass { layout, ragged, .. } = pass;
+        (self.ragged, self.plan.is_stored) = (ragged, false);
+        self.has_bounced |= layout.size != 0;
+        let len = outcome.map_or_else(|stop| self.stop(stop), Some)?;
+        self.plan.size = at_most(usize::MAX, layout.size);
+        self.plan.is_all_bounced = layout.bounced_bytes == len;
+        self.plan.is_stored = layout.copies <= room.len();
+        if !self.plan.is_stored || room.len() > staging.map_or(0, |it| it.own_copies.len()) {
+            let slot = rules.limits.page_size / SLOTS_A_PAGE;
+            self.plan.size = self.plan.size.max(layout.copies.saturating_mul(slot));
+        }
+        if let Some(staging) = staging.filter(|_| self.plan.is_stored) {
+            staging
+                .copies
+                .set(NonNull::slice_from_raw_parts(room.cast(), layout.copies));
+            staging.bounced_bytes.set(layout.bounced_bytes);
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn carry_out(&mut self) -> Option<Holds> {
+        let (rules, terms) = (self.mapping.rules(), self.plan.terms);
+        match self.mapping.staging() {
+            _ if self.plan.size == 0 && terms.contains(Terms::BEHIND) => self.wait(Need::default()),
+            _ if self.plan.size == 0 => Some(sync::complete(
+                self.platform,
+                self.mapping,
+                rules.in_place(terms),
+                terms,
+            )),
+            Some(staging) if self.is_simple() && staging.renew_lease(self.plan.size) => {
+                Some(self.settle(staging))
+            }
+            Some(staging) => self.ask_the_pool(staging),
+            None => self.stop(Stop::Inconsistent),
+        }
+    }
+
+    /// Whether moving into one extent takes no more than adding its address to the segments.
+    #[inline(always)]
+    fn is_simple(&self) -> bool {
+        self.plan.is_stored
+            && !self.plan.terms.contains(Terms::BEHIND)
+            && !self.mapping.rules().is_translated
+    }
+
+    #[inline(never)]
+    fn ask_the_pool(&mut self, staging: &Staging) -> Option<Holds> {
+        let (rules, terms) = (self.mapping.rules(), self.plan.terms);
+        let (pool, claim, account) = (rules.pool(), &staging.claim, &rules.account);
+        let (may_wait, mut need) = (terms.contains(Terms::MAY_WAIT), Need::whole(self.plan.size));
+        let is_behind = terms.contains(Terms::BEHIND);
+        if need.whole > rules.limits.page_size {
+            if !is_behind && pool.take_whole(claim, need.whole) {
+                return self.occupy(staging, staging.move_in(rules)?);
+            }
+            self.find_grain(&mut need);
+        } else if may_wait && account.has_waiters() {
+            // There is room for any one page, or they would not be waiting.
+            return self.wait(need);
+        }
+        let take = || match is_behind {
+            true => Err(pool.prospects(account, need)),
+            false => pool.take(claim, need, may_wait),
+        };
+        let mut outcome = take();
+        if outcome == Err(Refusal::Hopeless) && account.profile.grows_on_demand {
+            pool.grow_for_load(account, rules.memory_reach(), need.whole);
+            outcome = take();
+        }
+        match outcome {
+            Ok(()) => self.occupy(staging, staging.move_in(rules)?),
+            Err(Refusal::Busy) => self.wait(need),
+            Err(refusal) => self.refuse(refusal, need.whole),
+        }
+    }
+
+    /// Adds to `need` the finest division of the block that leaves few enough segments, if there is one.
+    #[cold]
+    fn find_grain(&mut self, need: &mut Need) {
+        let (rules, whole) = (self.mapping.rules(), need.whole);
+        let limits = &rules.limits;
+        let unit = at_most(usize::MAX, limits.alignment().max(limits.page_size as u64));
+        let mut grain = match rules.divides_at_pages() {
+            true => limits.page_size,
+            false => (whole.div_ceil(unit).div_ceil(limits.max_segments)).saturating_mul(unit),
+        };
+        let boundary = at_most(usize::MAX, limits.boundary().wrapping_sub(1))
+            .saturating_add(1)
+            .max(unit);
+        while self.plan.is_stored || self.plan.grain != 0 {
+            grain = grain.min(boundary);
+            if grain >= whole {
+                return;
+            }
+            // The tag's own limits may already keep segments within such a grain.
+            let planned = if rules.is_translated || grain == boundary {
+                0
+            } else {
+                grain
+            };
+            if (planned == self.plan.grain || self.plan_again(planned).is_some())
+                && self.plan.is_stored
+            {
+                let size = self.plan.size.checked_next_multiple_of(limits.page_size);
+                (need.scattered, need.grain) = (size.unwrap_or(0), grain);
+                return;
+            }
+            grain = grain.saturating_add((grain / 2).next_multiple_of(unit));
+        }
+    }
+
+    fn wait(&mut self, need: Need) -> Option<Holds> {
+        let staging = self
+            .mapping
+            .staging()
+            .filter(|_| self.plan.terms.contains(Terms::MAY_WAIT));
+        let Some(staging) = staging else {
+            return self.refuse(Refusal::Busy, need.whole);
+        };
+        staging.deferred.set((self.plan, need));
+        Some(Holds::PLAN)
+    }
+
+    /// Completes a load in the space that it has just been given.
+    #[inline(always)]
+    fn occupy(&mut self, staging: &Staging, space: Space) -> Option<Holds> {
+        match self.is_simple() && self.plan.grain == 0 && !space.scattered {
+            true => Some(self.settle(staging)),
+            false => self.occupy_with_care(staging, space),
+        }
+    }
+
+    #[inline(never)]
+    fn occupy_with_care(&mut self, staging: &Staging, space: Space) -> Option<Holds> {
+        let rules = self.mapping.rules();
+        let undo = OnDrop(|| staging.release(rules));
+        let is_planned = space.scattered || (self.plan.is_stored && self.plan.grain == 0);
+        if !is_planned {
+            let notes = space.first.notes();
+            let notes = NonNull::slice_from_raw_parts(notes.cast(), notes.len());
+            self.plan.grain = 0;
+            rules.report(|| Decision::Retry);
+            self.plan_into(notes, Start::default())?;
+            // A source is a safe trait, so its second answer is not trusted to match its first.
+            if !self.plan.is_stored || !(1..=space.first.len()).contains(&self.plan.size) {
+                return self.stop(Stop::Inconsistent);
+            }
+        }
+        let mut holds = rules.bounced();
+        if let Some(translator) = &rules.backend().translator {
+            let base = translator.map_space(self.mapping, space, self.plan.terms)?;
+            self.relocate(staging, |offset| base + offset);
+            holds |= Holds::IOMMU_ENTRIES;
+        } else {
+            let mut cursor = space.cursor();
+            self.relocate(staging, |offset| {
+                let (extent, within) = cursor.seek(offset as usize);
+                extent.address() + within as u64
+            });
         }
         undo.disarm();
-        Ok(())
+        Some(sync::complete(
+            self.platform,
+            self.mapping,
+            holds,
+            self.plan.terms,
+        ))
     }
 
-    /// A source is a safe trait, so its second answer is not trusted to match its first.
-    fn check_as_planned(&self, packer: &Packer<'_>, placed: bool) -> Result<(), Error> {
-        let inner = self.inner();
-        let stored = packer.count() <= inner.segments.capacity();
-        (placed && stored && packer.offset() <= self.tag().max_size())
-            .then_some(())
-            .ok_or(Error::Inconsistent)
+    /// Completes a load in its block, which is one extent.
+    #[inline(always)]
+    fn settle(&mut self, staging: &Staging) -> Holds {
+        let base = staging.block.get().address;
+        self.relocate(staging, |offset| base + offset);
+        sync::complete(
+            self.platform,
+            self.mapping,
+            self.mapping.rules().bounced(),
+            self.plan.terms,
+        )
     }
 
-    /// Returns the block's bus address.
-    fn map_block(&self, iommu: &dyn Iommu, block: Block) -> Result<u64, Error> {
-        let iova = &self.inner().iova;
-        let run = Run::new(block.start(), block.size()).ok_or(Error::Inconsistent)?;
-        // SAFETY: the block and the range are this load's own until the unload, and the range was
-        // made large enough. The IOMMU shows the device whole pages, so other loads' bytes go first.
-        unsafe {
-            block.memory().write_bytes(0, block.size());
-            if !self.tag().is_coherent() {
-                (self.tag().platform()).maintain(CacheOp::Clean, run);
+    /// Turns the bounced segments' offsets into addresses, in order.
+    #[inline(always)]
+    fn relocate(&mut self, staging: &Staging, mut address_of: impl FnMut(u64) -> u64) {
+        let segments = self.mapping.segments.as_mut_slice();
+        if self.plan.is_all_bounced {
+            return segments
+                .iter_mut()
+                .for_each(|it| it.addr = BusAddr(address_of(it.addr.0)));
+        }
+        let (mut copies, mut offset) = (staging.copies(), 0);
+        for segment in segments {
+            while let [copy, later @ ..] = copies
+                && copy.load_offset + copy.len as usize <= offset
+            {
+                copies = later;
             }
-            iommu.map(BusAddr(iova.base()), run, self.direction())?;
+            if copies
+                .first()
+                .is_some_and(|copy| copy.load_offset <= offset)
+            {
+                segment.addr = BusAddr(address_of(segment.addr.0));
+            }
+            offset += segment.len;
         }
-        iova.note_mapped(block.size());
-        Ok(iova.base())
     }
 
-    fn commit(&self, segments: usize, copies: usize, bounced_bytes: usize) {
-        let inner = self.inner();
-        inner.segments.set_len(segments);
-        inner.copies.set(copies as u32);
-        inner.counters.count_load(segments);
-        inner.counters.count_bounced(bounced_bytes);
-        inner.state.set(State::Planned);
+    #[cold]
+    fn refuse(&mut self, refusal: Refusal, size: usize) -> Option<Holds> {
+        let rules = self.mapping.rules();
+        let pages = size.div_ceil(rules.limits.page_size);
+        self.mapping.failure = match refusal {
+            Refusal::Busy => Error::WouldWait { pages },
+            Refusal::Hopeless => Error::PoolTooSmall {
+                pages,
+                capacity: rules.bounce_capacity(),
+            },
+        };
+        None
     }
 
-    /// Gives back what a load on the general path holds.
-    pub(crate) fn release_resources(&self) {
-        self.inner().iova.unmap(self.tag());
-        if self.inner().plan.get().pages != 0 {
-            self.release_block();
-        }
+    /// A load that is too long says so, whatever it ran into first.
+    #[cold]
+    fn stop<T>(&mut self, stop: Stop) -> Option<T> {
+        let (rules, len) = (self.mapping.rules(), self.feed.total_len());
+        self.mapping.failure = match stop {
+            _ if len > rules.longest_load => Error::TooLong {
+                len,
+                max: rules.longest_load,
+            },
+            Stop::TooManySegments(needed) => Error::TooManySegments {
+                needed: needed as usize,
+                max: rules.limits.max_segments,
+            },
+            Stop::Unmapped(address) => Error::Unmapped { address },
+            Stop::OutOfMemory(bytes) => Error::OutOfMemory {
+                bytes: at_most(usize::MAX, bytes),
+            },
+            Stop::TooLong | Stop::Inconsistent => Error::Inconsistent,
+        };
+        None
     }
 }

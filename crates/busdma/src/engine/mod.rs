@@ -1,16 +1,161 @@
-//! The one engine behind every load: fragments, to physical runs, to segments.
+//! The one engine behind every load: fragments, to physical runs, to segments and copy records.
 //!
-//! [`short`] handles the common loads in a single pass. Anything else is first planned with no
-//! resources, which tells what it needs or why it fails; then it is walked again, with them.
+//! A load is planned in one pass, with no resources: bounced bytes get offsets in a block that does not
+//! exist yet. Then it gets its block, at once or after a wait, and its segments are moved there.
+//!
+//! | File | Step |
+//! |---|---|
+//! | `feed` | A source's fragments, without its type |
+//! | `plain` | Runs that are segments as they stand |
+//! | `pass` | Which of the other bytes stay, and which are bounced |
+//! | `layout` | Where in the block the bounced ones go |
+//! | `translated` | Laying out and mapping behind an IOMMU |
+//! | `load` | Choosing a plan, getting its block, and moving in |
+//! | `sync` | Copies, cache maintenance and barriers |
 
-mod direct;
-mod in_place;
-pub(crate) mod iova;
+mod decision;
+mod feed;
+mod layout;
 mod load;
+mod mapping;
 mod packer;
-mod short;
+mod pass;
+mod plain;
+mod rules;
+mod sync;
 mod translated;
-mod walk;
 
-pub(crate) use load::{Plan, Progress, Request};
-pub(crate) use short::{Engine, NoShortPaths, ShortPaths};
+use core::ops::Range;
+
+pub use decision::{Cause, Decision};
+pub(crate) use feed::{Feed, ListRoom};
+pub(crate) use mapping::Mapping;
+pub(crate) use rules::{Backend, Listener, Rules};
+pub(crate) use sync::{ALL, Handover};
+pub(crate) use translated::{Translation, Translator};
+
+use self::feed::Piece;
+use crate::{Direction, port::Platform};
+
+bitflags::bitflags! {
+    /// The terms of one load.
+    #[derive(Clone, Copy, Default)]
+    pub(crate) struct Terms: u8 {
+        const DEVICE_READS = 1;
+        const DEVICE_WRITES = 1 << 1;
+        /// The source shares no cache line with other data.
+        const OWN_LINES = 1 << 2;
+        /// The source needs no cache maintenance on any bus.
+        const COHERENT = 1 << 3;
+        /// The load ends with the PRE syncs of the safe API.
+        const SYNC = 1 << 4;
+        /// Those copy nothing in.
+        const FILL = 1 << 5;
+        const MAY_WAIT = 1 << 6;
+        /// Strict order puts the load behind others, even if it needs no space.
+        const BEHIND = 1 << 7;
+    }
+
+    /// What a load has come to, and so what its syncs and its unload must do. It is empty if the load
+    /// has failed, and the mapping then has the error.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Holds: u8 {
+        const SEGMENTS = 1;
+        const BOUNCE_SPACE = 1 << 1;
+        const CACHE_LINES = 1 << 2;
+        const IOMMU_ENTRIES = 1 << 3;
+        /// Nothing but a plan, with which the map must now join the queue.
+        const PLAN = 1 << 4;
+    }
+}
+
+impl Terms {
+    #[inline(always)]
+    pub(crate) const fn of(direction: Direction) -> Self {
+        match direction {
+            Direction::ToDevice => Self::DEVICE_READS,
+            Direction::FromDevice => Self::DEVICE_WRITES,
+            Direction::Bidirectional => Self::DEVICE_READS.union(Self::DEVICE_WRITES),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn direction(self) -> Direction {
+        match (
+            self.contains(Self::DEVICE_READS),
+            self.contains(Self::DEVICE_WRITES),
+        ) {
+            (_, false) => Direction::ToDevice,
+            (false, true) => Direction::FromDevice,
+            (true, true) => Direction::Bidirectional,
+        }
+    }
+}
+
+/// A platform, with the engine compiled for it. A call costs one indirect jump, and what the engine asks
+/// of the platform costs none.
+///
+/// # Safety
+///
+/// A mapping is only given to its own bus's engine. For a load it holds nothing, and otherwise `holds`
+/// is what its load came to. The source's bytes stay allocated until the unload, and each call may read
+/// them; one that takes them back from the device may write them too.
+pub(crate) trait Engine: Platform {
+    unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds;
+
+    unsafe fn load_list(&self, mapping: &mut Mapping, pieces: &[Piece], terms: Terms) -> Holds;
+
+    unsafe fn load_any(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, terms: Terms) -> Holds;
+
+    /// Completes a load that has waited, and whose turn has come. `sync` has the terms to add.
+    unsafe fn resume(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, sync: Terms) -> Holds;
+
+    /// Does the PRE syncs.
+    unsafe fn hand_over(&self, mapping: &Mapping, holds: Holds, how: Handover, bytes: Range<usize>);
+
+    /// Does a POSTREAD.
+    unsafe fn take_back(&self, mapping: &Mapping, holds: Holds, bytes: Range<usize>);
+
+    /// Does a POSTREAD of the first `len` bytes, and ends the mapping.
+    unsafe fn finish(&self, mapping: &mut Mapping, holds: Holds, len: usize);
+}
+
+impl<P: Platform> Engine for P {
+    unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
+        plain::load_one(self, mapping, piece, terms)
+    }
+
+    unsafe fn load_list(&self, mapping: &mut Mapping, pieces: &[Piece], terms: Terms) -> Holds {
+        plain::load_list(self, mapping, pieces, terms)
+    }
+
+    unsafe fn load_any(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, terms: Terms) -> Holds {
+        load::load(self, mapping, feed, terms, Default::default())
+    }
+
+    unsafe fn resume(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, sync: Terms) -> Holds {
+        load::resume(self, mapping, feed, sync)
+    }
+
+    unsafe fn hand_over(
+        &self,
+        mapping: &Mapping,
+        holds: Holds,
+        how: Handover,
+        bytes: Range<usize>,
+    ) {
+        match bytes {
+            sync::ALL => sync::hand_over_all(self, mapping, holds, how),
+            some => sync::hand_over(self, mapping, holds, how, some),
+        }
+    }
+
+    unsafe fn take_back(&self, mapping: &Mapping, holds: Holds, bytes: Range<usize>) {
+        sync::take_back(self, mapping, holds, bytes);
+    }
+
+    unsafe fn finish(&self, mapping: &mut Mapping, holds: Holds, len: usize) {
+        sync::take_back(self, mapping, holds, 0..len);
+        mapping.release(holds);
+    }
+}

@@ -1,126 +1,209 @@
-//! From runs of bus addresses to the fewest legal segments.
+//! A map's segments, and packing runs of bus addresses into the fewest that are legal.
 
-use crate::{
-    BusAddr, Error, Segment,
-    observe::{Cause, Decision, Observer},
-    raw::SegmentList,
-    tag::Limits,
-};
+use alloc::boxed::Box;
+use core::mem::MaybeUninit;
+
+use super::{Cause, Decision, Rules};
+use crate::{BusAddr, Error, Segment, support::heap::try_uninit};
 
 /// How far past the limit segments are counted, to say how many were needed.
 const COUNTED_EXCESS: usize = 4096;
 
-/// Writes segments into a map's list while they fit, and counts them in any case.
+/// Why a pass has ended early. It is an [`Error`] that fits in two registers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stop {
+    TooLong,
+    /// How many were counted.
+    TooManySegments(u64),
+    Unmapped(u64),
+    /// How many bytes were asked for.
+    OutOfMemory(u64),
+    Inconsistent,
+}
+
+/// Invariant: there is a slot, and no more than the tag allows. The first is initialised, and so are
+/// the first `len`.
+pub(super) struct SegmentList {
+    slots: Box<[MaybeUninit<Segment>]>,
+    len: usize,
+}
+
+impl SegmentList {
+    #[inline]
+    pub(super) fn new(capacity: usize) -> Result<Self, Error> {
+        let mut slots = try_uninit(capacity.max(1))?;
+        slots[0].write(Segment::default());
+        Ok(Self { slots, len: 0 })
+    }
+
+    #[inline(always)]
+    pub(super) fn as_slice(&self) -> &[Segment] {
+        // SAFETY: the invariant.
+        unsafe { core::slice::from_raw_parts(self.slots.as_ptr().cast(), self.len) }
+    }
+
+    #[inline(always)]
+    pub(super) fn as_mut_slice(&mut self) -> &mut [Segment] {
+        // SAFETY: the invariant.
+        unsafe { core::slice::from_raw_parts_mut(self.slots.as_mut_ptr().cast(), self.len) }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_only(&mut self, segment: Segment) {
+        // SAFETY: the invariant.
+        unsafe { self.slots.get_unchecked_mut(0) }.write(segment);
+        self.len = 1;
+    }
+
+    #[inline(always)]
+    pub(super) fn slots(&mut self) -> &mut [MaybeUninit<Segment>] {
+        &mut self.slots
+    }
+
+    /// # Safety
+    ///
+    /// So many [`slots`](Self::slots) are initialised.
+    #[inline(always)]
+    pub(super) unsafe fn set_len(&mut self, len: usize) {
+        self.len = len;
+    }
+}
+
+/// Adds segments to a list. Past the tag's limit it only counts them, and keeps the last.
 pub(super) struct Packer<'a> {
-    limits: &'a Limits,
-    list: &'a SegmentList,
-    observer: Option<&'a dyn Observer>,
-    last: Segment,
-    last_is_bounced: bool,
-    count: usize,
-    /// The bytes packed so far.
-    offset: usize,
+    rules: &'a Rules,
+    list: &'a mut SegmentList,
+    excess: usize,
+    pub(super) ends_bounced: bool,
 }
 
 impl<'a> Packer<'a> {
-    pub(super) fn new(
-        limits: &'a Limits,
-        list: &'a SegmentList,
-        observer: Option<&'a dyn Observer>,
-    ) -> Self {
+    /// Goes on after the first `kept` segments of `list`, which are in place.
+    #[inline(always)]
+    pub(super) fn new(rules: &'a Rules, list: &'a mut SegmentList, kept: usize) -> Self {
+        list.len = kept.min(list.len);
         Self {
-            limits,
+            rules,
             list,
-            observer,
-            last: Segment::default(),
-            last_is_bounced: false,
-            count: 0,
-            offset: 0,
+            excess: 0,
+            ends_bounced: false,
         }
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.count
+    #[inline(always)]
+    pub(super) fn last(&mut self) -> Option<&mut Segment> {
+        self.list.as_mut_slice().last_mut()
     }
 
-    pub(super) fn offset(&self) -> usize {
-        self.offset
+    /// Whether bytes in place at `address` would carry on from the last segment.
+    #[inline(always)]
+    pub(super) fn continues(&mut self, address: u64) -> bool {
+        let ends_there = |it: &mut Segment| it.addr.0.checked_add(it.len as u64) == Some(address);
+        !self.ends_bounced && self.last().is_some_and(ends_there)
     }
 
-    pub(super) fn ends_bounced(&self) -> bool {
-        self.last_is_bounced
+    /// Starts a segment for the bytes at `offset` in the load.
+    #[inline(always)]
+    pub(super) fn begin(
+        &mut self,
+        address: u64,
+        len: usize,
+        offset: usize,
+        cause: impl FnOnce() -> Cause,
+    ) -> Result<(), Stop> {
+        if self.rules.listens && self.list.len != 0 {
+            let cause = cause();
+            self.rules.report(|| Decision::Cut { offset, cause });
+        }
+        let addr = BusAddr(address);
+        let Some(slot) = self.list.slots.get_mut(self.list.len) else {
+            return self.overflow(Segment { addr, len });
+        };
+        slot.write(Segment { addr, len });
+        self.list.len += 1;
+        Ok(())
     }
 
-    /// Whether bytes at `address` would carry on from the last segment.
-    pub(super) fn continues(&self, address: u64, bounced: bool) -> bool {
-        let adjacent = self.last.addr.0.checked_add(self.last.len as u64) == Some(address);
-        self.count != 0 && adjacent && self.last_is_bounced == bounced
+    #[cold]
+    fn overflow(&mut self, segment: Segment) -> Result<(), Stop> {
+        let (len, max) = (self.list.len, self.rules.limits.max_segments);
+        if len < max {
+            let capacity = len.saturating_mul(2).min(max);
+            let bytes = capacity.saturating_mul(size_of::<Segment>()) as u64;
+            let mut slots = try_uninit(capacity).or(Err(Stop::OutOfMemory(bytes)))?;
+            slots
+                .iter_mut()
+                .zip(&self.list.slots)
+                .for_each(|(new, old)| *new = *old);
+            (self.list.slots, self.list.len) = (slots, len + 1);
+        } else {
+            self.excess += 1;
+        }
+        self.last().into_iter().for_each(|last| *last = segment);
+        match self.excess {
+            ..=COUNTED_EXCESS => Ok(()),
+            _ => self.check_count(),
+        }
     }
 
-    /// Adds `len` bytes at `address`, to the last segment if `join` is set, and returns how many it
-    /// took. It stops where a new segment would start misaligned.
+    /// Adds `len` bytes in place, to the last segment if they `join` it, and returns how many it took.
+    /// It stops where a new segment would start misaligned.
+    #[inline]
     pub(super) fn push(
         &mut self,
         address: u64,
         len: usize,
-        bounced: bool,
-        join: bool,
-    ) -> Result<usize, Error> {
-        let (mut start, mut left, mut offset) = (address, len, self.offset);
-        if join {
-            (start, left) = (self.last.addr.0, self.last.len + len);
-            offset -= self.last.len;
-            self.count -= 1;
-        } else if address & self.limits.alignment_mask != 0 {
-            return Ok(0);
-        } else if self.count != 0 {
-            let edge = self.last_is_bounced != bounced;
-            let cause = if edge { Cause::BounceEdge } else { Cause::Gap };
-            self.report(Decision::Cut { offset, cause });
-        }
-        self.last_is_bounced = bounced;
-        let untaken = loop {
-            let room = self.limits.room_at(start);
-            // A cut leaves the next segment aligned, if the limits have room for that.
-            let cut = room & !(self.limits.alignment_mask as usize);
-            if left <= room || cut == 0 {
-                self.emit(start, left.min(room))?;
-                break left.saturating_sub(room);
+        offset: usize,
+        joins: bool,
+    ) -> Result<usize, Stop> {
+        let (rules, limits) = (self.rules, &self.rules.limits);
+        if !joins {
+            if address & limits.alignment_mask != 0 {
+                return Ok(0);
             }
-            self.emit(start, cut)?;
-            let cause = match room == self.limits.max_segment_size {
-                true => Cause::SegmentSize,
-                false => Cause::Boundary,
-            };
-            (start, left, offset) = (start + cut as u64, left - cut, offset + cut);
-            self.report(Decision::Cut { offset, cause });
-        };
-        self.offset += len - untaken;
-        Ok(len - untaken)
+            let after_bounced = core::mem::take(&mut self.ends_bounced);
+            self.begin(address, 0, offset, || {
+                if after_bounced {
+                    Cause::BounceEdge
+                } else {
+                    Cause::Gap
+                }
+            })?;
+        }
+        let mut left = len;
+        while let Some(last) = self.last() {
+            let (start, wanted) = (last.addr.0, last.len + left);
+            let room = limits.room_at(start);
+            if wanted <= room {
+                last.len = wanted;
+                break;
+            }
+            // A cut leaves the next segment aligned, if the limits have room for that.
+            let next = (start + room as u64) & !limits.cut_mask();
+            if next <= start {
+                last.len = room;
+                return Ok(len - (wanted - room));
+            }
+            last.len = (next - start) as usize;
+            left = wanted - last.len;
+            self.begin(next, 0, offset + len - left, || cause_of_limit(rules, room))?;
+        }
+        Ok(len)
     }
 
-    pub(super) fn report(&self, decision: Decision) {
-        if let Some(observer) = self.observer {
-            observer.decided(&decision);
+    #[inline(always)]
+    pub(super) fn check_count(&self) -> Result<(), Stop> {
+        match self.excess {
+            0 => Ok(()),
+            excess => Err(Stop::TooManySegments((self.list.len + excess) as u64)),
         }
     }
+}
 
-    pub(super) fn check_count(&self) -> Result<(), Error> {
-        let (needed, max) = (self.count, self.limits.max_segments);
-        if needed > max {
-            return Err(Error::TooManySegments { needed, max });
-        }
-        Ok(())
-    }
-
-    fn emit(&mut self, address: u64, len: usize) -> Result<(), Error> {
-        let addr = BusAddr(address);
-        self.last = Segment { addr, len };
-        self.list.store(self.count, self.last);
-        self.count += 1;
-        if self.count.saturating_sub(COUNTED_EXCESS) > self.limits.max_segments {
-            return self.check_count();
-        }
-        Ok(())
+/// The limit that ends a segment which had this much room.
+pub(super) fn cause_of_limit(rules: &Rules, room: usize) -> Cause {
+    match room == rules.limits.max_segment_size {
+        true => Cause::SegmentSize,
+        false => Cause::Boundary,
     }
 }

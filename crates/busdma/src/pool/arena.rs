@@ -1,182 +1,323 @@
-//! One contiguous piece of the pool, and the blocks that are cut from it.
+//! One contiguous piece of the pool, and the extents that are cut from it.
 
 use alloc::vec::Vec;
-use core::{cell::UnsafeCell, ptr::NonNull};
-
-use super::free_runs::FreeRuns;
-use crate::{
-    Error, PhysAddr,
-    port::Region,
-    support::{heap::try_vec, shape::Shape},
+use core::{
+    cell::{Cell, UnsafeCell},
+    iter,
+    mem::MaybeUninit,
+    ptr::NonNull,
 };
 
-/// Each bounce page brings room for this many [`Copy`] records, so that maps need none of their own.
-/// A load with more pieces than its pages can describe takes more pages.
-pub(crate) const COPIES_PER_PAGE: usize = 8;
+use super::{
+    Claim, Held,
+    books::{Books, SLOTS},
+    standing::Progress,
+};
+use crate::{
+    Error, PhysAddr,
+    port::{Region, Run},
+    support::{
+        heap::{try_filled, try_vec},
+        list::{Link, Linked, List},
+        shape::Shape,
+    },
+};
 
-/// Bytes of a load that are contiguous both in the caller's memory and in the block.
-#[derive(Clone, Copy)]
-pub(crate) struct Copy {
-    /// An exposed address, not a pointer: using a paused `Box` ends the rights of earlier pointers.
-    pub(crate) original: usize,
-    pub(crate) load_offset: usize,
-    pub(crate) block_offset: u32,
-    pub(crate) len: u32,
+/// Who has used a slot, if it is not the serial number of an account.
+pub(super) const ANYBODY: u32 = 0;
+const NOBODY: u32 = 1;
+pub(super) const FIRST_SERIAL: u32 = 2;
+
+/// Room that a load may use as it likes, one for each of its slots. Devices cannot reach it.
+pub(crate) type Note = MaybeUninit<[u64; 3]>;
+
+/// Where an arena's memory came from.
+pub(super) enum Origin {
+    Platform(Region),
+    /// It is a tag's reservation.
+    Arena(Extent),
 }
 
-impl Copy {
-    #[inline]
-    pub(crate) fn original(&self) -> *mut u8 {
-        core::ptr::with_exposed_provenance_mut(self.original)
+/// `users`, `notes` and `links` are divided up as the memory is, and each part belongs to whoever holds
+/// that memory. The other cells are under the lock.
+pub(super) struct Arena {
+    pub(super) origin: Cell<Option<Origin>>,
+    memory: *mut u8,
+    start: PhysAddr,
+    /// What extents are placed by: the bus address, or behind an IOMMU the physical one.
+    base: u64,
+    page_shift: u32,
+    pub(super) pages: u32,
+    free: UnsafeCell<Books>,
+    /// What would be free if every load ended: all but the reservations.
+    unreserved: UnsafeCell<Books>,
+    /// For each slot, whose bytes it may hold.
+    users: Vec<Cell<u32>>,
+    notes: NonNull<Note>,
+    _note_storage: Vec<Note>,
+    /// At the first page of each extent of a scattered load, the next extent.
+    links: Vec<Cell<Option<Extent>>>,
+    /// The claims that may keep their extent after the unload.
+    pub(super) leases: List<Claim>,
+    pub(super) progress: Cell<Progress>,
+    /// A reservation's place among the others.
+    link: Link<Self>,
+}
+
+impl Linked for Arena {
+    fn link(&self) -> &Link<Self> {
+        &self.link
     }
 }
 
-/// Every load writes its first page's records, so they share no cache line with anything else.
-#[repr(C, align(64))]
-struct PageCopies([Copy; COPIES_PER_PAGE]);
-
-// A block's records are one array.
-const _: () = assert!(size_of::<PageCopies>() == COPIES_PER_PAGE * size_of::<Copy>());
-
-pub(super) struct Arena {
-    /// `None` only while the arena is being built.
-    region: Option<Region>,
-    memory: *mut u8,
-    start: PhysAddr,
-    /// Where blocks are placed by: the bus address, or behind an IOMMU the physical one.
-    base: u64,
-    page_shift: u32,
-    pages: u32,
-    /// Points into `_storage`, whose spare capacity it is.
-    copies: *mut Copy,
-    _storage: Vec<PageCopies>,
-    /// Under the platform's lock.
-    free: UnsafeCell<FreeRuns>,
+/// Which state of an arena a search is about.
+#[derive(Clone, Copy)]
+pub(super) enum When {
+    Now,
+    WhenIdle,
 }
 
 impl Arena {
-    /// The books for an arena, made first so that their failure leaves no memory to give back.
+    /// Only the books, so that their failure leaves no memory to give back.
     pub(super) fn new(pages: usize, page_size: usize) -> Result<Self, Error> {
-        let mut storage = try_vec::<PageCopies>(pages)?;
+        let slots = pages * SLOTS as usize;
+        let mut notes = try_vec(slots)?;
         Ok(Self {
-            region: None,
+            origin: Cell::new(None),
             memory: core::ptr::null_mut(),
             start: PhysAddr(0),
             base: 0,
             page_shift: page_size.ilog2(),
             pages: pages as u32,
-            copies: storage.as_mut_ptr().cast(),
-            _storage: storage,
-            free: UnsafeCell::new(FreeRuns::new(pages as u32)?),
+            free: Books::new(pages as u32)?.into(),
+            unreserved: Books::new(pages as u32)?.into(),
+            users: try_filled(Cell::new(ANYBODY), slots)?,
+            notes: NonNull::from(notes.spare_capacity_mut()).cast(),
+            _note_storage: notes,
+            links: try_filled(Cell::new(None), pages)?,
+            leases: List::default(),
+            progress: Cell::default(),
+            link: Link::default(),
         })
     }
 
-    pub(super) fn furnish(&mut self, region: Region, bus_offset: u64) {
-        self.memory = region.pointer().as_ptr();
-        self.start = region.start();
-        self.base = self.start.0.wrapping_add(bus_offset);
-        self.region = Some(region);
+    pub(super) fn furnish(&mut self, origin: Origin, bus_offset: i64) {
+        (self.memory, self.start) = match &origin {
+            Origin::Platform(region) => (region.pointer().as_ptr(), region.start()),
+            Origin::Arena(extent) => (extent.memory(), extent.run().start),
+        };
+        if matches!(&origin, Origin::Platform(region) if region.zeroed) {
+            self.users.fill(Cell::new(NOBODY));
+        }
+        self.base = self.start.0.wrapping_add(bus_offset as u64);
+        self.origin.set(Some(origin));
     }
 
-    pub(super) fn into_region(self) -> Region {
-        self.region.expect("only furnished arenas join the pool")
+    /// The first and last address.
+    pub(super) fn span(&self) -> (u64, u64) {
+        let size = u64::from(self.pages) << self.page_shift;
+        (self.base, self.base + (size - 1))
     }
 
-    pub(super) fn pages(&self) -> usize {
-        self.pages as usize
-    }
-
-    /// The first and last address of `len` pages from page `first`.
-    fn span(&self, first: u32, len: u32) -> (u64, u64) {
-        let start = self.base + (u64::from(first) << self.page_shift);
-        (start, start + ((u64::from(len) << self.page_shift) - 1))
-    }
-
-    pub(super) fn whole_span(&self) -> (u64, u64) {
-        self.span(0, self.pages)
-    }
-
-    /// Whether the arena has room for such a block when it is empty.
-    pub(super) fn could_hold(&self, shape: Shape) -> bool {
-        let (first, last) = self.whole_span();
-        shape.place(first, last).is_some()
-    }
-
-    /// # Safety
-    ///
-    /// The platform's lock is held.
     #[inline]
-    pub(super) unsafe fn take(&self, shape: Shape) -> Option<Block> {
-        let pages = u32::try_from(shape.size >> self.page_shift).ok()?;
-        // SAFETY: the caller's promise.
-        let free = Some(unsafe { &mut *self.free.get() }).filter(|free| free.may_have(pages))?;
-        let first = free.take(pages, |run, len| {
-            let (first, last) = self.span(run, len);
-            Some(((shape.place(first, last)? - self.base) >> self.page_shift) as u32)
-        })?;
-        Some(Block {
-            arena: NonNull::from(self),
-            first,
-            pages,
-        })
+    pub(super) fn books<'a>(&'a self, _: &'a Held<'_>, when: When) -> &'a Books {
+        // SAFETY: the lock is held, and only `Extent::flip` changes the books, keeping no reference.
+        unsafe {
+            match when {
+                When::Now => &*self.free.get(),
+                When::WhenIdle => &*self.unreserved.get(),
+            }
+        }
+    }
+
+    /// Room for a block, which is rounded up to its alignment or to pages. One of up to a page goes as high as it can, and a larger one as low, so that
+    /// small loads which stay for long do not break up the runs that large ones need.
+    #[inline]
+    pub(super) fn find(&self, held: &Held<'_>, when: When, shape: Shape) -> Option<Extent> {
+        let books = self.books(held, when);
+        let slots = self.slots_for(shape.size);
+        match books.has_slots(slots.min(SLOTS.into()) as u32) {
+            false => None,
+            true if (shape.alignment.max(shape.size) - 1) >> self.page_shift == 0 => {
+                let step = self.slots_for(shape.alignment) as u32;
+                self.find_slots(books, (slots as u32 + step - 1) & !(step - 1), step)
+            }
+            true => self.find_pages(books, shape, 0),
+        }
+    }
+
+    fn find_slots(&self, books: &Books, slots: u32, step: u32) -> Option<Extent> {
+        let (wanted, shift) = (u8::MAX >> (SLOTS - slots), self.slot_shift());
+        let within = |page| {
+            let free = books.free_slots(page);
+            let mut starts = (0..SLOTS - slots + 1).step_by(step as usize);
+            let slot = starts.find(|slot| !free >> slot & wanted == 0)?;
+            Some(self.extent((page * SLOTS + slot) << shift, slots << shift))
+        };
+        // A run that is misaligned will not do, but one that is longer by the alignment surely will.
+        let sure = (slots + step - 1).min(SLOTS);
+        within(books.highest_with(slots)?).or_else(|| within(books.highest_with(sure)?))
+    }
+
+    fn find_pages(&self, books: &Books, shape: Shape, mut from: u32) -> Option<Extent> {
+        let pages = u32::try_from(self.slots_for(shape.size).div_ceil(SLOTS.into())).ok();
+        let pages = pages.filter(|&pages| pages <= books.longest_run())?;
+        loop {
+            let first = books.lowest_run(from, pages)?;
+            let address = self.base + (u64::from(first) << self.page_shift);
+            from = ((shape.place(address, self.span().1)? - self.base) >> self.page_shift) as u32;
+            if from == first {
+                return Some(self.extent(first << self.page_shift, pages << self.page_shift));
+            }
+        }
+    }
+
+    /// The lowest room, from page `from` on, for the start of a block of `size` bytes that may be
+    /// divided at each multiple of the size of `grain`. Both sizes are whole pages.
+    pub(super) fn find_part(
+        &self,
+        books: &Books,
+        from: u32,
+        size: usize,
+        grain: Shape,
+    ) -> Option<Extent> {
+        let mut part = self.find_pages(books, grain.sized(size.min(grain.size as usize)), from)?;
+        // The next grains may follow at once, unless a boundary could fall inside one of them.
+        if grain.boundary <= grain.size || grain.size >> self.page_shift == 1 {
+            let most = (size >> self.page_shift).min(self.pages as usize) as u32;
+            let len = (books.run_from(part.first_page(), most) << self.page_shift) as usize;
+            let spare = if len == size {
+                0
+            } else {
+                len % grain.size as usize
+            };
+            part.len = (len - spare) as u32;
+        }
+        Some(part)
+    }
+
+    #[inline]
+    fn slot_shift(&self) -> u32 {
+        self.page_shift - SLOTS.ilog2()
+    }
+
+    #[inline]
+    fn slots_for(&self, bytes: u64) -> u64 {
+        ((bytes - 1) >> self.slot_shift()) + 1
+    }
+
+    fn extent(&self, offset: u32, len: u32) -> Extent {
+        let arena = self.into();
+        Extent { arena, offset, len }
     }
 }
 
-/// Contiguous bounce pages. Only maps hold blocks, and a map keeps its bus's arenas alive.
+/// Contiguous bounce space: slots of one page, or whole pages. An arena outlives those that are taken.
 #[derive(Clone, Copy)]
-pub(crate) struct Block {
+pub(crate) struct Extent {
     arena: NonNull<Arena>,
-    first: u32,
-    pages: u32,
+    offset: u32,
+    len: u32,
 }
 
-impl Block {
+impl Extent {
     #[inline]
-    fn arena(&self) -> &Arena {
+    pub(super) fn arena<'a>(self) -> &'a Arena {
         // SAFETY: see the type.
         unsafe { self.arena.as_ref() }
     }
 
     #[inline]
-    fn offset(&self) -> usize {
-        (self.first as usize) << self.arena().page_shift
-    }
-
-    #[inline]
-    pub(crate) fn pages(&self) -> usize {
-        self.pages as usize
-    }
-
-    pub(crate) fn size(&self) -> usize {
-        self.pages() << self.arena().page_shift
+    pub(crate) fn len(self) -> usize {
+        self.len as usize
     }
 
     /// The bus address, unless there is an IOMMU.
     #[inline]
-    pub(crate) fn address(&self) -> u64 {
-        self.arena().base + self.offset() as u64
-    }
-
-    pub(crate) fn start(&self) -> PhysAddr {
-        self.arena().start.offset(self.offset())
+    pub(crate) fn address(self) -> u64 {
+        self.arena().base + u64::from(self.offset)
     }
 
     #[inline]
-    pub(crate) fn memory(&self) -> *mut u8 {
-        self.arena().memory.wrapping_add(self.offset())
+    pub(crate) fn memory(self) -> *mut u8 {
+        self.arena().memory.wrapping_add(self.offset as usize)
     }
 
-    /// Room for [`COPIES_PER_PAGE`] records a page.
-    #[inline]
-    pub(crate) fn copies(&self) -> *mut Copy {
-        (self.arena().copies).wrapping_add(self.first as usize * COPIES_PER_PAGE)
+    pub(crate) fn run(self) -> Run {
+        let start = self.arena().start.offset(self.offset as usize);
+        let len = core::num::NonZeroUsize::MIN.saturating_add(self.len() - 1);
+        Run { start, len }
     }
 
+    /// Its holder may use these, for as long as it holds it.
+    pub(crate) fn notes(self) -> NonNull<[Note]> {
+        let (arena, shift) = (self.arena(), self.arena().slot_shift());
+        // SAFETY: the arena has a note for each slot.
+        let first = unsafe { arena.notes.add((self.offset >> shift) as usize) };
+        NonNull::slice_from_raw_parts(first, self.len() >> shift)
+    }
+
+    pub(super) fn first_page(self) -> u32 {
+        self.offset >> self.arena().page_shift
+    }
+
+    pub(super) fn end_page(self) -> u32 {
+        (self.offset + self.len) >> self.arena().page_shift
+    }
+
+    pub(super) fn link<'a>(self) -> &'a Cell<Option<Self>> {
+        &self.arena().links[self.first_page() as usize]
+    }
+
+    /// This extent, and those that follow it if the load is `scattered`.
+    pub(super) fn chain(self, scattered: bool) -> impl Iterator<Item = Self> {
+        iter::successors(Some(self), move |it| scattered.then(|| it.link().get())?)
+    }
+
+    /// Takes the extent if it is free, and frees it if it is taken.
+    pub(super) fn flip(self, _: &Held<'_>, when: When) {
+        let arena = self.arena();
+        // SAFETY: the lock is held, and no search is under way.
+        let books = unsafe {
+            match when {
+                When::Now => &mut *arena.free.get(),
+                When::WhenIdle => &mut *arena.unreserved.get(),
+            }
+        };
+        let (page, shift) = (self.first_page(), arena.slot_shift());
+        match self.len >> shift {
+            slots @ ..SLOTS => {
+                let first = (self.offset >> shift) % SLOTS;
+                books.flip_slots(page, u8::MAX >> (SLOTS - slots) << first);
+            }
+            slots => books.flip_pages(page, slots / SLOTS),
+        }
+    }
+
+    pub(super) fn users<'a>(self) -> &'a [Cell<u32>] {
+        let (arena, shift) = (self.arena(), self.arena().slot_shift());
+        &arena.users[(self.offset >> shift) as usize..][..self.len() >> shift]
+    }
+
+    /// Zeroes the slots that anybody but `user` has used. Returns whether any has changed hands.
+    ///
     /// # Safety
     ///
-    /// The platform's lock is held, and the block is not used again.
-    pub(super) unsafe fn free(self) {
-        // SAFETY: the caller's promise.
-        unsafe { &mut *self.arena().free.get() }.give(self.first, self.pages);
+    /// The caller holds the extent, and no device has it.
+    #[inline]
+    pub(super) unsafe fn scrub(self, user: u32) -> bool {
+        let (users, slot) = (self.users(), 1 << self.arena().slot_shift());
+        let others = users.iter().fold(0, |any, it| any | (it.get() ^ user));
+        if others == 0 && user != ANYBODY {
+            return false;
+        }
+        for (index, last) in users.iter().enumerate() {
+            let last = last.replace(user);
+            if last == ANYBODY || (last != user && last != NOBODY) {
+                // SAFETY: the caller's promise.
+                unsafe { self.memory().add(index * slot).write_bytes(0, slot) };
+            }
+        }
+        true
     }
 }

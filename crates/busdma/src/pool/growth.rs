@@ -1,193 +1,284 @@
 //! Growing the pool ahead of need, so that loads do not allocate.
+//!
+//! The platform's allocator may sleep, so it runs without the lock, and nothing is promised meanwhile.
+//! Two threads may both allocate for the same need. The first to finish adds its arena, and the other
+//! frees its own and looks again, so neither returns before the zone can bounce.
 
-use alloc::boxed::Box;
-use core::{ptr::NonNull, sync::atomic::Ordering::Relaxed};
-
-use super::{Arena, MOST_ARENAS};
+use super::{
+    Account, Arenas, Claim, Held, Pool, SLOTS_A_PAGE,
+    arena::{Arena, Origin},
+    zone::Zone,
+};
 use crate::{
-    Error, Tag,
+    Error,
+    limits::Reach,
     port::{Caching, MemoryRequest},
-    support::{OnDrop, heap::try_box, shape::Shape},
+    support::{heap::try_box, shape::Shape},
 };
 
 /// Small tags share an arena of this size, so that a small pool stays in one piece.
-const SMALLEST_ARENA: usize = 1 << 20;
-/// Keeps offsets within a block in 32 bits.
+const USUAL_ARENA: usize = 1 << 20;
+/// When memory is short, a zone that has some does not settle for an arena of fewer pages.
+const SMALLEST_ARENA: usize = 16;
+/// Keeps offsets within an arena in 32 bits.
 const LARGEST_ARENA: usize = 1 << 30;
-/// Where growth for one tag stops, if the pool has no cap.
-const DEFAULT_SHARE: usize = 4 << 20;
+/// Where a zone stops growing for demand, if the pool has no cap.
+const DEFAULT_ZONE: usize = 32 << 20;
 
-impl Tag {
-    /// The shape of a load's bounce block. Behind an IOMMU the limits bind the IOVA instead.
-    pub(crate) fn block_shape(&self, pages: usize) -> Shape {
-        let page_size = self.bus().page_size();
-        self.memory_shape((pages as u64).saturating_mul(page_size as u64), page_size)
+/// Where a zone's new memory is to come from.
+#[derive(Clone, Copy)]
+pub(super) struct Supply<'a> {
+    pub(super) zone: &'a Zone,
+    pub(super) reach: &'a Reach,
+    pub(super) snoops: bool,
+    pub(super) may_sleep: bool,
+}
+
+impl<'a> Supply<'a> {
+    pub(super) fn of(account: &Account, zone: &'a Zone, reach: &'a Reach) -> Self {
+        let (snoops, may_sleep) = (account.profile.snoops, true);
+        Self {
+            zone,
+            reach,
+            snoops,
+            may_sleep,
+        }
+    }
+}
+
+impl Pool {
+    /// Adds one load of `account` to its zone's demand, and grows the zone to match. It settles for less
+    /// when memory is short, and fails only if the platform leaves the tag with nothing.
+    #[inline]
+    pub(crate) fn add_demand(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
+        let (held, zone) = self.hold_zone(account, reach)?;
+        let share = account.profile.appetite.share;
+        let satisfied =
+            account.provided_for.get() && zone.demand.get() + share <= zone.covered.get();
+        zone.demand.update(|bytes| bytes + share);
+        drop(held);
+        match satisfied {
+            true => Ok(()),
+            false => self.provide(account, Supply::of(account, zone, reach)),
+        }
     }
 
-    /// The most pages that one load can ever get.
-    pub(crate) fn largest_block(&self) -> usize {
-        let shared = self.bus().lock();
-        let largest_in = |arena: &Arena| {
-            let (mut fits, mut too_large) = (0, arena.pages() + 1);
-            while fits + 1 < too_large {
-                let pages = fits.midpoint(too_large);
-                match arena.could_hold(self.block_shape(pages)) {
-                    true => fits = pages,
-                    false => too_large = pages,
-                }
-            }
-            fits
+    /// For a map that has added to the demand, and is going.
+    #[inline]
+    pub(crate) fn remove_demand(&self, claim: &Claim) {
+        let held = self.hold();
+        held.remove_demand(claim.account());
+        if held.give_back(claim) {
+            held.serve(None);
+        }
+    }
+
+    /// For a load that is larger than its tag's maps are prepared for. It adds an arena that holds the
+    /// load, or nothing.
+    #[cold]
+    pub(crate) fn grow_for_load(&self, account: &Account, reach: &Reach, size: usize) {
+        let Ok((held, zone)) = self.hold_zone(account, reach) else {
+            return;
         };
-        shared
-            .pool
-            .arenas_of(self)
-            .map(largest_in)
-            .max()
-            .unwrap_or(0)
-    }
-
-    /// Checks that waiting for `pages` can end. Tags that are not prepared for their largest load
-    /// grow the pool here.
-    pub(crate) fn ensure_block_possible(&self, pages: usize) -> Result<(), Error> {
-        if !self.could_get(pages) && self.limits().prepared_size().is_none() {
-            self.grow_pool(pages, pages, false)?;
-        }
-        self.require_block(pages)
-    }
-
-    pub(crate) fn reserve_one_load(&self) -> Result<(), Error> {
-        self.reserve_for_maps(1)?;
-        match self.limits().prepared_size() {
-            Some(size) if self.limits().may_bounce => {
-                self.require_block(size.div_ceil(self.bus().page_size()))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Grows the pool towards what `maps` maps of this tag could use at once.
-    pub(crate) fn reserve_for_maps(&self, maps: usize) -> Result<(), Error> {
-        let (limits, page_size) = (self.limits(), self.bus().page_size());
-        if !limits.may_bounce {
-            return Ok(());
-        }
-        // Each segment may start on a fresh page, or at the next multiple of a larger alignment.
-        let size = limits.prepared_size().unwrap_or(DEFAULT_SHARE);
-        let stride = self.pages_per_alignment();
-        let gaps = limits
-            .prepared_segments()
-            .unwrap_or(1)
-            .saturating_mul(stride);
-        let gaps = gaps.min(DEFAULT_SHARE / page_size).max(1);
-        let one_load = size.div_ceil(page_size) + gaps;
-        let cap = self.bus().lock().pool.cap;
-        let share = cap.unwrap_or(DEFAULT_SHARE / page_size);
-        self.grow_pool(one_load, one_load.saturating_mul(maps).min(share), true)
-    }
-
-    pub(crate) fn pages_per_alignment(&self) -> usize {
-        let pages = self.alignment().div_ceil(self.bus().page_size() as u64);
-        usize::try_from(pages).unwrap_or(usize::MAX)
-    }
-
-    fn could_get(&self, pages: usize) -> bool {
-        let (shape, shared) = (self.block_shape(pages), self.bus().lock());
-        shared.pool.arenas_of(self).any(|it| it.could_hold(shape))
-    }
-
-    fn require_block(&self, pages: usize) -> Result<(), Error> {
-        if self.could_get(pages) {
-            return Ok(());
-        }
-        let capacity = self.largest_block();
-        Err(Error::PoolTooSmall { pages, capacity })
-    }
-
-    /// Adds an arena, unless the tag can reach a block of `block` pages and `total` pages in all.
-    /// It settles for less when memory is short, and fails only if the tag is left with nothing.
-    fn grow_pool(&self, block: usize, total: usize, may_sleep: bool) -> Result<(), Error> {
-        self.examine_arenas();
-        let (bus, page_size) = (self.bus(), self.bus().page_size());
-        let has_block = self.could_get(block);
-        let mut shared = bus.lock();
-        let pool = &mut shared.pool;
-        let reachable: usize = pool.arenas_of(self).map(Arena::pages).sum();
-        let room = pool
-            .cap
-            .map_or(usize::MAX, |cap| cap.saturating_sub(pool.pages));
+        let (arenas, room) = (zone.arenas.get(), held.room());
         // Doubling keeps the arenas few.
-        let claimed = (block.max(reachable).max(SMALLEST_ARENA / page_size))
-            .min(room)
-            .min(LARGEST_ARENA / page_size);
-        let full = claimed == 0 || pool.arenas[MOST_ARENAS - 1].is_some();
-        if full
-            || (reachable >= total && (has_block || claimed < block.min(LARGEST_ARENA / page_size)))
-        {
-            return Ok(());
-        }
-        pool.pages += claimed;
-        drop(shared);
-
-        let _claim = OnDrop(|| bus.lock().pool.pages -= claimed);
-        let mut pages = claimed;
-        let arena = loop {
-            match self.allocate_arena(pages, may_sleep) {
-                Ok(arena) => break arena,
-                // With some space in reach, a smaller arena is only worth having if a load fits it.
-                Err(_) if reachable != 0 && pages <= block => return Ok(()),
-                Err(_) if pages > block => pages = block.max(pages / 2),
-                Err(_) if pages > 1 => pages /= 2,
-                Err(error) => return Err(error),
+        let (doubled, pages) = (held.pages_of(arenas).min(room), self.pages_for(size as u64));
+        drop(held);
+        let mut supply = Supply::of(account, zone, reach);
+        supply.may_sleep = false;
+        for offer in [doubled, pages] {
+            let allocate = || self.allocate(supply, account.profile.shape, offer, None);
+            if (pages..=room).contains(&offer) && allocate().is_ok() {
+                return;
             }
+        }
+    }
+
+    #[inline(never)]
+    fn provide(&self, account: &Account, supply: Supply<'_>) -> Result<(), Error> {
+        let (zone, shape, appetite) =
+            (supply.zone, account.profile.shape, account.profile.appetite);
+        let (worst, least) = (shape.sized(appetite.worst), shape.sized(appetite.least));
+        let fits = || {
+            let held = self.hold();
+            account.reservation().is_some() || held.could_hold(zone.arenas.get(), least)
         };
-        self.add_arena(arena);
+        let grown = self.grow(supply, worst);
+        if !fits() {
+            let _ = self.grow(supply, least);
+        }
+        let is_first = !self.hold().has_provided_for(account);
+        if is_first && !fits() {
+            self.merge_zones(supply, shape);
+        }
+        let held = self.hold();
+        if let (0, Err(error)) = (zone.arenas.get(), grown) {
+            held.remove_demand(account);
+            return Err(error);
+        }
+        account.provided_for.set(true);
+        zone.covered.set(held.demand_covered(zone));
         Ok(())
     }
 
-    fn allocate_arena(&self, pages: usize, may_sleep: bool) -> Result<Box<Arena>, Error> {
-        let mut arena = try_box(Arena::new(pages, self.bus().page_size())?)?;
-        let request = MemoryRequest {
-            tag: self,
-            shape: self.block_shape(pages),
-            caching: Caching::Normal,
-            may_sleep,
-        };
-        arena.furnish(request.submit()?, self.limits().bus_offset);
-        Ok(arena)
-    }
-
-    fn add_arena(&self, arena: Box<Arena>) {
-        let mut shared = self.bus().lock();
-        let pool = &mut shared.pool;
-        let Some(slot) = pool.arenas.iter_mut().find(|slot| slot.is_none()) else {
-            drop(shared);
-            // SAFETY: the memory has just come from this platform, and nothing has seen it.
-            return unsafe { self.platform().free(arena.into_region()) };
-        };
-        // The caller's claim on the cap ends afterwards, so it is briefly counted twice.
-        pool.pages += arena.pages();
-        *slot = Some(NonNull::from(Box::leak(arena)));
-        drop(shared);
-        self.examine_arenas();
-        self.bus().serve_waiters();
-    }
-
-    /// Finds out which new arenas the device can reach. Filters run outside the lock.
-    fn examine_arenas(&self) {
-        let share = self.share();
-        for index in share.examined.load(Relaxed).trailing_ones()..u32::BITS {
-            let shared = self.bus().lock();
-            let span = shared
-                .pool
-                .arenas_in(1 << index)
-                .map(Arena::whole_span)
-                .next();
-            drop(shared);
-            let Some((first, last)) = span else { return };
-            if self.bus().iommu().is_some() || self.obstacle(first, last).is_none() {
-                share.reachable.fetch_or(1 << index, Relaxed);
+    /// Brings a zone up to its demand, and gives it room for `block`. What it cannot get for itself, it
+    /// shares with the zones whose arenas are in its reach.
+    pub(super) fn grow(&self, supply: Supply<'_>, block: Shape) -> Result<(), Error> {
+        let (zone, usual) = (supply.zone, USUAL_ARENA.div_ceil(self.page_size));
+        let outcome = loop {
+            let held = self.hold();
+            let (arenas, room, have) = (
+                zone.arenas.get(),
+                held.room(),
+                held.pages_of(zone.arenas.get()),
+            );
+            let is_short = zone.demand.get() > held.demand_met(zone);
+            if !is_short && held.could_hold(arenas, block) {
+                return Ok(());
             }
-            share.examined.fetch_or(1 << index, Relaxed);
+            // Under a cap, an arena that holds less than the block may still be the largest.
+            let clipped = self.pages_for(block.size).min(room);
+            let lacks_block =
+                room != 0 && !held.could_hold(arenas, block.sized(clipped * self.page_size));
+            let fewest = self
+                .pages_for(zone.essential.get().size)
+                .max(SMALLEST_ARENA);
+            drop(held);
+            // Doubling keeps the arenas few.
+            let doubled = have.max(usual).min(self.zone_limit().saturating_sub(have));
+            let (wanted, fewest) = match (lacks_block, is_short) {
+                (true, true) => (doubled.max(clipped).min(room), clipped),
+                (true, false) => (usual.max(clipped).min(room), clipped),
+                (false, true) if room != 0 => (doubled.min(room), fewest),
+                _ => break Ok(()),
+            };
+            let mut pages = wanted;
+            let outcome = loop {
+                match self.allocate(supply, block, pages, Some(arenas)) {
+                    Err(_) if pages > fewest => pages = fewest.max(pages / 2),
+                    Err(_) if arenas == 0 && pages > 1 => pages /= 2,
+                    outcome => break outcome,
+                }
+            };
+            if outcome.is_err() || pages < wanted {
+                break outcome;
+            }
+        };
+        self.share_arenas(supply);
+        outcome
+    }
+
+    /// Filters run outside the lock, so an arena may go while it is being judged.
+    fn share_arenas(&self, Supply { zone, reach, .. }: Supply<'_>) {
+        let span = |held: &Held<'_>, set| held.arenas_in(set).map(Arena::span).next();
+        let mut others = self.hold().arenas_outside(zone);
+        while let Some(place) = others.checked_ilog2() {
+            others ^= 1 << place;
+            let judged = span(&self.hold(), 1 << place);
+            if judged.is_some_and(|(first, last)| reach.obstacle(first, last).is_none()) {
+                let held = self.hold();
+                if span(&held, 1 << place) == judged {
+                    zone.arenas.update(|arenas| arenas | 1 << place);
+                    held.serve(None);
+                }
+            }
+        }
+    }
+
+    /// Adds an arena to the zone, unless the room for it has gone meanwhile, or the zone's arenas are no
+    /// longer those that were `expected`.
+    pub(super) fn allocate(
+        &self,
+        supply: Supply<'_>,
+        shape: Shape,
+        pages: usize,
+        expected: Option<Arenas>,
+    ) -> Result<(), Error> {
+        let mut arena = try_box(Arena::new(pages, self.page_size)?)?;
+        let alignment = shape.alignment.max(self.page_size as u64);
+        let request = MemoryRequest {
+            usable: supply.reach,
+            shape: Shape { alignment, ..shape }.sized(pages * self.page_size),
+            caching: Caching::Normal,
+            snoops: supply.snoops,
+            may_sleep: supply.may_sleep,
+        };
+        let region = request.submit(self.platform())?;
+        arena.furnish(Origin::Platform(region), self.bus_offset);
+        let held = self.hold();
+        if pages <= held.room() && expected.is_none_or(|it| it == supply.zone.arenas.get()) {
+            held.add_arena(arena, supply.zone);
+            held.serve(None);
+        } else {
+            drop(held);
+            self.free_arena(&arena);
+        }
+        Ok(())
+    }
+
+    /// A cap of a few pages is how tests provoke waiting, so there a load's slot is its tag's longest.
+    pub(crate) fn slot_for(&self, longest_load: usize) -> usize {
+        match self.cap {
+            Some(..SMALLEST_ARENA) => longest_load.min(self.page_size).next_power_of_two(),
+            _ => 1,
+        }
+        .max(self.page_size / SLOTS_A_PAGE)
+    }
+
+    pub(super) fn zone_limit(&self) -> usize {
+        self.cap.unwrap_or(DEFAULT_ZONE / self.page_size)
+    }
+
+    pub(super) fn pages_for(&self, bytes: u64) -> usize {
+        usize::try_from(bytes.div_ceil(self.page_size as u64)).unwrap_or(usize::MAX)
+    }
+}
+
+impl Held<'_> {
+    #[inline]
+    pub(super) fn remove_demand(&self, account: &Account) {
+        if let Some(zone) = account.zone() {
+            (zone.demand).update(|bytes| bytes - account.profile.appetite.share);
+        }
+    }
+
+    /// The pages that the next arena may have.
+    pub(super) fn room(&self) -> usize {
+        let used = self.pages_of(Arenas::MAX);
+        match self.all_arenas() {
+            Arenas::MAX => 0,
+            _ => {
+                (self.cap.map_or(usize::MAX, |cap| cap - used)).min(LARGEST_ARENA / self.page_size)
+            }
+        }
+    }
+
+    fn has_provided_for(&self, account: &Account) -> bool {
+        account.provided_for.get()
+    }
+
+    fn arenas_outside(&self, zone: &Zone) -> Arenas {
+        self.all_arenas() & !zone.arenas.get()
+    }
+
+    /// The demand that the zone's arenas meet. The end of each may be too short for another load.
+    fn demand_met(&self, zone: &Zone) -> u64 {
+        let (arenas, largest) = (zone.arenas.get(), self.pages_for(zone.essential.get().size));
+        let usable = |arena: &Arena| (arena.pages as usize).saturating_sub(largest - 1);
+        let met = match self.pages_of(arenas) {
+            0 => 0,
+            pages if pages >= self.zone_limit() => return u64::MAX,
+            pages => {
+                (self.arenas_in(arenas).map(usable).sum::<usize>()).max(pages.min(largest + 1))
+            }
+        };
+        met as u64 * self.page_size as u64
+    }
+
+    fn demand_covered(&self, zone: &Zone) -> u64 {
+        match self.room() {
+            0 => u64::MAX,
+            _ => self.demand_met(zone),
         }
     }
 }

@@ -1,152 +1,466 @@
-//! The bounce pool, and the queue of loads that wait for it.
+//! The bounce pool. `docs/architecture.md` describes it as a whole.
 //!
-//! A load gets all its bounce space as one block, so it never holds some while it waits for more.
-//! After the unload the map keeps the block on a lease, and its next load of the same size takes no
-//! lock. When the pool runs short it calls the leases in.
+//! A load gets all its space at once, so it never holds some while it waits for more. No filter,
+//! waker, callback or allocator runs under the lock, and whatever visits many claims lets go of the
+//! lock after each [`BATCH`].
 
+mod account;
 mod arena;
-mod free_runs;
+mod books;
+mod callbacks;
+mod claim;
+mod eviction;
 mod growth;
-mod lease;
-mod list;
 mod queue;
+mod reservation;
+mod standing;
+mod zone;
 
 use alloc::boxed::Box;
 use core::{
+    cell::{Cell, OnceCell},
+    iter,
+    ops::Deref,
     ptr::NonNull,
-    sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::Ordering::{AcqRel, Relaxed, Release},
 };
 
-pub(crate) use arena::{Block, COPIES_PER_PAGE, Copy};
-pub(crate) use lease::Lease;
-pub(crate) use list::Link;
-pub(crate) use queue::{Job, Waiter};
+pub(crate) use account::{Account, LockFunction, Profile};
+pub(crate) use arena::{Extent, Note};
+pub(crate) use callbacks::Job;
+pub(crate) use claim::{Claim, Need, Space, Waiter};
 
 use self::{
-    arena::Arena,
-    list::{ALL_MAPS, List, QUEUED},
+    arena::{Arena, When},
+    claim::state,
+    queue::Spare,
+    zone::Zone,
 };
 use crate::{
-    Counters, Tag,
-    port::Platform,
-    raw::{MapInner, RawMap},
+    port::{CacheOp, Lock, Platform},
+    support::{list::List, shape::Shape},
 };
 
-const MOST_ARENAS: usize = u32::BITS as usize;
+const BATCH: usize = 16;
+/// A page is shared out in this many slots, each with a [`Note`].
+pub(crate) const SLOTS_A_PAGE: usize = books::SLOTS as usize;
 
-/// A bus's bounce memory. It lives under the platform's lock.
-///
-/// A map is on at most one of `leases`, `waiting` and `ready`.
+/// A set of shared arenas, with a bit for each place in [`Pool::arenas`].
+type Arenas = u64;
+
+/// A bus's bounce memory. Its cells are under the platform's lock, so they are reached through [`Held`].
 pub(crate) struct Pool {
-    /// Each is a leaked `Box`, which stays until the bus goes.
-    arenas: [Option<NonNull<Arena>>; MOST_ARENAS],
+    platform: NonNull<dyn Platform>,
+    page_size: usize,
+    bus_offset: i64,
+    /// In pages.
     cap: Option<usize>,
-    /// The pages of all arenas, and of those being allocated.
-    pages: usize,
-    pages_taken: usize,
-    /// Maps that may keep their block after an unload. Empty whenever a load is left waiting.
-    leases: List<QUEUED>,
-    waiting: List<QUEUED>,
-    /// Maps that have their block, and whose callback has not started.
-    ready: List<QUEUED>,
-    running_callbacks: bool,
-    maps: List<ALL_MAPS>,
-    /// Deferrals, failed unmaps, and the counts of maps that have gone.
-    totals: Counters,
+    /// Asks for [`run_callbacks`](Self::run_callbacks). It is set before the pool is shared.
+    pub(crate) on_ready: OnceCell<Box<dyn Fn() + Send + Sync>>,
+    /// Leaked boxes. Each is in some zone's set.
+    arenas: [Cell<Option<NonNull<Arena>>>; Arenas::BITS as usize],
+    occupied: Cell<Arenas>,
+    reservations: List<Arena>,
+    zones: List<Zone>,
+    next_serial: Cell<u32>,
+    /// The accounts that have waiters, by the age of their oldest.
+    lines: List<Account>,
+    spare: Cell<Option<Spare>>,
+    /// The loads that have ever waited, which is also the next ticket.
+    deferrals: Cell<u64>,
+    /// The claims in `lines` and `ready`.
+    deferred: Cell<usize>,
+    ready: List<Claim>,
+    callbacks: callbacks::Runner,
+    /// The threads that are between two batches. No lease is granted meanwhile, so a recall ends.
+    breathing: Cell<usize>,
+    /// The threads that have taken arenas away, and may bring some back.
+    resizing: Cell<usize>,
+    /// Whether space has ever gone for good, so that a waiter may have become hopeless.
+    has_shrunk: Cell<bool>,
 }
 
-/// A tag's standing with the pool.
-#[derive(Default)]
-pub(crate) struct Share {
-    /// A bit for each arena that the device can reach.
-    reachable: AtomicU32,
-    /// A bit for each arena that has been checked.
-    examined: AtomicU32,
-    /// The tag's loads that are deferred.
-    deferred: AtomicUsize,
+/// The pool, locked.
+struct Held<'a> {
+    pool: &'a Pool,
+    _lock: Lock<'a>,
+}
+
+impl Deref for Held<'_> {
+    type Target = Pool;
+
+    #[inline]
+    fn deref(&self) -> &Pool {
+        self.pool
+    }
+}
+
+/// Why a load cannot have its space now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// It is in use, or somebody is ahead.
+    Busy,
+    /// Waiting would not help.
+    Hopeless,
+}
+
+/// Figures in pages, for a whole pool or for one tag.
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    pub(crate) size: usize,
+    pub(crate) free: usize,
+    pub(crate) allowed: usize,
+    pub(crate) waiting: usize,
+    pub(crate) deferrals: u64,
 }
 
 impl Pool {
-    pub(crate) fn new(cap: Option<usize>) -> Self {
+    /// # Safety
+    ///
+    /// `platform` outlives the pool.
+    pub(crate) unsafe fn new(
+        platform: &(dyn Platform + 'static),
+        bus_offset: i64,
+        cap: Option<usize>,
+    ) -> Self {
         Self {
-            arenas: [None; MOST_ARENAS],
+            platform: platform.into(),
+            page_size: platform.page_size(),
+            bus_offset,
             cap,
-            pages: 0,
-            pages_taken: 0,
-            leases: List::default(),
-            waiting: List::default(),
+            on_ready: OnceCell::new(),
+            arenas: [const { Cell::new(None) }; Arenas::BITS as usize],
+            occupied: Cell::new(0),
+            reservations: List::default(),
+            zones: List::default(),
+            next_serial: Cell::new(arena::FIRST_SERIAL),
+            lines: List::default(),
+            spare: Cell::new(None),
+            deferrals: Cell::new(0),
+            deferred: Cell::new(0),
             ready: List::default(),
-            running_callbacks: false,
-            maps: List::default(),
-            totals: Counters::default(),
+            callbacks: callbacks::Runner::default(),
+            breathing: Cell::new(0),
+            resizing: Cell::new(0),
+            has_shrunk: Cell::new(false),
         }
     }
 
-    /// The map must be [forgotten](Self::forget) before it is freed.
-    pub(crate) fn register(&mut self, map: &RawMap) {
-        self.maps.push_back(map.pointer());
+    /// Gives `claim` an extent of `size` bytes if one is free and nobody waits for it. It recalls no
+    /// lease, because scattered pages may serve as well.
+    pub(crate) fn take_whole(&self, claim: &Claim, size: usize) -> bool {
+        let (held, need) = (self.hold(), Need::whole(size));
+        held.give_back(claim);
+        claim.account().line.is_empty() && held.take_uncontested(claim, need)
     }
 
-    pub(crate) fn forget(&mut self, map: &MapInner) {
-        self.maps.remove(map);
-        map.counters.add_to(&mut self.totals);
-    }
-
-    pub(crate) fn count_failed_unmap(&mut self) {
-        self.totals.failed_unmaps += 1;
-    }
-
-    pub(crate) fn counters(&self) -> Counters {
-        let mut counters = self.totals;
-        for map in self.maps.iter() {
-            map.counters.add_to(&mut counters);
-        }
-        let idle: usize = self.leases.iter().map(|map| map.lease.idle_pages()).sum();
-        counters.pool_pages = self.arenas_in(u32::MAX).map(Arena::pages).sum();
-        counters.pool_pages_in_use = self.pages_taken - idle;
-        counters.waiting_loads = self.waiting.iter().count() + self.ready.iter().count();
-        counters
-    }
-
-    /// For the bus's drop, when no map is left.
-    pub(crate) fn free_arenas(&mut self, platform: &dyn Platform) {
-        for arena in self.arenas.iter_mut().filter_map(Option::take) {
-            // SAFETY: the arena is a leaked box whose memory came from this platform. Maps keep the
-            // bus alive, so no block of it is out.
-            unsafe { platform.free(Box::from_raw(arena.as_ptr()).into_region()) };
+    /// Gives `claim` space for `need`, unless that means waiting. A load that `will_wait` makes its
+    /// case against other tags' waiters from the queue, and any other makes it here.
+    pub(crate) fn take(&self, claim: &Claim, need: Need, will_wait: bool) -> Result<(), Refusal> {
+        let (mut held, account) = (self.hold(), claim.account());
+        held.give_back(claim);
+        loop {
+            if account.line.is_empty() && held.take_uncontested(claim, need) {
+                return Ok(());
+            }
+            if held.is_hopeless(account, need) {
+                return Err(Refusal::Hopeless);
+            }
+            if !held.recall_leases(account) {
+                let passed = !will_wait && held.take_ahead_of_waiters(claim, need);
+                return passed.then_some(()).ok_or(Refusal::Busy);
+            }
+            held = held.breathe();
         }
     }
 
-    fn arenas_in(&self, mut mask: u32) -> impl Iterator<Item = &Arena> {
-        core::iter::from_fn(move || {
-            let arena = (*self.arenas.get(mask.trailing_zeros() as usize)?)?;
-            mask &= mask - 1;
-            // SAFETY: arenas live as long as the pool.
-            Some(unsafe { arena.as_ref() })
+    /// Why a load that must wait its turn cannot have its space now.
+    pub(crate) fn prospects(&self, account: &Account, need: Need) -> Refusal {
+        match self.hold().is_hopeless(account, need) {
+            true => Refusal::Hopeless,
+            false => Refusal::Busy,
+        }
+    }
+
+    /// Takes the claim's space back, if it has any. It must not be waiting.
+    pub(crate) fn give_up(&self, claim: &Claim) {
+        let held = self.hold();
+        if held.give_back(claim) {
+            held.serve(Some(claim.account()));
+        }
+    }
+
+    /// Clears whatever other tags have left in the space that a load has just been given.
+    ///
+    /// # Safety
+    ///
+    /// The space is the claim's, and no device has been told of it.
+    #[inline]
+    pub(crate) unsafe fn scrub(&self, claim: &Claim, space: Space) {
+        let account = claim.account();
+        for extent in space.extents() {
+            // SAFETY: the caller's promise. The zeros must be in memory before any line is discarded.
+            unsafe {
+                if extent.scrub(account.serial.get()) && !account.profile.snoops {
+                    (self.platform()).maintain(CacheOp::CleanAndInvalidate, extent.run());
+                }
+            }
+        }
+    }
+
+    /// The figures for an account, or for all. Idle leases are recalled, so that they count as free.
+    pub(crate) fn usage(&self, account: Option<&Account>) -> Usage {
+        let held = self.hold().with_leases_recalled(account);
+        let (mut size, mut free) = (0, 0);
+        held.for_each_arena(account, &mut |arena| {
+            size += arena.books(&held, When::WhenIdle).free_pages() as usize;
+            free += arena.books(&held, When::Now).free_pages() as usize;
+        });
+        Usage {
+            size,
+            free,
+            allowed: self.zone_limit(),
+            waiting: held.deferred.get(),
+            deferrals: held.deferrals.get(),
+        }
+    }
+
+    /// The most pages that a load can ever get, if it may be divided at each page or at none.
+    pub(crate) fn capacity(&self, account: &Account, divisible: bool) -> usize {
+        let (held, page) = (self.hold(), self.page_size);
+        let (mut fits, mut too_many) = (0, held.pages_of(account.arenas(&held)) + 1);
+        drop(held);
+        while fits + 1 < too_many {
+            let pages = fits.midpoint(too_many);
+            let need = Need {
+                whole: pages.saturating_mul(page),
+                scattered: if divisible {
+                    pages.saturating_mul(page)
+                } else {
+                    0
+                },
+                grain: page,
+            };
+            match self.hold().find(account, Arenas::MAX, need, When::WhenIdle) {
+                Some(_) => fits = pages,
+                None => too_many = pages,
+            }
+        }
+        fits
+    }
+
+    #[inline]
+    fn platform(&self) -> &dyn Platform {
+        // SAFETY: the promise to `new`.
+        unsafe { self.platform.as_ref() }
+    }
+
+    #[inline]
+    fn hold(&self) -> Held<'_> {
+        Held {
+            pool: self,
+            _lock: Lock::take(self.platform()),
+        }
+    }
+}
+
+impl<'a> Held<'a> {
+    /// Lets others have the lock for a moment. Anything may have changed afterwards.
+    fn breathe(self) -> Held<'a> {
+        let pool = self.pool;
+        pool.breathing.update(|count| count + 1);
+        drop(self);
+        let held = pool.hold();
+        pool.breathing.update(|count| count - 1);
+        held
+    }
+
+    /// Those of `set` that exist, oldest first as far as places have not been used again.
+    #[inline]
+    fn arenas_in(&self, mut set: Arenas) -> impl Iterator<Item = &Arena> {
+        set &= self.all_arenas();
+        let places = iter::from_fn(move || {
+            let place = self.arenas.get(set.trailing_zeros() as usize)?;
+            set &= set - 1;
+            Some(place)
+        });
+        // SAFETY: an arena is freed only after it has left its place, under the lock.
+        places.filter_map(|place| Some(unsafe { place.get()?.as_ref() }))
+    }
+
+    /// The account's reservation, and its arenas that are in `set`.
+    #[inline]
+    fn arenas_for(&self, account: &'a Account, set: Arenas) -> impl Iterator<Item = &Arena> {
+        let (mut reservation, mut shared) = (
+            account.reservation(),
+            self.arenas_in(set & account.arenas(self)),
+        );
+        iter::from_fn(move || reservation.take().or_else(|| shared.next()))
+    }
+
+    /// Those of one account, or of all.
+    fn for_each_arena(&self, account: Option<&'a Account>, visit: &mut dyn FnMut(&Arena)) {
+        match account {
+            Some(account) => self.arenas_for(account, Arenas::MAX).for_each(visit),
+            None => self
+                .reservations
+                .iter()
+                .chain(self.arenas_in(Arenas::MAX))
+                .for_each(visit),
+        }
+    }
+
+    fn pages_of(&self, set: Arenas) -> usize {
+        self.arenas_in(set).map(|arena| arena.pages as usize).sum()
+    }
+
+    /// Finds room for `need` among the account's arenas in `set`, and takes nothing.
+    #[inline]
+    fn find(&self, account: &'a Account, set: Arenas, need: Need, when: When) -> Option<Space> {
+        let shape = account.profile.shape;
+        let mut arenas = self.arenas_for(account, set);
+        if let Some(first) = arenas.find_map(|it| it.find(self, when, shape.sized(need.whole))) {
+            let scattered = false;
+            return Some(Space { first, scattered });
+        }
+        (need.scattered != 0).then(|| self.gather(account, set, need, when))?
+    }
+
+    /// Free pages have no holder, so their links are ours to write. Pages in use keep theirs.
+    #[inline(never)]
+    fn gather(&self, account: &'a Account, set: Arenas, need: Need, when: When) -> Option<Space> {
+        let arenas = || self.arenas_for(account, set);
+        let free: usize = arenas()
+            .map(|it| it.books(self, when).free_pages() as usize)
+            .sum();
+        let grain = account.profile.shape.sized(need.grain);
+        let mut left = Some(need.scattered).filter(|&size| size / self.page_size <= free)?;
+        let (first, unused) = (Cell::new(None), Cell::new(None));
+        let mut link = &first;
+        for arena in arenas() {
+            let (books, mut from) = (arena.books(self, when), 0);
+            while let Some(part) = arena.find_part(books, from, left, grain) {
+                link.set(Some(part));
+                link = match when {
+                    When::Now => part.link(),
+                    When::WhenIdle => &unused,
+                };
+                (left, from) = (left - part.len(), part.end_page());
+                if left == 0 {
+                    link.set(None);
+                    let (first, scattered) = (first.get()?, true);
+                    return Some(Space { first, scattered });
+                }
+            }
+        }
+        None
+    }
+
+    fn is_hopeless(&self, account: &'a Account, need: Need) -> bool {
+        let possible = || self.find(account, Arenas::MAX, need, When::WhenIdle);
+        need.whole != 0 && self.resizing.get() == 0 && possible().is_none()
+    }
+
+    /// The account has no waiters of its own.
+    fn take_uncontested(&self, claim: &Claim, need: Need) -> bool {
+        let (account, contested) = (claim.account(), self.contested());
+        let Some(space) = self.find(account, !contested, need, When::Now) else {
+            return false;
+        };
+        self.grant(claim, space);
+        let unopposed = contested & account.arenas(self) == 0;
+        if unopposed {
+            account.standing.take();
+        }
+        if unopposed && !space.scattered && self.breathing.get() == 0 {
+            claim.state.store(state::BUSY, Relaxed);
+            // SAFETY: the claim was on no list, and leaves this one as it gives the space back.
+            unsafe { space.first.arena().leases.insert(claim, None) };
+        } else {
+            claim.state.store(state::DUE, Relaxed);
+        }
+        true
+    }
+
+    /// Takes space that has just been found. The caller sets the claim's state.
+    #[inline]
+    fn grant(&self, claim: &Claim, space: Space) {
+        space.extents().for_each(|it| it.flip(self, When::Now));
+        claim.space.set(Some(space));
+        claim.account().holders.update(|count| count + 1);
+    }
+
+    /// For a claim that is on no list but that of leases. Returns whether it had space.
+    #[inline]
+    fn give_back(&self, claim: &Claim) -> bool {
+        claim.space().is_some_and(|space| {
+            self.free(claim, space, claim.state.load(Relaxed));
+            true
         })
     }
 
-    fn arenas_of(&self, tag: &Tag) -> impl Iterator<Item = &Arena> {
-        self.arenas_in(tag.share().reachable.load(Relaxed))
-    }
-
-    /// Takes a block for a load on `tag`, calling in leases until one can be had.
-    fn take(&mut self, tag: &Tag, pages: usize) -> Option<Block> {
-        let shape = tag.block_shape(pages);
-        loop {
-            // SAFETY: `&mut self` shows that the lock is held.
-            let block = self.arenas_of(tag).find_map(|it| unsafe { it.take(shape) });
-            if block.is_some() {
-                self.pages_taken += pages;
-                return block;
-            }
-            while !self.call_in_oldest_lease()? {}
+    fn free(&self, claim: &Claim, space: Space, state: u8) {
+        let (arena, account) = (space.first.arena(), claim.account());
+        if state == state::IDLE || state == state::BUSY {
+            // SAFETY: those states say that it is there.
+            unsafe { arena.leases.remove(claim) };
+        }
+        claim.space.set(None);
+        claim.state.store(state::NONE, Release);
+        space.extents().for_each(|it| it.flip(self, When::Now));
+        account.holders.update(|count| count - 1);
+        if !account.update_standing(|it| it.end_exchange()) {
+            arena.progress.update(|mut progress| {
+                progress.loads_ended = progress.loads_ended.wrapping_add(1);
+                progress
+            });
         }
     }
 
-    fn give_back(&mut self, block: Block) {
-        self.pages_taken -= block.pages();
-        // SAFETY: `&mut self` shows that the lock is held, and a lease gives up its block once.
-        unsafe { block.free() };
+    /// Ends a batch of the leases on the account's arenas. Returns whether there were any.
+    #[inline]
+    fn recall_leases(&self, account: &'a Account) -> bool {
+        let mut arenas = self.arenas_for(account, Arenas::MAX);
+        arenas
+            .find(|it| !it.leases.is_empty())
+            .map(|it| self.recall_from(it))
+            .is_some()
+    }
+
+    /// An idle lease ends now, and a busy one at its unload.
+    #[inline(never)]
+    fn recall_from(&self, arena: &Arena) {
+        for claim in iter::from_fn(|| arena.leases.first()).take(BATCH) {
+            // SAFETY: it is on that list.
+            unsafe { arena.leases.remove(claim) };
+            // The map can no longer renew the lease, or keep it.
+            if let (state::IDLE, Some(space)) =
+                (claim.state.swap(state::DUE, AcqRel), claim.space())
+            {
+                self.free(claim, space, state::DUE);
+            }
+        }
+    }
+
+    /// Ends every lease on the arenas of one account, or of all.
+    fn with_leases_recalled(mut self, account: Option<&'a Account>) -> Self {
+        loop {
+            let mut found = false;
+            self.for_each_arena(account, &mut |arena| {
+                if !found && !arena.leases.is_empty() {
+                    found = true;
+                    self.recall_from(arena);
+                }
+            });
+            if !found {
+                return self;
+            }
+            self = self.breathe();
+        }
+    }
+
+    /// Whether one of these arenas, with no load running, has room for a block.
+    fn could_hold(&self, set: Arenas, shape: Shape) -> bool {
+        (self.arenas_in(set)).any(|arena| arena.find(self, When::WhenIdle, shape).is_some())
     }
 }

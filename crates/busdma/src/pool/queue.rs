@@ -1,232 +1,332 @@
-//! Deferred loads: served first in, first out, and told by a waker or a callback.
+//! Loads that wait.
+//!
+//! Each tag has a line, which is strictly first in, first out. Between tags the older waiter comes
+//! first, but only in the arenas that it could use, and only until the other has earned a
+//! [pass](super::standing).
 
 use core::{
-    mem::{self, ManuallyDrop, MaybeUninit},
-    sync::atomic::Ordering::Relaxed,
+    ptr,
+    sync::atomic::{
+        AtomicUsize,
+        Ordering::{Acquire, Relaxed, Release},
+    },
     task::Waker,
 };
 
-use crate::{Bus, Tag, raw::RawMap, support::OnDrop};
+use super::{
+    Account, Arenas, Claim, Held, Need, Pool, Space, Waiter,
+    arena::When,
+    claim::state,
+    standing::{Asking, PASSES, Progress},
+};
+use crate::support::{OnDrop, shape::Shape};
 
-/// Who to tell when a deferred load's turn comes. It lives in the map, under the platform's lock.
-#[derive(Default)]
-pub(crate) enum Waiter {
-    /// The map is not in the queue, or has left it with its block.
-    #[default]
-    Nobody,
-    /// On the waiting list, for a future.
-    Future(Option<Waker>),
-    /// On the waiting list, for a callback.
-    Callback(Job),
-    /// On the ready list.
-    Ready(Job),
+/// Room that waiters leave free, for a tag that had a pass and found none. Its loads do not wait, so a
+/// queue that never empties would otherwise take every page the moment that it came back.
+#[derive(Clone, Copy)]
+pub(super) struct Spare {
+    arenas: Arenas,
+    shape: Shape,
+    /// The waiters that may be served before it lapses.
+    term: u32,
 }
 
-/// The same size on every target: sources hold 64-bit addresses where pointers have 32.
-type Storage = MaybeUninit<[u64; 8]>;
-
-/// A closure stored in place, because deferring a load must not allocate.
-pub(crate) struct Job {
-    /// Moves the closure out of the storage, and calls it if there is a map.
-    consume: unsafe fn(*mut Storage, Option<&RawMap>),
-    storage: Storage,
+/// What to do once the lock has been released.
+enum Notice {
+    /// Only look at the queue again.
+    Nothing,
+    Wake(Waker),
+    RunCallbacks,
 }
 
-impl Job {
-    /// # Safety
-    ///
-    /// `work` may be run or dropped on any thread, and what it borrows outlives that.
-    pub(crate) unsafe fn new<F: FnOnce(&RawMap)>(work: F) -> Self {
-        unsafe fn consume<F: FnOnce(&RawMap)>(storage: *mut Storage, map: Option<&RawMap>) {
-            // SAFETY: `new` put an `F` here, and a job is consumed once.
-            let work = unsafe { storage.cast::<F>().read_unaligned() };
-            if let Some(map) = map {
-                work(map);
+/// For a count that is only changed under the lock.
+fn add(count: &AtomicUsize, change: isize) {
+    count.store(count.load(Relaxed).wrapping_add_signed(change), Relaxed);
+}
+
+impl Pool {
+    /// Joins the queue. A callback may start at once, on another thread.
+    pub(crate) fn enqueue(&self, claim: &Claim, need: Need, waiter: Option<Waiter>) {
+        let (held, account) = (self.hold(), claim.account());
+        let freed = held.give_back(claim);
+        claim.need.set(need);
+        claim.waiter.set(waiter);
+        claim
+            .ticket
+            .set(self.deferrals.replace(self.deferrals.get() + 1));
+        claim.state.store(state::WAITING, Relaxed);
+        let is_first = account.line.is_empty();
+        // SAFETY: the claim has just left any list, and an account with no waiters is on none. A map
+        // cancels its load before it goes, and keeps its account alive.
+        unsafe {
+            account.line.insert(claim, None);
+            if is_first {
+                self.lines.insert(account, None);
             }
         }
-        const {
-            assert!(
-                size_of::<F>() <= size_of::<Storage>(),
-                "a deferred source and its callback must fit in 64 bytes: refer to larger ones"
-            );
-        }
-        let mut storage = Storage::uninit();
-        // SAFETY: it fits, as was just checked.
-        unsafe { storage.as_mut_ptr().cast::<F>().write_unaligned(work) };
-        Self {
-            consume: consume::<F>,
-            storage,
+        add(&account.waiting, 1);
+        add(&account.unfinished, account.profile.strict_order.into());
+        self.deferred.update(|count| count + 1);
+        if is_first || freed {
+            held.serve(None);
         }
     }
 
-    fn run(self, map: &RawMap) {
-        let mut job = ManuallyDrop::new(self);
-        // SAFETY: the function belongs to this storage, and `drop` will not run.
-        unsafe { (job.consume)(&raw mut job.storage, Some(map)) }
-    }
-}
-
-impl Drop for Job {
-    fn drop(&mut self) {
-        // SAFETY: the function belongs to this storage, which `run` has not consumed.
-        unsafe { (self.consume)(&raw mut self.storage, None) }
-    }
-}
-
-impl Tag {
-    /// Whether a new load must queue behind this tag's earlier ones.
-    pub(crate) fn must_keep_order(&self) -> bool {
-        self.limits().strict_order && self.share().deferred.load(Relaxed) != 0
+    /// Whether a future's turn has come. If not, `waker` is told when to ask again.
+    #[inline]
+    pub(crate) fn poll(&self, claim: &Claim, waker: &Waker) -> bool {
+        let served = || claim.state.load(Acquire) != state::WAITING;
+        served() || {
+            self.wait_on(claim, waker);
+            served()
+        }
     }
 
-    /// A deferred load has completed, failed or been cancelled.
-    pub(crate) fn deferral_ended(&self) {
-        self.share().deferred.fetch_sub(1, Relaxed);
-    }
-}
-
-impl RawMap {
-    /// Joins the queue for the pages that the plan needs. A callback may start at once on another
-    /// thread, so this is the last thing that a load does with the map.
-    pub(crate) fn enqueue(&self, waiter: Waiter) {
-        let bus = self.tag().bus().clone();
-        self.tag().share().deferred.fetch_add(1, Relaxed);
-        let mut shared = bus.lock();
-        shared.pool.end_lease(self);
-        self.inner().waiter.set(waiter);
-        shared.pool.waiting.push_back(self.pointer());
-        shared.pool.totals.deferred_loads += 1;
-        drop(shared);
-        bus.serve_waiters();
-    }
-
-    /// Whether a future's turn has come. If not, `waker` is told when it does.
-    pub(crate) fn poll_turn(&self, waker: &Waker) -> bool {
+    fn wait_on(&self, claim: &Claim, waker: &Waker) {
         // Wakers run their owner's code when cloned or dropped, so both happen outside the lock.
-        let renewed = Waiter::Future(Some(waker.clone()));
-        let shared = self.tag().bus().lock();
-        let previous = self.inner().waiter.take();
-        let served = matches!(previous, Waiter::Nobody);
-        if !served {
-            self.inner().waiter.set(renewed);
+        let mut waiter = Some(Waiter::Future(waker.clone()));
+        let (held, account) = (self.hold(), claim.account());
+        if claim.state.load(Relaxed) != state::WAITING {
+            return;
         }
-        drop(shared);
-        served
+        waiter = claim.waiter.replace(waiter);
+        match account.line.first().is_some_and(|it| ptr::eq(it, claim)) && held.press(account) {
+            true => held.serve(None),
+            false => drop(held),
+        }
+        drop(waiter);
     }
 
-    /// Leaves the queue. Returns the callback or waker, to be dropped once the map is in order.
-    #[must_use]
-    pub(crate) fn dequeue(&self) -> Waiter {
-        let bus = self.tag().bus();
-        let mut shared = bus.lock();
-        let waiter = self.inner().waiter.take();
-        match waiter {
-            Waiter::Nobody => {}
-            Waiter::Future(_) | Waiter::Callback(_) => shared.pool.waiting.remove(self.inner()),
-            Waiter::Ready(_) => shared.pool.ready.remove(self.inner()),
+    /// A load that was served has completed or failed, which lets the next on a strict tag have its turn.
+    #[inline]
+    pub(crate) fn end_deferral(&self, claim: &Claim) {
+        if claim.account().profile.strict_order {
+            let held = self.hold();
+            add(&claim.account().unfinished, -1);
+            held.serve(None);
         }
-        shared.pool.end_lease(self);
-        drop(shared);
-        self.tag().deferral_ended();
-        bus.serve_waiters();
-        waiter
+    }
+
+    /// Ends a load's deferral, whether or not it has been served. The waiter is put in `unwanted`, to
+    /// be dropped once the map is in order.
+    pub(crate) fn cancel(&self, claim: &Claim, unwanted: &mut Option<Waiter>) {
+        let (held, account) = (self.hold(), claim.account());
+        match claim.state.load(Relaxed) {
+            state::WAITING => held.leave_line(claim),
+            state::READY => held.leave_ready(claim),
+            _ => {}
+        }
+        held.give_back(claim);
+        claim.state.store(state::NONE, Relaxed);
+        add(
+            &account.unfinished,
+            -isize::from(account.profile.strict_order),
+        );
+        *unwanted = claim.waiter.take();
+        held.serve(None);
     }
 }
 
-impl Bus {
-    /// Gives blocks to waiters, in order, until the first one's cannot be had.
-    pub(crate) fn serve_waiters(&self) {
-        loop {
-            let mut shared = self.lock();
-            let pool = &mut shared.pool;
-            let Some(pointer) = pool.waiting.first() else {
-                return;
-            };
-            // SAFETY: a map on a list is alive, and cannot leave it while we hold the lock.
-            let map = unsafe { pointer.as_ref() };
-            let pages = map.plan.get().pages as usize;
-            if pages != 0 {
-                let Some(block) = pool.take(&map.tag, pages) else {
-                    return;
-                };
-                map.lease.grant_until_unload(block);
-            }
-            pool.waiting.remove(map);
-            match map.waiter.take() {
-                Waiter::Callback(job) => {
-                    map.waiter.set(Waiter::Ready(job));
-                    pool.ready.push_back(pointer);
-                    drop(shared);
-                    self.announce_ready();
-                }
-                Waiter::Future(Some(waker)) => {
-                    drop(shared);
-                    waker.wake();
-                }
-                _ => {}
-            }
+impl<'a> Held<'a> {
+    /// The arenas that waiters want.
+    #[inline]
+    pub(super) fn contested(&self) -> Arenas {
+        (self.lines.iter()).fold(0, |set, account| set | account.arenas(self))
+    }
+
+    /// The first waiter of `account` asks again. Returns whether another tag's is in its way.
+    pub(super) fn press(&self, account: &Account) -> bool {
+        let older = self.lines.iter().take_while(|it| !ptr::eq(*it, account));
+        let contested = older.fold(0, |set, it| set | it.arenas(self));
+        self.ask(account, contested, Asking::Poll)
+    }
+
+    fn ask(&self, account: &Account, contested: Arenas, how: Asking) -> bool {
+        let set = contested & account.arenas(self);
+        let progress = self.arenas_in(set).map(|arena| arena.progress.get());
+        let progress = progress.fold(Progress::default(), |sum, it| Progress {
+            waiters_served: sum.waiters_served.wrapping_add(it.waiters_served),
+            loads_ended: sum.loads_ended.wrapping_add(it.loads_ended),
+        });
+        if set != 0 {
+            account.update_standing(|standing| standing.ask(how, progress));
+        }
+        set != 0
+    }
+
+    /// For a load that may not wait, and that finds no room outside the arenas that waiters want.
+    pub(super) fn take_ahead_of_waiters(&self, claim: &Claim, need: Need) -> bool {
+        let account = claim.account();
+        let opposed =
+            account.line.is_empty() && self.ask(account, self.contested(), Asking::Refusal);
+        if !(opposed && account.standing.get().may_pass()) {
+            return false;
+        }
+        let space = self.find(account, Arenas::MAX, need, When::Now);
+        if space.is_none() || self.spare.get().is_some() {
+            self.spare.set(Some(Spare {
+                arenas: account.arenas(self),
+                shape: account.profile.shape.sized(need.whole),
+                term: PASSES,
+            }));
+        }
+        space.is_some_and(|space| {
+            account.update_standing(|standing| standing.pass());
+            self.grant(claim, space);
+            claim.state.store(state::DUE, Relaxed);
+            true
+        })
+    }
+
+    /// Serves every waiter that can be served, one for each hold of the lock. `giver` has just given
+    /// space back.
+    #[inline]
+    pub(super) fn serve(self, giver: Option<&Account>) {
+        if !self.lines.is_empty() {
+            self.serve_lines(giver);
         }
     }
 
-    /// Runs the callbacks of deferred loads whose turn has come: in order, and each under its tag's
-    /// lock. Returns how many ran.
-    ///
-    /// Call it with no driver's lock held, when [`on_ready`](crate::BusBuilder::on_ready) says so or
-    /// by polling. If it is already running elsewhere it returns at once, and that call does the work.
-    pub fn run_deferred(&self) -> usize {
-        if mem::replace(&mut self.lock().pool.running_callbacks, true) {
-            return 0;
-        }
-        let abandon = OnDrop(|| self.lock().pool.running_callbacks = false);
-        let (mut count, mut declined) = (0, None);
-        while let Some((tag, deferrals)) = self.next_ready_tag() {
-            // A lock function may decline a load that has been cancelled, but this one is still there.
-            if declined == Some((tag.id(), deferrals)) {
-                return count;
+    fn serve_lines(mut self, giver: Option<&Account>) {
+        let pool = self.pool;
+        while let Some(notice) = self.next_turn(giver) {
+            drop(self);
+            // A waker that panics must not strand the waiters behind its own.
+            let go_on = OnDrop(|| pool.hold().serve(None));
+            match notice {
+                Notice::Nothing => {}
+                Notice::Wake(waker) => waker.wake(),
+                Notice::RunCallbacks => pool.announce_callbacks(),
             }
-            let mut entered = false;
-            if let Some(with_lock) = tag.lock_function() {
-                with_lock(&mut || {
-                    entered = true;
-                    count += usize::from(self.run_first_callback(&tag));
+            go_on.disarm();
+            self = pool.hold();
+        }
+    }
+
+    /// Does one step of serving the lines, if there is one to do.
+    fn next_turn(&self, giver: Option<&Account>) -> Option<Notice> {
+        let mut contested = 0;
+        for account in self.lines.iter() {
+            let claim = account.line.first()?;
+            let (need, arenas) = (claim.need.get(), account.arenas(self));
+            let (opposed, open) = (contested & arenas != 0, arenas & !contested);
+            contested |= arenas;
+            if account.unfinished.load(Relaxed) > account.waiting.load(Relaxed) {
+                continue;
+            }
+            if need.whole == 0 || (self.has_shrunk.get() && self.is_hopeless(account, need)) {
+                return Some(self.end_wait(claim));
+            }
+            if let Some(space) = self.find_for_waiter(account, open, need, giver) {
+                self.grant(claim, space);
+                if !opposed {
+                    account.standing.take();
+                }
+                space.first.arena().progress.update(|mut progress| {
+                    progress.waiters_served = progress.waiters_served.wrapping_add(1);
+                    progress
                 });
+                return Some(self.end_wait(claim));
             }
-            declined = (!entered).then(|| (tag.id(), deferrals));
+            if self.recall_leases(account) {
+                return Some(Notice::Nothing);
+            }
+            let held_back = opposed.then(|| self.find(account, arenas, need, When::Now));
+            let Some(space) = held_back.flatten() else {
+                continue;
+            };
+            if account.standing.get().may_pass() {
+                account.update_standing(|standing| standing.pass());
+                self.grant(claim, space);
+                return Some(self.end_wait(claim));
+            }
+            if let Some(notice) = self.invite_to_ask(claim) {
+                return Some(notice);
+            }
         }
-        abandon.disarm();
-        count
+        None
     }
 
-    /// The first ready map's tag, and how many loads have ever been deferred.
-    ///
-    /// If there is none, the turn ends under the same lock, so that no callback is left behind.
-    fn next_ready_tag(&self) -> Option<(Tag, u64)> {
-        let mut shared = self.lock();
-        let tag = shared.pool.ready.iter().next().map(|map| map.tag.clone());
-        shared.pool.running_callbacks = tag.is_some();
-        tag.map(|tag| (tag, shared.pool.totals.deferred_loads))
+    /// A waiter leaves the spare alone if its tag has loads running that will end without it: a queue
+    /// of several waiters, or one that has just seen a load of its own end, is no spare-first ring.
+    #[inline]
+    fn find_for_waiter(
+        &self,
+        account: &'a Account,
+        set: Arenas,
+        need: Need,
+        giver: Option<&Account>,
+    ) -> Option<Space> {
+        let is_giver = || giver.is_some_and(|giver| ptr::eq(giver, account));
+        let is_queue = || account.waiting.load(Relaxed) > 1 || is_giver();
+        let yields = |it: &Spare| it.arenas & set != 0 && account.holders.get() != 0 && is_queue();
+        let Some(spare) = self.spare.get().filter(yields) else {
+            return self.find(account, set, need, When::Now);
+        };
+        let mut arenas = self.arenas_in(spare.arenas);
+        let Some(room) = arenas.find_map(|it| it.find(self, When::Now, spare.shape)) else {
+            return self.find(account, set & !spare.arenas, need, When::Now);
+        };
+        room.flip(self, When::Now);
+        let space = self.find(account, set, need, When::Now);
+        room.flip(self, When::Now);
+        let term = spare.term - u32::from(space.is_some());
+        self.spare
+            .set((term != 0).then_some(Spare { term, ..spare }));
+        space
     }
 
-    /// The queue is read again now that the driver's lock is held: while we waited for it, the driver
-    /// may have cancelled the load.
-    fn run_first_callback(&self, locked: &Tag) -> bool {
-        let mut shared = self.lock();
-        let Some(pointer) = shared.pool.ready.first() else {
-            return false;
-        };
-        // SAFETY: a map on a list is alive, and cannot leave it while we hold the lock.
-        let map = unsafe { pointer.as_ref() };
-        if map.tag.id() != locked.id() {
-            return false;
+    /// Space is free, and only another tag's waiter keeps `claim` from it. If nothing else happened it
+    /// would never be asked about again, so its owner is roused to do that.
+    fn invite_to_ask(&self, claim: &Claim) -> Option<Notice> {
+        match claim.waiter.take()? {
+            Waiter::Future(waker) => Some(Notice::Wake(waker)),
+            callback => {
+                claim.waiter.set(Some(callback));
+                self.callbacks.invite().then_some(Notice::RunCallbacks)
+            }
         }
-        shared.pool.ready.remove(map);
-        let Waiter::Ready(job) = map.waiter.take() else {
-            unreachable!("the ready list holds only callbacks");
-        };
-        // SAFETY: as above, and the pointer came from `RawMap::pointer`.
-        let map = unsafe { RawMap::borrow_raw(pointer) };
-        drop(shared);
-        job.run(&map);
-        true
+    }
+
+    /// The claim has its space, or needs none, or can never have it.
+    fn end_wait(&self, claim: &Claim) -> Notice {
+        self.leave_line(claim);
+        match claim.waiter.take() {
+            callback @ Some(Waiter::Callback(_)) => {
+                claim.waiter.set(callback);
+                self.join_ready(claim);
+                Notice::RunCallbacks
+            }
+            future => {
+                // A future that sees this goes on without the lock, so it comes last.
+                claim.state.store(state::DUE, Release);
+                match future {
+                    Some(Waiter::Future(waker)) => Notice::Wake(waker),
+                    _ => Notice::Nothing,
+                }
+            }
+        }
+    }
+
+    fn leave_line(&self, claim: &Claim) {
+        let account = claim.account();
+        let ticket = |account: &Account| account.line.first().map(|it| it.ticket.get());
+        add(&account.waiting, -1);
+        self.deferred.update(|count| count - 1);
+        // SAFETY: a waiting claim is in its account's line, which is therefore among the lines.
+        unsafe {
+            account.line.remove(claim);
+            let mut next = self.lines.after(account);
+            if next.is_none() && !account.line.is_empty() {
+                return;
+            }
+            self.lines.remove(account);
+            while let Some(older) = next.filter(|&it| ticket(it) < ticket(account)) {
+                next = self.lines.after(older);
+            }
+            if !account.line.is_empty() {
+                self.lines.insert(account, next);
+            }
+        }
     }
 }

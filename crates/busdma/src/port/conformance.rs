@@ -71,13 +71,14 @@ fn ensure(holds: bool, problem: &'static str) -> Outcome {
     holds.then_some(()).ok_or(problem)
 }
 
-fn request(tag: &Tag, size: usize, alignment: usize, caching: Caching) -> MemoryRequest<'_> {
-    MemoryRequest {
-        tag,
-        shape: tag.memory_shape(size as u64, alignment),
-        caching,
-        may_sleep: false,
-    }
+/// A request, and the platform to put it to.
+type Order<'a> = (&'a dyn Platform, MemoryRequest<'a>);
+
+fn request(tag: &Tag, size: usize, alignment: usize, caching: Caching) -> Order<'_> {
+    (
+        tag.platform(),
+        tag.rules().request(size, alignment, caching),
+    )
 }
 
 /// Memory straight from the platform, which meets its request.
@@ -89,8 +90,8 @@ struct Allocation<'a> {
 
 impl<'a> Allocation<'a> {
     /// `None` if the platform says that it has no such memory.
-    fn try_new(request: MemoryRequest<'a>) -> Outcome<Option<Self>> {
-        let (platform, size) = (request.tag.platform(), request.size());
+    fn try_new((platform, request): Order<'a>) -> Outcome<Option<Self>> {
+        let size = request.size();
         let region = match platform.allocate(&request).map_err(|error| error.errno()) {
             Ok(region) => ManuallyDrop::new(region),
             Err(Errno::ENOMEM) => return Ok(None),
@@ -114,7 +115,7 @@ impl<'a> Allocation<'a> {
         Ok(Some(it))
     }
 
-    fn new(request: MemoryRequest<'a>) -> Outcome<Self> {
+    fn new(request: Order<'a>) -> Outcome<Self> {
         Self::try_new(request)?.ok_or("a request for a few pages was refused")
     }
 
@@ -276,7 +277,7 @@ fn memory_is_in_reach_or_refused(tag: &Tag) -> Outcome {
     let below = BusAddr(
         usual
             .0
-            .wrapping_add(tag.limits().bus_offset)
+            .wrapping_add(tag.rules().reach.offset as u64)
             .saturating_sub(1),
     );
     let narrow = Tag::builder(tag)

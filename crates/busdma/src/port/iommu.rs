@@ -34,7 +34,7 @@ pub unsafe trait Iommu: Send + Sync + 'static {
     ///
     /// Any, if the range may still be live. busdma then never uses those addresses again, and counts
     /// a [failed unmap](crate::Counters::failed_unmaps). The memory still goes back to its owner,
-    /// and the map's next load allocates.
+    /// and a later load may allocate.
     ///
     /// # Safety
     ///

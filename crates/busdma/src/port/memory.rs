@@ -2,7 +2,8 @@
 
 use core::{fmt, ops::RangeInclusive, ptr::NonNull};
 
-use crate::{Error, PhysAddr, Tag, support::shape::Shape};
+use super::Platform;
+use crate::{Error, PhysAddr, support::shape::Shape};
 
 /// How the CPU should cache DMA memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -19,17 +20,27 @@ pub enum Caching {
     Uncached,
 }
 
-/// What [`Platform::allocate`](super::Platform::allocate) is asked for.
+/// The physical memory that a device can use.
+pub(crate) trait Usable: Sync {
+    /// An address up to which all of it is usable.
+    fn highest(&self) -> PhysAddr;
+
+    /// The lowest start in `free` for a usable block whose bus addresses have `shape`.
+    fn lowest_start(&self, shape: Shape, free: RangeInclusive<PhysAddr>) -> Option<PhysAddr>;
+}
+
+/// What [`Platform::allocate`] is asked for.
 ///
 /// An allocator that keeps free ranges passes each to [`place`](Self::place). One that cannot uses
 /// [`size`](Self::size), [`alignment`](Self::alignment) and [`highest`](Self::highest). busdma checks
 /// the result either way.
 #[derive(Clone, Copy)]
 pub struct MemoryRequest<'a> {
-    pub(crate) tag: &'a Tag,
+    pub(crate) usable: &'a dyn Usable,
     /// In bus addresses, or behind an IOMMU in physical ones.
     pub(crate) shape: Shape,
     pub(crate) caching: Caching,
+    pub(crate) snoops: bool,
     pub(crate) may_sleep: bool,
 }
 
@@ -48,17 +59,7 @@ impl MemoryRequest<'_> {
 
     /// An address up to which the device reaches all memory.
     pub fn highest(&self) -> PhysAddr {
-        let (limit, offset) = (
-            self.tag.limits().reaches_up_to,
-            self.tag.limits().bus_offset,
-        );
-        if limit == u64::MAX || self.tag.bus().iommu().is_some() {
-            PhysAddr::MAX
-        } else if (offset as i64) < 0 {
-            PhysAddr(limit.saturating_add(offset.wrapping_neg()))
-        } else {
-            PhysAddr(limit.saturating_sub(offset))
-        }
+        self.usable.highest()
     }
 
     /// How the memory should be cached.
@@ -68,7 +69,7 @@ impl MemoryRequest<'_> {
 
     /// Whether the device snoops the CPU's caches, which makes ordinary memory coherent.
     pub fn device_snoops(&self) -> bool {
-        self.tag.is_coherent()
+        self.snoops
     }
 
     /// Whether the platform may sleep until memory is free.
@@ -80,25 +81,11 @@ impl MemoryRequest<'_> {
     /// The lowest address in `free` at which the memory would meet every limit. It runs the tags'
     /// filters.
     pub fn place(&self, free: RangeInclusive<PhysAddr>) -> Option<PhysAddr> {
-        let (first, last) = (free.start().0, free.end().0);
-        if self.tag.bus().iommu().is_some() {
-            return self.shape.place(first, last).map(PhysAddr);
-        }
-        // Memory whose bus address would wrap is not on the bus.
-        let offset = self.tag.limits().bus_offset;
-        let (first, last) = if (offset as i64) < 0 {
-            let lowest = offset.wrapping_neg();
-            (first.saturating_sub(lowest), last.checked_sub(lowest)?)
-        } else {
-            (first.checked_add(offset)?, last.saturating_add(offset))
-        };
-        let start = self.tag.place(self.shape, first, last)?;
-        Some(PhysAddr(start.wrapping_sub(offset)))
+        self.usable.lowest_start(self.shape, free)
     }
 
     /// Asks the platform, and checks what it gives.
-    pub(crate) fn submit(&self) -> Result<Region, Error> {
-        let platform = self.tag.platform();
+    pub(crate) fn submit(&self, platform: &dyn Platform) -> Result<Region, Error> {
         let region = platform.allocate(self)?;
         let last = PhysAddr(region.start.0.saturating_add(self.shape.size - 1));
         if region.len >= self.size() && self.place(region.start..=last).is_some() {
@@ -128,6 +115,7 @@ pub struct Region {
     start: PhysAddr,
     len: usize,
     coherent: bool,
+    pub(crate) zeroed: bool,
 }
 
 // SAFETY: a region only describes memory, and gives no access to it.
@@ -144,6 +132,7 @@ impl Region {
             start,
             len: size,
             coherent: false,
+            zeroed: false,
         }
     }
 
@@ -151,6 +140,13 @@ impl Region {
     #[must_use]
     pub fn coherent(mut self) -> Self {
         self.coherent = true;
+        self
+    }
+
+    /// Marks the memory as all zeros, so that the bounce pool need not clear it before its first use.
+    #[must_use]
+    pub fn zeroed(mut self) -> Self {
+        self.zeroed = true;
         self
     }
 

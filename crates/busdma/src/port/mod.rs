@@ -8,11 +8,14 @@ mod arch;
 pub mod conformance;
 mod iommu;
 mod linear;
+mod lock;
 mod memory;
 mod platform;
 
 pub use arch::{Cache, Lines, barrier};
 pub use iommu::Iommu;
 pub use linear::{LinearPlatform, LinearPlatformBuilder};
+pub(crate) use lock::Lock;
+pub(crate) use memory::Usable;
 pub use memory::{Caching, MemoryRequest, Region};
 pub use platform::{AddressSpace, CacheOp, Platform, Run};

@@ -80,7 +80,8 @@ pub unsafe trait Platform: Send + Sync + 'static {
         None
     }
 
-    /// Allocates physically contiguous memory that [`translate`](Self::translate) knows.
+    /// Allocates physically contiguous memory that [`translate`](Self::translate) knows. If that
+    /// fails, busdma frees bounce memory that is idle, and asks again.
     ///
     /// # Errors
     ///

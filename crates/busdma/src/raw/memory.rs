@@ -1,15 +1,16 @@
 //! Memory that is allocated for a device.
 
-use core::{mem::ManuallyDrop, ops::RangeBounds, panic::Location, ptr::NonNull};
+use core::{cell::Cell, mem::ManuallyDrop, ops::RangeBounds, panic::Location, ptr::NonNull};
 
 use super::{MapState, RawMap};
 use crate::{
     Direction, Error, Segment, Tag,
-    engine::Request,
+    engine::Terms,
+    map::{Request, Sole},
     observe::Operation,
-    port::{CacheOp, Caching, MemoryRequest, Region, Run},
+    port::{CacheOp, Caching, Region, Run},
     source::Fragment,
-    support::{shape::Shape, within},
+    support::within,
 };
 
 /// How to allocate DMA memory. The default may sleep, is cached as usual, and is not cleared.
@@ -21,6 +22,7 @@ pub struct MemoryOptions {
     no_wait: bool,
     self_ordered: bool,
     size: Option<usize>,
+    at_least: usize,
 }
 
 impl MemoryOptions {
@@ -62,6 +64,12 @@ impl MemoryOptions {
         self.size = Some(bytes);
         self
     }
+
+    /// Allocates no fewer than `bytes`, even if that is more than the tag lets one load have.
+    pub fn at_least(mut self, bytes: usize) -> Self {
+        self.at_least = bytes;
+        self
+    }
 }
 
 /// Contiguous memory that meets every limit of a tag, so that it never bounces, with a map of its own.
@@ -97,35 +105,31 @@ impl RawMemory {
 
     fn allocate(tag: &Tag, options: MemoryOptions) -> Result<Self, Error> {
         let (bus, max) = (tag.bus(), tag.max_size());
-        let size = options.size.unwrap_or(max);
-        if size > max {
-            return Err(Error::TooLong { len: size, max });
+        let loadable = options.size.unwrap_or(max);
+        if loadable > max {
+            return Err(Error::TooLong { len: loadable, max });
         }
+        let size = loadable.max(options.at_least);
         let name = "the size of DMA memory";
         Error::require(size != 0, name, 0, "at least 1")?;
         // An IOMMU shows the device whole pages, so nothing else may live in them.
-        let granule = bus.iommu().map_or(bus.cache_line(), |_| bus.page_size());
+        let translator = bus.backend().translator.as_ref();
+        let granule = translator.map_or(bus.cache_line(), |_| bus.page_size());
         let padded = size.checked_next_multiple_of(granule);
         let padded = padded.filter(|&padded| isize::try_from(padded).is_ok());
         let padded = padded.ok_or(Error::OutOfMemory { bytes: size })?;
-        let segments = tag.contiguous_segments(size);
+        let segments = tag.limits().contiguous_segments(loadable);
         let fits = segments != usize::MAX && segments <= tag.max_segments();
         Error::require(
             fits,
             name,
-            size as u64,
+            loadable as u64,
             "small enough for the tag's segments",
         )?;
 
-        let request = MemoryRequest {
-            tag,
-            shape: tag.memory_shape(padded as u64, granule),
-            caching: options.caching,
-            may_sleep: !options.no_wait,
-        };
         // The memory is asked for first, so that an absurd size fails before any books are sized by it.
-        let region = request.submit()?;
-        let map = match RawMap::create(tag, Some(size)) {
+        let region = Self::ask_the_platform(tag, padded, granule, options)?;
+        let map = match RawMap::create(tag, Some(segments)) {
             Ok(map) => map,
             Err(error) => {
                 // SAFETY: it has just come from this platform, and nothing has seen it.
@@ -147,6 +151,36 @@ impl RawMemory {
             map: ManuallyDrop::new(map),
             region: ManuallyDrop::new(region),
             size,
+        })
+    }
+
+    /// Bounce memory that is idle makes way, if it must.
+    fn ask_the_platform(
+        tag: &Tag,
+        size: usize,
+        granule: usize,
+        options: MemoryOptions,
+    ) -> Result<Region, Error> {
+        let mut request = tag.rules().request(size, granule, options.caching);
+        request.may_sleep = !options.no_wait;
+        request.submit(tag.platform()).or_else(|error| {
+            let region = Cell::new(None);
+            let mut attempt = || {
+                request
+                    .submit(tag.platform())
+                    .map(|it| region.set(Some(it)))
+                    .is_ok()
+            };
+            let mut undo = || {
+                if let Some(region) = region.take() {
+                    // SAFETY: it has just come from this platform, and nothing has seen it.
+                    unsafe { tag.platform().free(region) };
+                }
+            };
+            tag.rules()
+                .pool()
+                .make_room(request.may_sleep, &mut attempt, &mut undo);
+            region.take().ok_or(error)
         })
     }
 
@@ -189,15 +223,18 @@ impl RawMemory {
     ) -> Result<&[Segment], Error> {
         let range = within(range, self.size)?;
         let start = self.pointer().as_ptr().wrapping_add(range.start);
-        let request = Request {
-            direction,
-            owns_lines: true,
-            coherent: self.region.is_coherent(),
-        };
+        let mut terms = Terms::of(direction) | Terms::OWN_LINES;
+        terms.set(Terms::COHERENT, self.region.is_coherent());
         let mut source = Fragment::new(start, range.len());
-        self.map
-            .load_now(&mut source, request, Location::caller())?;
-        Ok(self.map.segments())
+        // SAFETY: the caller's promise, and the memory is freed only after its unload.
+        let loaded =
+            unsafe { (self.map).load_on(&mut source, Request::new(terms, Location::caller())) };
+        loaded.map(|_| self.map.segments())
+    }
+
+    /// For a drop, which has no line. The device has finished with the memory.
+    pub(crate) fn unload_quietly(&mut self) {
+        Sole::of(&mut self.map).unload(None);
     }
 
     /// Unloads the memory if it is loaded, and frees it.
@@ -225,44 +262,6 @@ impl Drop for RawMemory {
         unsafe {
             ManuallyDrop::drop(&mut self.map);
             tag.platform().free(ManuallyDrop::take(&mut self.region));
-        }
-    }
-}
-
-impl Tag {
-    /// The shape of memory for this tag. Behind an IOMMU the limits bind the IOVA instead.
-    pub(crate) fn memory_shape(&self, size: u64, granule: usize) -> Shape {
-        match self.bus().iommu() {
-            None => self.limits().shape(size, granule),
-            Some(_) => Shape {
-                size,
-                alignment: granule as u64,
-                boundary: 0,
-            },
-        }
-    }
-
-    /// The segments for `size` contiguous bytes that start at a boundary, or `usize::MAX` if they
-    /// cannot all start aligned.
-    pub(super) fn contiguous_segments(&self, size: usize) -> usize {
-        let limits = self.limits();
-        let room = limits.room_at(0);
-        let step = room & !(limits.alignment_mask as usize);
-        let between_boundaries = |len: usize| match len.saturating_sub(room) {
-            0 => usize::from(len != 0),
-            excess => 1 + excess.div_ceil(step),
-        };
-        if size <= room {
-            return 1;
-        }
-        if step == 0 {
-            return usize::MAX;
-        }
-        match usize::try_from(limits.boundary()) {
-            Ok(boundary @ 1..) => {
-                size / boundary * between_boundaries(boundary) + between_boundaries(size % boundary)
-            }
-            _ => between_boundaries(size),
         }
     }
 }

@@ -12,15 +12,11 @@
 //! - Nothing borrowed from [`RawMap::segments`] or [`RawMap::bounces`] is used after a later load or
 //!   unload.
 
-mod load;
-mod map;
 mod memory;
-mod segments;
-mod sync;
 
-pub use load::LoadStatus;
-pub use map::{Bounce, MapId, MapState, RawMap};
-pub(crate) use map::{Handle, MapInner, State};
 pub use memory::{MemoryOptions, RawMemory};
-pub(crate) use segments::SegmentList;
-pub use sync::SyncOps;
+
+pub use crate::{
+    direction::SyncOps,
+    map::{Bounce, LoadStatus, MapId, MapState, RawMap},
+};

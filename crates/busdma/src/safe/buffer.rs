@@ -1,4 +1,4 @@
-//! What the safe API can load.
+//! A buffer that never bounces.
 
 use core::{
     ops::{Deref, DerefMut},
@@ -8,34 +8,10 @@ use core::{
 use crate::{
     Error, Tag,
     raw::{MemoryOptions, RawMemory},
-    source::{Fragment, Source},
+    source::{Buffer, BufferMut, Fragment, Source},
 };
 
-/// A source that owns its bytes, so that a device may read them for as long as it lives.
-///
-/// # Safety
-///
-/// - [`Source::fragments`] describes initialised memory, and the same each time.
-/// - That memory stays allocated and in place when the value is moved or forgotten, and when it is
-///   used through `Deref` or `DerefMut`.
-/// - Nothing changes it except through the value.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` does not own bytes that stay in place",
-    note = "a transfer can be forgotten while the device runs, so it needs a `Vec`, a `Box` or a `'static` reference"
-)]
-pub unsafe trait Buffer: Source + 'static {}
-
-/// A [`Buffer`] that a device may also write.
-///
-/// # Safety
-///
-/// The fragments' pointers allow writing, nothing reads the memory except through the value, and any
-/// bytes are valid there.
-pub unsafe trait BufferMut: Buffer {}
-
 /// Bytes that are allocated in a tag's reach, so that loading them needs no bounce space.
-///
-/// If the device writes them and does not snoop the caches, that takes a length of whole cache lines.
 ///
 /// Until it is loaded it is an ordinary buffer. For memory that stays shared with the device, see
 /// [`Memory`](crate::Memory).
@@ -73,7 +49,9 @@ impl DerefMut for DmaBuffer {
 impl Source for DmaBuffer {
     #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        core::iter::once(Fragment::new(self.0.pointer().as_ptr(), self.0.size()))
+        let bytes = Fragment::new(self.0.pointer().as_ptr(), self.0.size());
+        // SAFETY: DMA memory is whole cache lines, and a transfer owns all of it.
+        core::iter::once(unsafe { bytes.with_own_lines() })
     }
 }
 

@@ -7,13 +7,17 @@ use core::{
     task::{Context, Poll},
 };
 
-use super::{Buffer, Map, Transfer, transfer::Parts};
-use crate::{DirectionFor, Error, Rejected, engine::Progress, pool::Waiter, raw::SyncOps};
+use super::{DirectionFor, Map, Transfer, transfer::Parts};
+use crate::{
+    Buffer, Rejected,
+    engine::Terms,
+    map::{Outcome, Request},
+};
 
 /// A future for a [`Transfer`], from [`Map::load_or_wait`].
 ///
 /// Waiting loads get their bounce space first in, first out. The waker is called by whichever unload
-/// frees the space, perhaps in an interrupt handler. No executor is needed: a driver that polls can
+/// frees the space, perhaps in an interrupt handler, and may be called early if another tag's load is ahead. No executor is needed: a driver that polls can
 /// use [`Waker::noop`](core::task::Waker::noop).
 ///
 /// Dropping it cancels the load. The device has not seen the buffer, so that is freed.
@@ -21,8 +25,7 @@ use crate::{DirectionFor, Error, Rejected, engine::Progress, pool::Waiter, raw::
 pub struct Loading<B, D> {
     /// `None` once it has completed.
     parts: Option<Parts<B, D>>,
-    /// `None` while the load is in the queue.
-    outcome: Option<Result<(), Error>>,
+    outcome: Outcome,
     location: &'static Location<'static>,
 }
 
@@ -30,19 +33,16 @@ pub struct Loading<B, D> {
 impl<B, D> Unpin for Loading<B, D> {}
 
 impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
+    #[inline]
     pub(super) fn begin(mut parts: Parts<B, D>, location: &'static Location<'static>) -> Self {
-        let (map, buffer) = parts.borrow();
-        let progress = match map.load_shortly::<false>(buffer) {
-            true => Ok(Progress::Loaded),
-            false => map.load_slowly(buffer, D::DIRECTION.into(), &|_| Ok(()), location),
-        };
-        let waits = progress == Ok(Progress::MustWait);
-        if waits {
-            map.enqueue(Waiter::Future(None));
+        let outcome = parts.load(Terms::MAY_WAIT, location);
+        if outcome == Outcome::Deferred {
+            parts.borrow().0.enqueue(None);
         }
+        let parts = Some(parts);
         Self {
-            parts: Some(parts),
-            outcome: (!waits).then_some(progress.map(drop)),
+            parts,
+            outcome,
             location,
         }
     }
@@ -58,17 +58,24 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
     type Output = Result<Transfer<B, D>, Rejected<(Map, B)>>;
 
     /// After it has completed, it stays pending.
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let known = self.outcome;
-        let due =
-            |parts: &mut Parts<B, D>| known.is_some() || parts.map().poll_turn(context.waker());
-        let Some(mut parts) = self.parts.take_if(due) else {
+        let (mut outcome, location) = (self.outcome, self.location);
+        let is_due = |parts: &mut Parts<B, D>| {
+            outcome != Outcome::Deferred || parts.borrow().0.poll(context.waker())
+        };
+        let Some(mut parts) = self.parts.take_if(is_due) else {
             return Poll::Pending;
         };
-        let (map, buffer) = parts.borrow();
-        let outcome = known.unwrap_or_else(|| map.resume(buffer));
-        let synced = outcome.map(|()| map.sync_whole(SyncOps::before(D::DIRECTION), self.location));
-        Poll::Ready(parts.start(synced))
+        if outcome == Outcome::Deferred {
+            let sync = Request::new(Parts::<B, D>::TERMS | Terms::SYNC, location);
+            let (mut map, buffer) = parts.borrow();
+            // SAFETY: as in `Parts::load`.
+            outcome = unsafe { map.resume(buffer, Some(sync)) };
+        } else if outcome == Outcome::Loaded {
+            parts.hand_over(location);
+        }
+        Poll::Ready(parts.start(outcome))
     }
 }
 
@@ -83,7 +90,7 @@ impl<B, D> Drop for Loading<B, D> {
 impl<B, D> fmt::Debug for Loading<B, D> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Loading")
-            .field("outcome", &self.outcome)
+            .field("state", &self.parts.as_ref().map(|it| it.map().state()))
             .finish_non_exhaustive()
     }
 }

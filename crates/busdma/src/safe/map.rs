@@ -2,8 +2,8 @@
 
 use core::panic::Location;
 
-use super::{Buffer, Loading, Transfer, transfer::Parts};
-use crate::{DirectionFor, Error, Rejected, Tag, raw::RawMap};
+use super::{DirectionFor, Loading, Transfer, transfer::Parts};
+use crate::{Buffer, Error, Rejected, Tag, engine::Terms, map::RawMap};
 
 /// The resources for one transfer at a time. A load takes the map, and the end of the transfer
 /// gives it back.
@@ -41,23 +41,15 @@ impl Map {
         buffer: B,
         direction: D,
     ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
-        let location = Location::caller();
         let mut parts = Parts::new(self, buffer, direction);
-        let (map, buffer) = parts.borrow();
-        if !map.load_shortly::<true>(buffer) {
-            // Only this copy has its address taken, so the short path stays in registers.
-            let mut aside = core::convert::identity(parts);
-            if let Err(error) = aside.load_slowly(location) {
-                return aside.start(Err(error));
-            }
-            parts = aside;
-        }
-        parts.start(Ok(()))
+        let outcome = parts.load(Terms::SYNC, Location::caller());
+        parts.start(outcome)
     }
 
     /// Like [`load`](Self::load), but waits for bounce space if there is none now.
     ///
     /// The load takes its place in the queue here, not when the future is first polled.
+    #[inline]
     #[track_caller]
     pub fn load_or_wait<B: Buffer, D: DirectionFor<B>>(
         self,

@@ -7,6 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::items::{self, Shared, item_accessors};
 use crate::{
     BusAddr, Direction, Error, Segment, Tag,
+    map::Sync,
     observe::Operation,
     port::Caching,
     raw::{MemoryOptions, RawMemory, SyncOps},
@@ -185,16 +186,22 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
         location: &'static Location<'static>,
     ) -> Result<(), Error> {
         let map = self.raw.map();
-        if self.is_coherent() && map.tag().bus().observer().is_none() {
-            map.tag().platform().barrier();
-            return Ok(());
+        let (bytes, safe, fill) = (bytes.clone(), true, false);
+        // SAFETY: the memory stays loaded, both ways and in place, so the sync only maintains the cache.
+        unsafe {
+            map.sync_as(Sync {
+                ops,
+                bytes,
+                safe,
+                fill,
+                site: location,
+            })
         }
-        map.sync_slowly(ops, bytes.clone(), true, location)
     }
 }
 
 impl<T> Drop for Memory<T> {
     fn drop(&mut self) {
-        self.raw.map().unload_from(None);
+        self.raw.unload_quietly();
     }
 }

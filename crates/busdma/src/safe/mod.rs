@@ -1,6 +1,7 @@
 //! The safe API: whoever owns a buffer may touch it, and a transfer owns its buffer.
 
 mod buffer;
+mod direction;
 mod free_list;
 mod items;
 mod loading;
@@ -9,7 +10,8 @@ mod memory;
 mod objects;
 mod transfer;
 
-pub use buffer::{Buffer, BufferMut, DmaBuffer};
+pub use buffer::DmaBuffer;
+pub use direction::{Bidirectional, DirectionFor, Fill, FromDevice, ToDevice};
 pub use loading::Loading;
 pub use map::Map;
 pub use memory::Memory;

@@ -7,11 +7,14 @@ use core::{
     panic::Location,
 };
 
-use super::{Buffer, Map};
+use super::{DirectionFor, Map, direction::sealed::Sealed};
 use crate::{
-    DirectionFor, Error, Rejected, Segment,
-    raw::{Handle, RawMap, State, SyncOps},
+    Buffer, Rejected, Segment,
+    engine::Terms,
+    map::{Outcome, RawMap, Request, Sole, Sync},
 };
+
+type Site = &'static Location<'static>;
 
 /// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
 pub(super) struct Parts<B, D> {
@@ -38,9 +41,11 @@ impl<B, D> Parts<B, D> {
 
     /// Only while the device does not have the buffer.
     #[inline]
-    pub(super) fn borrow(&mut self) -> (&RawMap, &mut B) {
+    pub(super) fn borrow(&mut self) -> (Sole<'_>, &mut B) {
         // SAFETY: always initialised.
-        (&self.map, unsafe { self.buffer.assume_init_mut() })
+        (Sole::of(&mut self.map), unsafe {
+            self.buffer.assume_init_mut()
+        })
     }
 
     /// The map must be unloaded.
@@ -53,32 +58,32 @@ impl<B, D> Parts<B, D> {
 
     /// Only while the device does not have the buffer.
     #[inline(always)]
-    pub(super) fn unload(self, location: Option<&'static Location<'static>>) -> (Map, B) {
-        self.map.unload_from(location);
+    pub(super) fn unload(mut self, site: Option<Site>) -> (Map, B) {
+        Sole::of(&mut self.map).unload(site);
         self.into_unloaded()
     }
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
-    /// Loads and syncs what no short path takes.
-    #[inline(never)]
-    pub(super) fn load_slowly(
-        &mut self,
-        location: &'static Location<'static>,
-    ) -> Result<(), Error> {
-        let (map, buffer) = self.borrow();
-        map.load_now(buffer, D::DIRECTION.into(), location)?;
-        map.sync_whole(SyncOps::before(D::DIRECTION), location);
-        Ok(())
+    pub(super) const TERMS: Terms = match <D as Sealed<B>>::FILLS {
+        true => Terms::of(D::DIRECTION).union(Terms::FILL),
+        false => Terms::of(D::DIRECTION),
+    };
+
+    /// The map is unloaded.
+    #[inline(always)]
+    pub(super) fn load(&mut self, terms: Terms, site: Site) -> Outcome {
+        let (mut map, buffer) = self.borrow();
+        // SAFETY: a buffer's bytes stay put, and may be written if the direction says so. The parts keep
+        // it out of everybody's reach until the unload, except between a POST sync and the next PRE.
+        unsafe { map.load(buffer, Request::new(Self::TERMS | terms, site)) }
     }
 
     /// Turns the outcome of a load and its sync into a transfer.
     #[inline(always)]
-    pub(super) fn start(
-        self,
-        outcome: Result<(), Error>,
-    ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
-        match outcome {
+    pub(super) fn start(mut self, outcome: Outcome) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
+        let result = Sole::of(&mut self.map).result(outcome);
+        match result {
             Ok(()) => Ok(Transfer(self)),
             Err(error) => Err(Rejected {
                 error,
@@ -86,29 +91,21 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
             }),
         }
     }
-}
 
-impl RawMap {
-    /// For a loaded map, with operations that suit its direction.
+    /// The PRE syncs, for a loaded map whose buffer the CPU has.
     #[inline(always)]
-    pub(super) fn sync_whole(&self, ops: SyncOps, location: &'static Location<'static>) {
-        if !self.sync_shortly(ops, true) {
-            self.handle().sync_whole_slowly(ops, location);
-        }
+    pub(super) fn hand_over(&mut self, site: Site) {
+        // The CPU's accesses may have ended the rights of the pointers that the load was given.
+        self.borrow().1.fragments().for_each(|it| _ = it.exposed());
+        // SAFETY: the parts own the map and the buffer.
+        let _ = unsafe { self.map.sync_as(Sync::before(Self::TERMS, site)) };
     }
 
-    #[cold]
-    fn sync_whole_slowly(&self, ops: SyncOps, location: &'static Location<'static>) {
-        let synced = self.sync_slowly(ops, 0..self.size(), true, location);
-        debug_assert!(synced.is_ok());
-    }
-}
-
-impl Handle<'_> {
-    #[inline(never)]
-    fn finish_slowly(self, ops: SyncOps, location: &'static Location<'static>) {
-        self.sync_whole(ops, location);
-        self.unload_from(Some(location));
+    /// The POST syncs of the first `len` bytes, for a loaded map whose device has finished.
+    #[inline(always)]
+    pub(super) fn take_back(&mut self, len: usize, site: Site) {
+        // SAFETY: the parts own the map and the buffer.
+        let _ = unsafe { self.map.sync_as(Sync::after(D::DIRECTION, len, site)) };
     }
 }
 
@@ -126,7 +123,7 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     /// Where the device finds the buffer.
     #[inline]
     pub fn segments(&self) -> &[Segment] {
-        self.0.map.inner().segments.as_slice()
+        self.0.map.loaded_segments()
     }
 
     /// Takes the buffer back: does the POST syncs, and unloads the map.
@@ -134,21 +131,34 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     #[inline]
     #[track_caller]
     pub fn finish(self) -> (Map, B) {
-        let location = Location::caller();
-        let (map, ops) = (self.0.map(), SyncOps::after(D::DIRECTION));
-        if map.inner().state.get() == State::InPlace {
-            map.sync_whole(ops, location);
-            map.inner().state.set(State::Unloaded);
-        } else {
-            map.handle().finish_slowly(ops, location);
-        }
+        self.finish_first(usize::MAX)
+    }
+
+    /// Like [`finish`](Self::finish), when the device says that it has written only the first `len` bytes.
+    /// Only those are copied out of bounce space, or invalidated in the cache.
+    ///
+    /// `len` need not be trusted. One that is too large counts as the whole buffer, and after one that is
+    /// too small the rest of the buffer has its old bytes, or the device's.
+    #[inline(always)]
+    #[track_caller]
+    pub fn finish_first(mut self, len: usize) -> (Map, B) {
+        // SAFETY: the map is loaded so, and the driver has promised that the device has finished.
+        unsafe { Sole::of(&mut self.0.map).finish(D::DIRECTION, len, Location::caller()) };
         self.0.into_unloaded()
     }
 
     /// Takes the buffer back but leaves it loaded, so that its segments serve for many transfers.
+    #[inline]
     #[track_caller]
     pub fn pause(self) -> Mapped<B, D> {
-        (self.0.map).sync_whole(SyncOps::after(D::DIRECTION), Location::caller());
+        self.pause_first(usize::MAX)
+    }
+
+    /// Like [`pause`](Self::pause), for the first `len` bytes, as [`finish_first`](Self::finish_first) is.
+    #[inline]
+    #[track_caller]
+    pub fn pause_first(mut self, len: usize) -> Mapped<B, D> {
+        self.0.take_back(len, Location::caller());
         Mapped(ManuallyDrop::new(self.0))
     }
 }
@@ -167,14 +177,13 @@ impl<B, D> fmt::Debug for Transfer<B, D> {
 pub struct Mapped<B, D>(ManuallyDrop<Parts<B, D>>);
 
 impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
-    /// Hands the buffer to the device again, at the same segments.
+    /// Hands the buffer to the device again, at the same segments. In the direction [`Fill`](crate::Fill)
+    /// that copies nothing.
+    #[inline]
     #[track_caller]
     pub fn resume(self) -> Transfer<B, D> {
         let mut parts = self.into_parts();
-        let (map, buffer) = parts.borrow();
-        // The CPU's accesses may have ended the rights of the pointers that the load was given.
-        buffer.fragments().for_each(|it| _ = it.exposed());
-        map.sync_whole(SyncOps::before(D::DIRECTION), Location::caller());
+        parts.hand_over(Location::caller());
         Transfer(parts)
     }
 

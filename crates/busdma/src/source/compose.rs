@@ -3,8 +3,8 @@
 use alloc::vec::Vec;
 use core::ops::{Range, RangeBounds};
 
-use super::{Fragment, Source, total_len};
-use crate::{Buffer, BufferMut, Rejected, support::within};
+use super::{Buffer, BufferMut, Fragment, Source, total_len};
+use crate::{Rejected, support::within};
 
 /// A packet in pieces: an array, vector or slice of sources, one after another.
 ///

@@ -8,6 +8,7 @@ use crate::{PhysAddr, port::AddressSpace};
 pub struct Fragment {
     pub(crate) place: Place,
     len: usize,
+    pub(crate) owns_lines: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,20 +28,40 @@ impl Fragment {
     /// allow writing.
     #[inline]
     pub const fn new(pointer: *const u8, len: usize) -> Self {
-        let place = Place::Virtual(pointer.cast_mut());
-        Self { place, len }
+        Self::at(Place::Virtual(pointer.cast_mut()), len)
     }
 
     /// `len` bytes of physical memory.
     pub const fn physical(start: PhysAddr, len: usize) -> Self {
-        let place = Place::Physical(start);
-        Self { place, len }
+        Self::at(Place::Physical(start), len)
     }
 
     /// `len` bytes of another address space, which must be wired.
     pub const fn in_space(space: AddressSpace, address: usize, len: usize) -> Self {
-        let place = Place::Foreign(space, address);
-        Self { place, len }
+        Self::at(Place::Foreign(space, address), len)
+    }
+
+    /// Says that the fragment shares no cache line with other data, wherever it starts and ends, as a
+    /// packet in a cluster does not. It is then never bounced for its cache lines.
+    ///
+    /// # Safety
+    ///
+    /// While the device may write the fragment, nothing else writes to the lines that it touches.
+    #[inline]
+    #[must_use]
+    pub const unsafe fn with_own_lines(mut self) -> Self {
+        self.owns_lines = true;
+        self
+    }
+
+    #[inline]
+    const fn at(place: Place, len: usize) -> Self {
+        let owns_lines = false;
+        Self {
+            place,
+            len,
+            owns_lines,
+        }
     }
 
     /// The length in bytes.
@@ -64,22 +85,11 @@ impl Fragment {
         self
     }
 
-    /// The address of the first byte, in the fragment's own address space.
-    pub(crate) fn address(&self) -> u64 {
-        match self.place {
-            Place::Virtual(pointer) => pointer.addr() as u64,
-            Place::Physical(start) => start.0,
-            Place::Foreign(_, address) => address as u64,
-        }
-    }
-
     /// Removes the first `bytes`, or all if there are fewer, and returns them.
     #[inline]
     pub(crate) fn split_off_front(&mut self, bytes: usize) -> Self {
-        let front = Self {
-            place: self.place,
-            len: bytes.min(self.len),
-        };
+        let len = bytes.min(self.len);
+        let front = Self { len, ..*self };
         self.len -= front.len;
         self.place = match self.place {
             Place::Virtual(pointer) => Place::Virtual(pointer.wrapping_add(front.len)),

@@ -10,11 +10,13 @@
 //!
 //! For a type of your own, implement [`Source`]; and [`Buffer`](crate::Buffer), for the safe API.
 
+pub(crate) mod buffer;
 mod compose;
 mod fragment;
 mod plain;
 mod requests;
 
+pub(crate) use buffer::{Buffer, BufferMut};
 pub use compose::{Chain, Part};
 pub use fragment::Fragment;
 pub(crate) use fragment::Place;

@@ -5,8 +5,7 @@ use core::{iter::once, ptr};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Fragment, Source};
-use crate::{Buffer, BufferMut};
+use super::{Buffer, BufferMut, Fragment, Source};
 
 /// Implements `Source` for a pointer type, given an expression for its start and its length.
 macro_rules! one_fragment {

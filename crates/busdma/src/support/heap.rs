@@ -1,12 +1,13 @@
 //! Heap allocation that fails with an error, where `alloc`'s own would abort.
 
 use alloc::{boxed::Box, vec::Vec};
-use core::alloc::Layout;
+use core::{alloc::Layout, mem::MaybeUninit, ptr::NonNull};
 
 use triomphe::Arc;
 
 use crate::Error;
 
+#[inline]
 pub(crate) fn try_box<T>(value: T) -> Result<Box<T>, Error> {
     let layout = Layout::new::<T>();
     if layout.size() == 0 {
@@ -24,6 +25,7 @@ pub(crate) fn try_box<T>(value: T) -> Result<Box<T>, Error> {
     }
 }
 
+#[inline]
 pub(crate) fn try_arc<T>(value: T) -> Result<Arc<T>, Error> {
     Arc::try_new(value).map_err(|_| out_of_memory::<T>(1))
 }
@@ -35,6 +37,23 @@ pub(crate) fn try_vec<T>(capacity: usize) -> Result<Vec<T>, Error> {
         Ok(()) => Ok(vec),
         Err(_) => Err(out_of_memory::<T>(capacity)),
     }
+}
+
+/// `len` is not 0, and nor is the size of `T`.
+#[inline]
+pub(crate) fn try_uninit<T>(len: usize) -> Result<Box<[MaybeUninit<T>]>, Error> {
+    let layout = Layout::array::<T>(len).ok().filter(|it| it.size() != 0);
+    // SAFETY: the layout is not empty.
+    let place = layout.and_then(|it| NonNull::new(unsafe { alloc::alloc::alloc(it) }));
+    let place = place.ok_or_else(|| out_of_memory::<T>(len))?.cast();
+    // SAFETY: the global allocator has just given us `place` for that array.
+    Ok(unsafe { Box::from_raw(NonNull::slice_from_raw_parts(place, len).as_ptr()) })
+}
+
+pub(crate) fn try_filled<T: Clone>(item: T, len: usize) -> Result<Vec<T>, Error> {
+    let mut vec = try_vec(len)?;
+    vec.resize(len, item);
+    Ok(vec)
 }
 
 pub(crate) fn try_push<T>(list: &mut Vec<T>, item: T) -> Result<(), Error> {

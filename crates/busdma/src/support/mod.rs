@@ -2,6 +2,7 @@
 
 pub(crate) mod claim;
 pub(crate) mod heap;
+pub(crate) mod list;
 pub(crate) mod range_tree;
 pub(crate) mod shape;
 

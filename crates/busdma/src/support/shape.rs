@@ -25,6 +25,13 @@ impl Shape {
         (start.checked_add(self.size - 1)? <= last).then_some(start)
     }
 
+    /// The same rules, for a block of another size.
+    #[inline]
+    pub(crate) fn sized(self, size: usize) -> Self {
+        let size = size as u64;
+        Self { size, ..self }
+    }
+
     /// A number of addresses that hold the block wherever they start.
     pub(crate) fn sure_fit(&self) -> u64 {
         let skipped = (self.alignment - 1).saturating_add(self.size.min(self.boundary));

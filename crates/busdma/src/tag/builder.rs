@@ -3,11 +3,16 @@
 use alloc::boxed::Box;
 use core::{fmt, panic::Location};
 
-use super::{
-    Limits, LockFunction, Tag,
-    window::{Filter, Window},
+use triomphe::Arc;
+
+use super::Tag;
+use crate::{
+    BusAddr, Error,
+    limits::{Filter, Limits, Window},
+    observe::Operation,
+    pool::LockFunction,
+    support::heap::{try_arc, try_box},
 };
-use crate::{BusAddr, Error, observe::Operation, support::heap::try_box};
 
 /// The limits of a new [`Tag`]. What is left out is inherited, and nothing can be loosened.
 #[must_use]
@@ -16,8 +21,9 @@ pub struct TagBuilder {
     limits: Limits,
     window: (BusAddr, BusAddr),
     filter: Option<Box<Filter>>,
-    lock: Option<Box<LockFunction>>,
-    allocate_now: bool,
+    lock: Option<Arc<LockFunction>>,
+    /// A function, so that a program which never asks links none of it.
+    reserve: fn(&Tag) -> Result<(), Error>,
     first_error: Option<Error>,
 }
 
@@ -29,7 +35,7 @@ impl TagBuilder {
             window: (BusAddr::MAX, BusAddr::MAX),
             filter: None,
             lock: None,
-            allocate_now: false,
+            reserve: |_| Ok(()),
             first_error: None,
         }
     }
@@ -110,14 +116,15 @@ impl TagBuilder {
     /// releases it. It is not inherited, and futures do not need it.
     #[doc(alias("lockfunc", "bus_dma_lock_t", "busdma_lock_mutex"))]
     pub fn lock(mut self, with_lock: impl Fn(&mut dyn FnMut()) + Send + Sync + 'static) -> Self {
-        self.lock = self.note(try_box(with_lock)).map(|lock| lock as _);
+        self.lock = self.note(try_box(with_lock).and_then(|lock| try_arc(lock as _)));
         self
     }
 
-    /// Sets aside bounce space for one load now, and fails if there is not enough.
+    /// Sets aside bounce space for one load now, which no other tag can use, and fails if there is not
+    /// enough. A tag whose maps [grow on demand](crate::raw::RawMap::new) only grows the pool.
     #[doc(alias = "BUS_DMA_ALLOCNOW")]
     pub fn allocate_now(mut self) -> Self {
-        self.allocate_now = true;
+        self.reserve = |tag| tag.rules().reserve();
         self
     }
 
@@ -129,7 +136,9 @@ impl TagBuilder {
     }
 
     /// Bounced bytes keep their offset within a page, rounded down to the alignment, so segments
-    /// meet only where pages do. Page lists such as NVMe's need this.
+    /// meet only where pages or fragments do. Page lists such as NVMe's need this.
+    ///
+    /// A tag whose boundary is one page keeps offsets too, but gives them up if a load would not fit.
     #[doc(alias = "BUS_DMA_KEEP_PG_OFFSET")]
     pub fn keep_page_offset(mut self) -> Self {
         self.limits.keep_page_offset = true;
@@ -154,7 +163,7 @@ impl TagBuilder {
     /// # Errors
     ///
     /// [`Error::InvalidArgument`] for the first bad limit, [`Error::OutOfMemory`], or with
-    /// [`allocate_now`](Self::allocate_now) [`Error::PoolTooSmall`].
+    /// [`allocate_now`](Self::allocate_now) [`Error::PoolTooSmall`] or [`Error::WouldWait`].
     #[track_caller]
     pub fn build(self) -> Result<Tag, Error> {
         self.parent.clone().observe_creation(
@@ -174,11 +183,10 @@ impl TagBuilder {
             filter: self.filter,
         });
         let bus = self.parent.bus().clone();
-        let tag = Tag::new(bus, self.limits, Some(self.parent), window, self.lock)?;
-        if self.allocate_now {
-            tag.reserve_one_load()?;
-        }
-        Ok(tag)
+        // SAFETY: a tag keeps its parent.
+        let reach = unsafe { self.parent.rules().reach.narrowed(window) };
+        let tag = Tag::new(bus, self.limits, reach, Some(self.parent), self.lock)?;
+        (self.reserve)(&tag).map(|()| tag)
     }
 
     fn require(mut self, holds: bool, name: &'static str, value: u64, is: &'static str) -> Self {

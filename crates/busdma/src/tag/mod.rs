@@ -1,31 +1,25 @@
 //! Tags: a device's DMA limits, stated once.
 
 mod builder;
-mod limits;
-mod window;
 
-use alloc::boxed::Box;
 use core::{
     fmt,
+    mem::ManuallyDrop,
     panic::Location,
-    ptr::NonNull,
     sync::atomic::{AtomicUsize, Ordering},
 };
 
 pub use builder::TagBuilder;
-pub(crate) use limits::Limits;
 use triomphe::Arc;
-use window::Window;
 
 use crate::{
-    Bus, Error, Rejected,
-    engine::{Engine, NoShortPaths, ShortPaths},
+    BounceSpace, Bus, Error, Rejected, TagId,
+    engine::{Engine, Rules},
+    limits::{Limits, Reach},
     observe::{Call, Operation},
-    pool::Share,
+    pool::LockFunction,
     support::heap::try_arc,
 };
-
-type LockFunction = dyn Fn(&mut dyn FnMut()) + Send + Sync;
 
 /// The limits of one kind of transfer, together with those of every tag above it.
 ///
@@ -36,30 +30,14 @@ type LockFunction = dyn Fn(&mut dyn FnMut()) + Send + Sync;
 pub struct Tag(Arc<TagInner>);
 
 struct TagInner {
-    limits: Limits,
-    /// `bus`'s platform, one pointer nearer to the hot path.
-    platform: NonNull<dyn Engine>,
-    /// The same platform, or `NoShortPaths`.
-    short_paths: NonNull<dyn ShortPaths>,
-    has_short_paths: bool,
+    /// They point into the parent's and the bus, so they go before those do.
+    rules: ManuallyDrop<Rules>,
     bus: Bus,
     is_root: bool,
     /// Taken early by the drop of a last child.
     parent: Option<Tag>,
-    window: Option<Window>,
-    lock: Option<Box<LockFunction>>,
     maps: AtomicUsize,
-    share: Share,
 }
-
-// SAFETY: the pointers stand for shared references to `Sync` values that live as long as `bus`.
-unsafe impl Send for TagInner {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for TagInner {}
-
-/// Tells a tag from the others that exist at the same time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TagId(usize);
 
 impl Tag {
     /// Starts a tag that has all the limits of `parent`, and may tighten them.
@@ -68,47 +46,24 @@ impl Tag {
         TagBuilder::new(parent)
     }
 
-    pub(crate) fn root(bus: Bus, limits: Limits) -> Result<Self, Error> {
-        // Memory whose bus address would be negative seems to lie at the top of the bus.
-        let window = ((limits.bus_offset as i64) < 0).then_some(Window {
-            first: limits.bus_offset,
-            last: u64::MAX,
-            filter: None,
-        });
-        Self::new(bus, limits, None, window, None)
+    pub(crate) fn root(bus: Bus, limits: Limits, reach: Reach) -> Result<Self, Error> {
+        Self::new(bus, limits, reach, None, None)
     }
 
     fn new(
         bus: Bus,
-        mut limits: Limits,
+        limits: Limits,
+        reach: Reach,
         parent: Option<Tag>,
-        window: Option<Window>,
-        lock: Option<Box<LockFunction>>,
+        lock: Option<Arc<LockFunction>>,
     ) -> Result<Self, Error> {
-        if let Some(window) = &window {
-            limits.reaches_up_to = limits.reaches_up_to.min(window.first - 1);
-            if window.filter.is_none() && window.last == u64::MAX {
-                limits.excludes_above = limits.excludes_above.min(window.first - 1);
-            }
-        }
-        let limits = limits.derive(bus.iommu().is_some(), bus.page_size());
-        let has_short_paths = limits.coherent && bus.is_plain() && !limits.strict_order;
-        let short_paths: &dyn ShortPaths = match has_short_paths {
-            true => bus.platform(),
-            false => &NoShortPaths,
-        };
         try_arc(TagInner {
-            limits,
-            short_paths: NonNull::from(short_paths),
-            has_short_paths,
-            platform: NonNull::from(bus.platform()),
+            // SAFETY: the tag keeps its bus.
+            rules: ManuallyDrop::new(unsafe { Rules::new(bus.backend(), limits, reach, lock) }),
             bus,
             is_root: parent.is_none(),
             parent,
-            window,
-            lock,
             maps: AtomicUsize::new(0),
-            share: Share::default(),
         })
         .map(Self)
     }
@@ -136,7 +91,7 @@ impl Tag {
 
     /// This tag's identity.
     pub fn id(&self) -> TagId {
-        self.0.id()
+        self.rules().reach.owner()
     }
 
     /// The tag that this one inherits from. A bus's own tag has none.
@@ -185,50 +140,52 @@ impl Tag {
     /// The pool grows as maps are created, so ask after creating them. On a tag that
     /// [keeps page offsets](TagBuilder::keep_page_offset), a buffer's offset counts too.
     pub fn bounce_capacity(&self) -> Option<usize> {
-        let pages = self.limits().may_bounce.then(|| self.largest_block())?;
+        let pages = self
+            .rules()
+            .may_bounce
+            .then(|| self.rules().bounce_capacity())?;
         Some(pages * self.bus().page_size())
+    }
+
+    /// How much bounce space the tag has, and how much of it is free, or `None` if no load ever
+    /// bounces. It is for explaining a refusal, and costs as [`Bus::counters`] does.
+    pub fn bounce_space(&self) -> Option<BounceSpace> {
+        let rules = Some(self.rules()).filter(|rules| rules.may_bounce)?;
+        let usage = rules.pool().usage(Some(&rules.account));
+        Some(BounceSpace {
+            free: usage.free,
+            size: usage.size,
+            allowed: usage.allowed.max(usage.size),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn rules(&self) -> &Rules {
+        &self.0.rules
     }
 
     #[inline]
     pub(crate) fn limits(&self) -> &Limits {
-        &self.0.limits
+        &self.rules().limits
     }
 
     #[inline]
-    pub(crate) fn platform(&self) -> &dyn Engine {
-        // SAFETY: `self.0.bus` owns the platform, in a box that it never changes.
-        unsafe { self.0.platform.as_ref() }
+    pub(crate) fn platform(&self) -> &(dyn Engine + 'static) {
+        self.bus().backend().engine()
     }
 
     #[inline]
-    pub(crate) fn short_paths(&self) -> &dyn ShortPaths {
-        // SAFETY: as for the platform; or it is a constant.
-        unsafe { self.0.short_paths.as_ref() }
+    pub(crate) fn map_created(&self) {
+        self.0.maps.fetch_add(1, Ordering::Relaxed);
     }
 
     #[inline]
-    pub(crate) fn has_short_paths(&self) -> bool {
-        self.0.has_short_paths
-    }
-
-    pub(crate) fn share(&self) -> &Share {
-        &self.0.share
-    }
-
-    pub(crate) fn lock_function(&self) -> Option<&LockFunction> {
-        self.0.lock.as_deref()
-    }
-
-    /// Returns how many maps the tag has now.
-    pub(crate) fn map_created(&self) -> usize {
-        self.0.maps.fetch_add(1, Ordering::Relaxed) + 1
-    }
-
     pub(crate) fn map_destroyed(&self) {
         self.0.maps.fetch_sub(1, Ordering::Relaxed);
     }
 
     /// Runs `create` as an observed call. `describe` adds what it made to the call.
+    #[inline]
     pub(crate) fn observe_creation<T>(
         &self,
         operation: Operation,
@@ -254,24 +211,20 @@ impl Tag {
     }
 }
 
-impl TagInner {
-    fn id(&self) -> TagId {
-        TagId(core::ptr::from_ref(self).addr())
-    }
-}
-
 impl Drop for TagInner {
     fn drop(&mut self) {
         if let (Some(observer), false) = (self.bus.observer(), self.is_root) {
             let call = Call {
                 operation: Operation::DestroyTag,
-                tag: self.id(),
+                tag: self.rules.reach.owner(),
                 map: None,
                 location: None,
             };
             let _ = observer.before(&call);
             observer.after(&call, Ok(()));
         }
+        // SAFETY: nothing uses them again. A parent that has been taken was only needed for loads.
+        unsafe { ManuallyDrop::drop(&mut self.rules) };
         // A loop, because a long chain would otherwise use up the stack.
         let mut next = self.parent.take();
         while let Some(mut tag) = next {

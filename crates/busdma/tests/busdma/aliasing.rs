@@ -16,7 +16,7 @@ use crate::{
 fn tag() -> Tag {
     let bus = Bus::builder(linear(recording_cache())).bounce_pages(1);
     let tag = Tag::builder(&bus.build().unwrap()).address_bits(32);
-    tag.max_size(64).build().unwrap()
+    tag.max_size(4096).build().unwrap()
 }
 
 #[test]
@@ -27,7 +27,7 @@ fn a_paused_buffer_can_be_written_and_handed_over_again() {
         mapped[1] = 7;
         assert_eq!(*mapped.resume().finish().1, [0, 7]);
     }
-    // The first takes a short path, and the second the planner.
+    // The first syncs within its load, and the second after it.
     for tag in [tag(), Tag::builder(&tag()).strict_order().build().unwrap()] {
         check(&tag, vec![0; 2]);
         check(&tag, Box::<[u8]>::from([0; 2]));

@@ -1,9 +1,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use busdma::{
-    Bus, BusAddr, Direction, Errno, FromDevice, Map, Tag, ToDevice,
+    Bus, BusAddr, Direction, Errno, Error, FromDevice, Map, Tag, ToDevice,
     raw::{MapState, RawMap},
-    source::Chain,
+    source::{Chain, Fragment},
 };
 
 use crate::rig::*;
@@ -76,39 +76,58 @@ fn addresses_come_from_usable_ranges_less_reserved_ones_and_are_given_back() {
         .max_segments(1)
         .build()
         .unwrap();
-    let maps = [(); 2].map(|()| RawMap::new(&tag).unwrap());
-    let addresses = maps
-        .each_ref()
-        .map(|map| map.try_load(rig.buffer_at(LOW, 8)).unwrap()[0].addr.0);
-    assert_eq!(addresses, [0xfc_ffff_e000, 0x100_0000_0000]);
-    assert_eq!(RawMap::new(&tag).unwrap_err().errno(), Errno::ENOMEM);
-    maps.into_iter().for_each(|map| map.do_unload());
-    assert!(RawMap::new(&tag).is_ok());
+    let maps = [(); 5].map(|()| RawMap::new(&tag).unwrap());
+    let load = |map: &RawMap| Ok(map.try_load(rig.buffer_at(LOW, 8))?[0].addr.0);
+    let addresses: [Result<u64, Error>; 5] = maps.each_ref().map(load);
+    let usable = [
+        0xfc_ffff_e000,
+        0xfc_ffff_f000,
+        0x100_0000_0000,
+        0x100_0000_1000,
+    ];
+    assert_eq!(addresses[..4], usable.map(Ok));
+    assert_eq!(addresses[4].unwrap_err().errno(), Errno::ENOMEM);
+    maps[2].do_unload();
+    assert_eq!(load(&maps[4]), Ok(usable[2]));
+    maps.iter().for_each(RawMap::do_unload);
 }
 
 #[test]
-fn the_gaps_that_earlier_maps_leave_do_not_lengthen_the_search_but_are_used_in_the_end() {
-    let rig = Rig::with(Setup {
-        iommu: true,
-        bounce_pages: Some(0),
-        ..Setup::default()
-    });
-    // Each map takes two pages, of the 4,095 in reach.
-    let small = rig.tag().address_bits(24).max_size(PAGE).max_segments(1);
-    let small = small.build().unwrap();
-    let aligned = Tag::builder(&small).alignment(0x4000).build().unwrap();
-    let locks_taken = || rig.platform.times_locked.swap(0, Relaxed);
-    let mut maps = Vec::new();
-    let costs = [(); 1023].map(|()| {
-        maps.push(RawMap::new(&aligned).unwrap());
-        locks_taken()
-    });
-    assert_eq!(costs[10], costs[1000]);
-    assert!(RawMap::new(&aligned).is_err());
-    drop(maps.swap_remove(500));
-    maps.push(RawMap::new(&aligned).unwrap());
-    maps.extend(std::iter::from_fn(|| RawMap::new(&small).ok()));
-    assert_eq!(maps.len(), 1023 + 1024);
+fn a_load_takes_addresses_for_its_own_size_whatever_its_map_took_before() {
+    const MIB: usize = 1 << 20;
+    let rig = Rig::with_iommu();
+    let tag = Tag::builder(&rig.root).address_bits(24).max_size(MIB);
+    let tag = tag.max_segments(1).build().unwrap();
+    let maps: Vec<_> = (0..4096).map(|_| RawMap::new(&tag).unwrap()).collect();
+    let buffer = rig.buffer_at(HIGH, MIB);
+    let loads_of = |len| {
+        let load = |map: &&RawMap| map.try_load(Fragment::new(buffer.as_ptr(), len)).is_ok();
+        let count = maps.iter().take_while(load).count();
+        maps[..count].iter().for_each(RawMap::do_unload);
+        count
+    };
+    // The first of the 4,096 pages in reach is never used.
+    let counts = [MIB, 1, MIB, 5 * PAGE, 1].map(loads_of);
+    assert_eq!(counts, [15, 4095, 15, 819, 4095]);
+}
+
+#[test]
+fn a_ring_that_has_turned_once_takes_its_addresses_without_a_search() {
+    let rig = Rig::with_iommu();
+    let (tag, buffer) = (rig.tag32(), rig.buffer_at(HIGH, 16 * PAGE));
+    let maps: Vec<_> = (0..64).map(|_| RawMap::new(&tag).unwrap()).collect();
+    let turn = || {
+        rig.platform.times_locked.store(0, Relaxed);
+        for (index, map) in maps.iter().enumerate() {
+            let len = (1 + index % 16) * PAGE;
+            map.try_load(Fragment::new(buffer.as_ptr(), len)).unwrap();
+        }
+        maps.iter().rev().for_each(RawMap::do_unload);
+        rig.platform.times_locked.load(Relaxed)
+    };
+    // A search takes the lock for each step, and a stack takes it once each way.
+    assert!(turn() > 2 * maps.len());
+    assert_eq!(turn(), 2 * maps.len());
 }
 
 #[test]

@@ -67,22 +67,13 @@ fn no_segment_crosses_the_boundary() {
 }
 
 #[test]
-fn only_the_misaligned_head_is_bounced_unless_segments_are_short() {
+fn only_the_misaligned_page_is_bounced_unless_segments_are_short() {
     let rig = Rig::new();
-    for (segments, bounced) in [(2, 13), (1, 1000)] {
-        let map = RawMap::new(
-            &rig.tag()
-                .alignment(16)
-                .max_segments(segments)
-                .build()
-                .unwrap(),
-        )
-        .unwrap();
-        assert_eq!(
-            map.try_load(rig.buffer_at(LOW + 3, 1000)).unwrap().len(),
-            segments
-        );
-        assert_eq!(map.bounced_bytes(), bounced);
+    for (segments, bounced) in [(2, PAGE - 3), (1, 10_000)] {
+        let tag = rig.tag().alignment(16).max_segments(segments);
+        let map = RawMap::new(&tag.build().unwrap()).unwrap();
+        let loaded = map.try_load(rig.buffer_at(LOW + 3, 10_000)).unwrap();
+        assert_eq!((loaded.len(), map.bounced_bytes()), (segments, bounced));
         map.do_unload();
     }
 }

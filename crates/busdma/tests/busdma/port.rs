@@ -209,7 +209,8 @@ fn of_a_run_that_starts_below_the_bus_only_that_part_is_bounced() {
         .offset(-(PAGE as i64))
         .bounce_pages(4);
     let segments = segments_of(&bus.build().unwrap(), buffer).unwrap();
-    assert_eq!(spans(&segments), [(CACHED - PAGE as u64, PAGE), (0, PAGE)]);
+    let last_of_the_pool = CACHED + 2 * PAGE as u64;
+    assert_eq!(spans(&segments), [(last_of_the_pool, PAGE), (0, PAGE)]);
 }
 
 #[test]

@@ -127,18 +127,20 @@ fn an_embedded_dma_buffer_that_may_be_uninitialised_is_cleared_first() {
 
 #[test]
 fn a_source_that_changes_its_answer_gets_an_error() {
+    /// It has more fragments than a map has records for, so it is asked twice on any bus.
     struct Growing(TestBuffer, usize);
     impl Source for Growing {
         fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-            self.1 += PAGE;
-            let piece = Fragment::new(self.0.as_ptr(), self.1 / 2);
-            [piece, piece].into_iter()
+            self.1 += 200;
+            let pieces = (0..40).map(|index| self.0.as_ptr().wrapping_add(index * self.1));
+            pieces.map(|start| Fragment::new(start, self.1))
         }
     }
-    let rig = Rig::new();
-    let error = segments_of(&rig.tag32(), Growing(rig.buffer_at(HIGH, 16 * PAGE), 0)).unwrap_err();
-    assert_eq!(
-        (error, rig.counters().pool_pages_in_use),
-        (Error::Inconsistent, 0)
-    );
+    for rig in [Rig::new(), Rig::with_iommu()] {
+        let source = Growing(rig.buffer_at(HIGH, 16 * PAGE), 200);
+        let error = segments_of(&rig.tag32(), source).unwrap_err();
+        let mapped = rig.iommu.as_ref().map_or(0, |it| it.tables().pages.len());
+        let held = (rig.counters().pool_pages_in_use, mapped);
+        assert_eq!((error, held), (Error::Inconsistent, (0, 0)));
+    }
 }

@@ -85,19 +85,19 @@ fn a_coherent_tag_needs_no_maintenance_on_any_bus() {
 }
 
 #[test]
-fn shared_cache_lines_are_bounced_only_if_the_device_may_write() {
+fn pages_with_shared_cache_lines_are_bounced_only_if_the_device_may_write() {
     let rig = Rig::noncoherent();
     let map = RawMap::new(&rig.tag32()).unwrap();
-    let buffer = rig.buffer_at(LOW + 8, 200);
+    let buffer = rig.buffer_at(LOW + 8, 3 * PAGE);
     assert_eq!(
         lengths(&map.try_load(buffer.fragment()).unwrap()),
-        [56, 128, 16]
+        [PAGE - 8, 2 * PAGE, 8]
     );
-    assert_eq!(map.bounced_bytes(), 56 + 16);
+    assert_eq!(map.bounced_bytes(), PAGE);
     map.do_unload();
     // SAFETY: one thread, and the rig keeps the memory.
     let segments = unsafe { map.load(buffer, Direction::ToDevice) };
-    assert_eq!(spans(segments.unwrap()), [(LOW + 8, 200)]);
+    assert_eq!(spans(segments.unwrap()), [(LOW + 8, 3 * PAGE)]);
     assert_eq!(map.do_sync(SyncOps::POSTREAD), Err(Error::WrongDirection));
     map.do_unload();
 }

@@ -124,11 +124,13 @@ fn a_window_excludes_what_is_above_low_up_to_and_including_high() {
         .window(BusAddr(LOW + 9), BusAddr(LOW + 19))
         .build()
         .unwrap();
-    let segments = spans(&segments_of(&tag, rig.buffer_at(LOW, 30)).unwrap());
-    assert_eq!(
-        (segments[0], segments[1].1, segments[2]),
-        ((LOW, 10), 10, (LOW + 20, 10))
-    );
+    let stays = |(offset, len)| {
+        let segments = segments_of(&tag, rig.buffer_at(LOW + offset, len)).unwrap();
+        assert_eq!(lengths(&segments), [len], "a part of a page is not cut");
+        segments[0].addr.0 == LOW + offset
+    };
+    assert_eq!([(0, 10), (20, 10)].map(stays), [true; 2]);
+    assert_eq!([(0, 11), (19, 10), (0, 30)].map(stays), [false; 3]);
 }
 
 #[test]
@@ -192,7 +194,7 @@ fn allocate_now_fills_the_pool_or_fails() {
     let rig = Rig::with_pool(16);
     rig.tag32();
     assert_eq!(rig.counters().pool_pages, 0);
-    rig.tag().address_bits(32).allocate_now().build().unwrap();
+    let _tag = rig.tag().address_bits(32).allocate_now().build().unwrap();
     assert_eq!(rig.counters().pool_pages, 16);
 
     let error = Rig::with_pool(15)

@@ -2,14 +2,14 @@
 
 use std::{
     sync::{
-        Arc, OnceLock,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     thread,
 };
 
 use busdma::{
-    Direction, Error, Map, Memory, Tag,
+    Direction, Error, Map, Memory, Tag, ToDevice,
     raw::{LoadStatus, RawMap},
 };
 
@@ -18,15 +18,15 @@ use crate::rig::*;
 #[test]
 fn a_filter_may_take_the_very_addresses_that_it_is_asked_about() {
     let rig = Rig::with_iommu();
-    let two_pages = rig.tag().address_bits(32).max_size(PAGE).max_segments(1);
-    let two_pages = two_pages.build().unwrap();
-    let (platform, parent, rival) = (rig.platform.clone(), two_pages.clone(), OnceLock::new());
-    let tag = Tag::builder(&two_pages).address_bits(12).filter(move |_| {
+    let (platform, parent) = (rig.platform.clone(), rig.tag32());
+    let rival = Mutex::new(Some((Map::new(&parent).unwrap(), rig.buffer_at(HIGH, 8))));
+    let tag = Tag::builder(&parent).address_bits(12).filter(move |_| {
         assert!(!platform.is_locked());
-        rival.get_or_init(|| Map::new(&parent)).is_ok()
+        let rival = rival.lock().unwrap().take();
+        rival.is_none_or(|(map, buffer)| map.load(buffer, ToDevice).is_ok())
     });
     let segments = segments_of(&tag.build().unwrap(), rig.buffer_at(LOW, 8)).unwrap();
-    assert_eq!(spans(&segments), [(0x3000, 8)]);
+    assert_eq!(spans(&segments), [(0x2000, 8)]);
 }
 
 /// Threads read typed memory at the same time, which is a race if that copies bounced bytes.

@@ -1,19 +1,28 @@
-//! A map's life: creation, what it holds, and its end.
+//! A map's life: its creation, what it holds, and its end.
+
+mod explicit;
+mod state;
 
 use core::{
-    cell::Cell, fmt, marker::PhantomData, mem::ManuallyDrop, ops::Deref, panic::Location,
-    ptr::NonNull,
+    cell::{Cell, UnsafeCell},
+    fmt,
+    mem::ManuallyDrop,
+    ops::Deref,
+    panic::Location,
+    ptr::{self, NonNull},
 };
 
+pub use explicit::LoadStatus;
+pub use state::MapState;
+pub(crate) use state::{Outcome, Request, Sole, Sync};
 use triomphe::{Arc, ArcBorrow};
 
-use super::SegmentList;
+use self::state::State;
 use crate::{
     Direction, Error, Rejected, Segment, Tag,
-    counters::MapCounters,
-    engine::{Plan, iova::Iova},
+    counters::Tally,
+    engine::{Engine, Mapping},
     observe::{Call, Operation},
-    pool::{Block, Copy, Lease, Link, Waiter},
     support::heap::try_arc,
 };
 
@@ -24,72 +33,26 @@ use crate::{
 #[doc(alias = "bus_dmamap_t")]
 pub struct RawMap(ManuallyDrop<Arc<MapInner>>);
 
-/// A `&RawMap` with one pointer less to follow. Calls that are not inlined take it, so that their
-/// caller can keep its map in a register.
-pub(crate) struct Handle<'a>(ManuallyDrop<RawMap>, PhantomData<&'a RawMap>);
-
-impl Deref for Handle<'_> {
-    type Target = RawMap;
-
-    #[inline(always)]
-    fn deref(&self) -> &RawMap {
-        &self.0
-    }
-}
-
-/// `links` and `waiter` are under the platform's lock, and `lease` has rules of its own. The other
-/// cells belong to whoever has exclusive use of the map; the pool reads `plan` while the map waits.
-///
-/// What a short path writes lies in the middle, so that neighbours on the heap share no busy cache line.
+/// The cells are changed only through a [`Sole`]. What a load writes lies in the middle, so that
+/// neighbours on the heap share no busy cache line.
 #[repr(C)]
-pub(crate) struct MapInner {
-    pub(crate) links: [Link; 2],
-    pub(crate) iova: Iova,
-    pub(crate) tag: Tag,
-    pub(crate) state: Cell<State>,
-    pub(crate) direction: Cell<Direction>,
+struct MapInner {
+    tally: Tally,
+    state: State,
+    direction: Cell<Direction>,
     /// Whether the map came with DMA memory.
     for_memory: bool,
-    /// The number of records in the block.
-    pub(crate) copies: Cell<u32>,
-    pub(crate) segments: SegmentList,
-    pub(crate) counters: MapCounters,
-    pub(crate) lease: Lease,
-    pub(crate) plan: Cell<Plan>,
-    pub(crate) waiter: Cell<Waiter>,
+    /// The tag's, nearer to hand.
+    engine: NonNull<dyn Engine>,
+    /// It points into the tag, so it goes first.
+    mapping: UnsafeCell<Mapping>,
+    tag: Tag,
 }
 
-// SAFETY: see the rules on the type. Only unsafe methods, and the drop, change the cells.
+// SAFETY: see the rules on the type. Only unsafe methods, and those that own the map, make a `Sole`.
 unsafe impl Send for MapInner {}
 // SAFETY: as for `Send`.
-unsafe impl Sync for MapInner {}
-
-/// [`MapState`], with the path that loaded the map.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum State {
-    Unloaded,
-    Deferred,
-    /// By a short path: coherent, and holding nothing.
-    InPlace,
-    /// By a short path: coherent, with one segment that is the start of the block.
-    Bounced,
-    /// By a short path: holding nothing, but behind a cache that needs maintenance.
-    Cached,
-    /// By the general path.
-    Planned,
-}
-
-/// Where a map stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum MapState {
-    /// It can be loaded.
-    Unloaded,
-    /// Its load is waiting for its turn.
-    Deferred,
-    /// It has segments.
-    Loaded,
-}
+unsafe impl core::marker::Sync for MapInner {}
 
 /// Tells a map from the others that exist at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -115,7 +78,7 @@ impl RawMap {
     ///
     /// # Errors
     ///
-    /// [`Error::OutOfMemory`], or [`Error::Exhausted`] if the IOMMU has no addresses left.
+    /// [`Error::OutOfMemory`], or the platform's if it has no bounce memory at all for the tag.
     #[doc(alias = "bus_dmamap_create")]
     #[track_caller]
     pub fn new(tag: &Tag) -> Result<Self, Error> {
@@ -130,45 +93,23 @@ impl RawMap {
         )
     }
 
-    /// A map for any load, or for DMA memory of `memory_size` bytes, which needs no bounce space.
-    pub(super) fn create(tag: &Tag, memory_size: Option<usize>) -> Result<Self, Error> {
-        let map = Self(ManuallyDrop::new(try_arc(MapInner {
-            links: Default::default(),
-            tag: tag.clone(),
-            state: Cell::new(State::Unloaded),
+    /// A map for any load; or for DMA memory that takes so many segments, and needs no bounce space.
+    #[inline]
+    pub(crate) fn create(tag: &Tag, memory_segments: Option<usize>) -> Result<Self, Error> {
+        let map = try_arc(MapInner {
+            tally: Tally::default(),
+            state: State::new(tag),
             direction: Cell::new(Direction::Bidirectional),
-            segments: SegmentList::new(),
-            counters: MapCounters::default(),
-            lease: Lease::default(),
-            copies: Cell::new(0),
-            plan: Cell::default(),
-            iova: Iova::default(),
-            waiter: Cell::default(),
-            for_memory: memory_size.is_some(),
-        })?));
-        let (inner, bus) = (map.inner(), tag.bus());
-        // SAFETY: the list has reached its place on the heap.
-        unsafe { inner.segments.settle() };
-        bus.lock().pool.register(&map);
-        let maps = tag.map_created();
-        if let Some(size) = memory_size {
-            inner
-                .segments
-                .ensure_capacity(tag.contiguous_segments(size))?;
-            if bus.iommu().is_some() {
-                inner
-                    .iova
-                    .ensure(tag, (size as u64).next_multiple_of(bus.page_size() as u64))?;
-            }
-        } else {
-            let segments = tag.limits().prepared_segments();
-            inner.segments.ensure_capacity(segments.unwrap_or(1))?;
-            tag.reserve_for_maps(maps)?;
-            if bus.iommu().is_some() {
-                inner.iova.prepare(tag)?;
-            }
-        }
-        Ok(map)
+            for_memory: memory_segments.is_some(),
+            engine: tag.platform().into(),
+            // SAFETY: the map keeps its tag.
+            mapping: unsafe { Mapping::new(tag.rules(), memory_segments) }?.into(),
+            tag: tag.clone(),
+        })?;
+        // SAFETY: the tally is on the heap, and the map's drop removes it.
+        unsafe { tag.bus().census().add(tag.platform(), &map.tally) };
+        tag.map_created();
+        Ok(Self(ManuallyDrop::new(map)))
     }
 
     /// Drops the map, unless it is loaded or deferred.
@@ -213,11 +154,7 @@ impl RawMap {
     /// Where the map stands.
     #[inline]
     pub fn state(&self) -> MapState {
-        match self.0.state.get() {
-            State::Unloaded => MapState::Unloaded,
-            State::Deferred => MapState::Deferred,
-            State::InPlace | State::Bounced | State::Cached | State::Planned => MapState::Loaded,
-        }
+        self.0.state.public()
     }
 
     /// The direction of the latest load.
@@ -230,7 +167,7 @@ impl RawMap {
     #[inline]
     pub fn segments(&self) -> &[Segment] {
         match self.state() {
-            MapState::Loaded => self.0.segments.as_slice(),
+            MapState::Loaded => self.loaded_segments(),
             _ => &[],
         }
     }
@@ -244,43 +181,34 @@ impl RawMap {
     /// The parts of the mapping that are bounced, in order.
     #[inline]
     pub fn bounces(&self) -> impl Iterator<Item = Bounce> + '_ {
-        let copies = self.copies().map_or(&[][..], |(_, copies)| copies);
-        copies.iter().map(|copy| Bounce {
+        let copies = self.0.state.is_bounced().then(|| self.mapping().copies());
+        copies.unwrap_or_default().iter().map(|copy| Bounce {
             offset: copy.load_offset,
             len: copy.len as usize,
-            original: copy.original(),
+            original: ptr::with_exposed_provenance_mut(copy.original),
         })
     }
 
-    /// The block and its records, if the map is loaded and anything is bounced.
-    #[inline]
-    pub(super) fn copies(&self) -> Option<(Block, &[Copy])> {
-        let count = self.0.copies.get() as usize;
-        if !matches!(self.0.state.get(), State::Bounced | State::Planned) || count == 0 {
-            return None;
-        }
-        let block = self.0.lease.block()?;
-        // SAFETY: the load wrote that many records, and the block is the map's until the unload.
-        Some((block, unsafe {
-            core::slice::from_raw_parts(block.copies(), count)
-        }))
-    }
-
-    #[inline]
-    pub(crate) fn inner(&self) -> &MapInner {
-        &self.0
+    /// For a map that is known to be loaded.
+    #[inline(always)]
+    pub(crate) fn loaded_segments(&self) -> &[Segment] {
+        self.mapping().segments()
     }
 
     #[inline(always)]
-    pub(crate) fn handle(&self) -> Handle<'_> {
-        // SAFETY: the copy is never dropped, and ends before `self` does.
-        Handle(
-            ManuallyDrop::new(unsafe { core::ptr::read(self) }),
-            PhantomData,
-        )
+    pub(crate) fn engine(&self) -> &dyn Engine {
+        // SAFETY: the tag keeps it.
+        unsafe { self.0.engine.as_ref() }
     }
 
-    pub(crate) fn pointer(&self) -> NonNull<MapInner> {
+    /// Not while the engine is loading or unloading the map, when its state is never `Loaded`.
+    #[inline(always)]
+    fn mapping(&self) -> &Mapping {
+        // SAFETY: only those two borrow it mutably, and their callers have finished with what they had.
+        unsafe { &*self.0.mapping.get() }
+    }
+
+    fn pointer(&self) -> NonNull<MapInner> {
         // SAFETY: an `Arc` is never null.
         unsafe { NonNull::new_unchecked(Arc::as_ptr(&self.0).cast_mut()) }
     }
@@ -290,7 +218,7 @@ impl RawMap {
     /// # Safety
     ///
     /// `pointer` came from [`Self::pointer`], of a map that is alive.
-    pub(crate) unsafe fn borrow_raw(pointer: NonNull<MapInner>) -> impl Deref<Target = Self> {
+    unsafe fn borrow_raw(pointer: NonNull<MapInner>) -> impl Deref<Target = Self> {
         struct View(ManuallyDrop<RawMap>);
         impl Deref for View {
             type Target = RawMap;
@@ -310,6 +238,7 @@ impl RawMap {
     }
 
     /// Runs `work` as an observed call. It gets the observer's verdict, to heed or ignore.
+    #[inline]
     pub(crate) fn observe<T>(
         &self,
         operation: Operation,
@@ -335,7 +264,7 @@ impl Drop for RawMap {
     fn drop(&mut self) {
         match self.state() {
             MapState::Loaded => return,
-            MapState::Deferred => self.unload_slowly(None),
+            MapState::Deferred => Sole::of(self).unload(None),
             MapState::Unloaded => {}
         }
         let operation = match self.0.for_memory {
@@ -343,9 +272,13 @@ impl Drop for RawMap {
             false => Operation::DestroyMap,
         };
         let _ = self.observe(operation, None, |_| {
-            self.surrender_block();
-            drop(self.0.iova.surrender(self.tag()));
-            self.tag().bus().lock().pool.forget(self.inner());
+            // SAFETY: `create` added it.
+            unsafe {
+                self.tag()
+                    .bus()
+                    .census()
+                    .remove(self.engine(), &self.0.tally)
+            };
             self.tag().map_destroyed();
             Ok(())
         });

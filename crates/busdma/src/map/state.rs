@@ -1,0 +1,539 @@
+//! A map's states, and every move between them.
+//!
+//! | From | Call | To |
+//! |---|---|---|
+//! | Unloaded | [`Sole::load`] | Loaded; or Deferred, if it may wait and must; or Unloaded, if it fails |
+//! | Deferred | [`Sole::resume`], once its turn has come | Loaded; or Unloaded, if it fails |
+//! | Deferred | [`Sole::unload`], which cancels the load | Unloaded |
+//! | Loaded | [`Sole::unload`] or [`Sole::finish`] | Unloaded |
+//!
+//! Any other load is refused, and any other unload does nothing. Only a loaded map can be synced. The
+//! state is Unloaded while the engine works, so a panic there leaves it so, and holding nothing.
+
+use core::{
+    cell::Cell,
+    marker::PhantomData,
+    mem::ManuallyDrop,
+    ops::{Deref, Range},
+    panic::Location,
+    task::Waker,
+};
+
+use super::RawMap;
+use crate::{
+    Direction, Error, Tag,
+    direction::SyncOps,
+    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Terms},
+    observe::Operation,
+    pool::Waiter,
+    source::Source,
+    support::OnDrop,
+};
+
+type Site = &'static Location<'static>;
+
+/// Where a map stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MapState {
+    /// It can be loaded.
+    Unloaded,
+    /// Its load is waiting for its turn.
+    Deferred,
+    /// It has segments.
+    Loaded,
+}
+
+/// What the map holds, and a bit that never changes: whether each call must first go to an observer, or
+/// look at the order of loads. So one comparison tells a call that it has nothing else to do.
+pub(super) struct State(Cell<u8>);
+
+const CAREFUL: u8 = 1 << 7;
+const UNLOADED: u8 = 0;
+const IN_PLACE: u8 = Holds::SEGMENTS.bits();
+
+impl State {
+    #[inline]
+    pub(super) fn new(tag: &Tag) -> Self {
+        let careful = tag.bus().observer().is_some() || tag.limits().strict_order;
+        Self(Cell::new(if careful { CAREFUL } else { UNLOADED }))
+    }
+
+    #[inline]
+    pub(super) fn public(&self) -> MapState {
+        match self.holds() {
+            holds if holds.contains(Holds::SEGMENTS) => MapState::Loaded,
+            Holds::PLAN => MapState::Deferred,
+            _ => MapState::Unloaded,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_bounced(&self) -> bool {
+        self.holds().contains(Holds::BOUNCE_SPACE)
+    }
+
+    #[inline(always)]
+    fn holds(&self) -> Holds {
+        Holds::from_bits_retain(self.0.get() & !CAREFUL)
+    }
+
+    #[inline(always)]
+    fn is_careful(&self) -> bool {
+        self.0.get() & CAREFUL != 0
+    }
+
+    #[inline(always)]
+    fn replace(&self, holds: Holds) -> Holds {
+        let before = self.holds();
+        self.0.set(self.0.get() & CAREFUL | holds.bits());
+        before
+    }
+}
+
+/// A load, as a caller asks for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub(crate) terms: Terms,
+    /// It would wait if its tag had a lock function.
+    pub(crate) lacks_lock: bool,
+    pub(crate) site: Site,
+}
+
+impl Request {
+    #[inline(always)]
+    pub(crate) fn new(terms: Terms, site: Site) -> Self {
+        let lacks_lock = false;
+        Self {
+            terms,
+            lacks_lock,
+            site,
+        }
+    }
+
+    /// What to tell the caller of a load that the engine has refused.
+    #[inline]
+    pub(crate) fn explain(self, failure: Error) -> Error {
+        match failure {
+            Error::WouldWait { .. } if self.lacks_lock => Error::NoLockFunction,
+            other => other,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Loaded,
+    /// The caller must now [enqueue](Sole::enqueue) the map.
+    Deferred,
+    /// [`Sole::result`] says why.
+    Failed,
+    /// The map has not changed.
+    AlreadyLoaded,
+}
+
+/// A sync, as a caller asks for it.
+#[derive(Clone)]
+pub(crate) struct Sync {
+    pub(crate) ops: SyncOps,
+    /// They may reach past the end of the load.
+    pub(crate) bytes: Range<usize>,
+    /// For the safe API a PREREAD keeps what the CPU has written, in case the device writes less.
+    pub(crate) safe: bool,
+    pub(crate) fill: bool,
+    pub(crate) site: Site,
+}
+
+impl Sync {
+    /// The PRE syncs of the safe API.
+    #[inline(always)]
+    pub(crate) fn before(terms: Terms, site: Site) -> Self {
+        let (ops, fill) = (
+            SyncOps::before(terms.direction()),
+            terms.contains(Terms::FILL),
+        );
+        Self {
+            ops,
+            bytes: ALL,
+            safe: true,
+            fill,
+            site,
+        }
+    }
+
+    /// Its POST syncs, of the first `len` bytes.
+    #[inline(always)]
+    pub(crate) fn after(direction: Direction, len: usize, site: Site) -> Self {
+        Self {
+            ops: SyncOps::after(direction),
+            bytes: 0..len,
+            safe: true,
+            fill: false,
+            site,
+        }
+    }
+
+    #[inline(always)]
+    fn handover(&self) -> Handover {
+        match self.ops {
+            ops if !ops.contains(SyncOps::PREREAD) => Handover::Publish,
+            ops if ops.contains(SyncOps::PREWRITE) => Handover::Preserve,
+            _ if self.fill => Handover::Fill,
+            _ if self.safe => Handover::Preserve,
+            _ => Handover::Discard,
+        }
+    }
+}
+
+/// A map that the caller has [to itself](crate::raw#one-user-at-a-time).
+///
+/// It is the map's own pointer, so that a call which is not inlined leaves its caller's in a register.
+pub(crate) struct Sole<'a>(ManuallyDrop<RawMap>, PhantomData<&'a mut RawMap>);
+
+impl Deref for Sole<'_> {
+    type Target = RawMap;
+
+    #[inline(always)]
+    fn deref(&self) -> &RawMap {
+        &self.0
+    }
+}
+
+impl<'a> Sole<'a> {
+    /// For an owner that has deferred no callback, or that holds the tag's lock.
+    #[inline(always)]
+    pub(crate) fn of(map: &'a mut RawMap) -> Self {
+        // SAFETY: nothing else can reach it.
+        unsafe { Self::assume(map) }
+    }
+
+    /// # Safety
+    ///
+    /// The caller has the map to itself while it uses the result.
+    #[inline(always)]
+    pub(crate) unsafe fn assume(map: &'a RawMap) -> Self {
+        // SAFETY: the copy is never dropped, and ends before `map` does.
+        Self(
+            ManuallyDrop::new(unsafe { core::ptr::read(map) }),
+            PhantomData,
+        )
+    }
+
+    /// # Safety
+    ///
+    /// The source's bytes stay allocated and in place until the unload. Each sync may read them, and a
+    /// POSTREAD may write them.
+    #[inline(always)]
+    pub(crate) unsafe fn load(&mut self, source: &mut impl Source, request: Request) -> Outcome {
+        let mut room = ListRoom::new();
+        let (feed, terms) = Feed::of(source, &mut room);
+        let terms = terms | request.terms;
+        // SAFETY: the caller's promise, and the map is unloaded.
+        unsafe {
+            if self.inner().state.0.get() != UNLOADED {
+                return self
+                    .again()
+                    .load_carefully(feed, Request { terms, ..request });
+            }
+            let holds = feed.load(self.engine(), self.mapping_mut(), terms);
+            self.inner().state.0.set(holds.bits());
+            self.count(holds)
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn load_carefully(self, mut feed: Feed<'_>, request: Request) -> Outcome {
+        let (inner, terms) = (self.inner(), request.terms - Terms::SYNC);
+        let outcome = Cell::new(Outcome::AlreadyLoaded);
+        // If the observer panics, a load that had to wait never reaches the queue.
+        let undo = OnDrop(|| {
+            if outcome.get() == Outcome::Deferred {
+                inner.state.replace(Holds::empty());
+            }
+        });
+        let _ = self.observe(Operation::Load, Some(request.site), |admitted| {
+            if !inner.state.holds().is_empty() {
+                return Err(Error::AlreadyLoaded);
+            }
+            inner.direction.set(terms.direction());
+            // DMA memory needs no bounce space, and its maker cannot wait.
+            let is_behind = self.tag().rules().account.must_keep_order() && !inner.for_memory;
+            // SAFETY: the promise to `load`, and the map is unloaded.
+            let holds = unsafe {
+                match admitted {
+                    Ok(()) if is_behind => {
+                        self.engine()
+                            .load_any(self.mapping_mut(), &mut feed, terms | Terms::BEHIND)
+                    }
+                    Ok(()) => feed.load(self.engine(), self.mapping_mut(), terms),
+                    Err(error) => {
+                        self.mapping_mut().failure = error;
+                        Holds::empty()
+                    }
+                }
+            };
+            inner.state.replace(holds);
+            outcome.set(self.count(holds));
+            self.result(outcome.get())
+                .map_err(|error| request.explain(error))
+        });
+        undo.disarm();
+        if outcome.get() == Outcome::Loaded && request.terms.contains(Terms::SYNC) {
+            // SAFETY: the promise to `load`.
+            let _ = unsafe { self.sync_carefully(Sync::before(request.terms, request.site)) };
+        }
+        outcome.get()
+    }
+
+    /// Puts a deferred map in the queue. A callback may start at once on another thread, and destroy the
+    /// map, so this is the last thing that its load does.
+    #[inline]
+    pub(crate) fn enqueue(self, waiter: Option<Waiter>) {
+        let _keeps_the_pool = waiter.is_some().then(|| self.tag().clone());
+        if let Some(turn) = self.mapping().turn() {
+            turn.enqueue(waiter);
+        }
+    }
+
+    /// Whether a deferred map's turn has come. If not, `waker` is told when to ask again.
+    #[inline]
+    pub(crate) fn poll(&self, waker: &Waker) -> bool {
+        self.mapping().turn().is_none_or(|turn| turn.poll(waker))
+    }
+
+    /// Completes a deferred load whose turn has come, with the PRE syncs if `sync` has them.
+    ///
+    /// # Safety
+    ///
+    /// As for `load`, with the same source.
+    #[inline]
+    pub(crate) unsafe fn resume(
+        &mut self,
+        source: &mut impl Source,
+        sync: Option<Request>,
+    ) -> Outcome {
+        // SAFETY: the caller's promise.
+        unsafe { self.again().resume_from(&mut Feed::Any(source), sync) }
+    }
+
+    unsafe fn resume_from(self, feed: &mut Feed<'_>, sync: Option<Request>) -> Outcome {
+        let (state, mut outcome) = (&self.inner().state, Outcome::Failed);
+        let (now, afterwards) = if state.is_careful() {
+            (None, sync)
+        } else {
+            (sync, None)
+        };
+        let turn = self.mapping().turn();
+        let _let_the_next_go = OnDrop(|| turn.into_iter().for_each(|turn| turn.end()));
+        let _ = self.observe(Operation::Resume, None, |_| {
+            state.replace(Holds::empty());
+            let terms = now.map_or(Terms::empty(), |it| it.terms);
+            // SAFETY: the promise to `resume`.
+            let holds = unsafe { self.engine().resume(self.mapping_mut(), feed, terms) };
+            state.replace(holds);
+            outcome = self.count(holds);
+            self.result(outcome)
+        });
+        if let (Outcome::Loaded, Some(Request { terms, site, .. })) = (outcome, afterwards) {
+            // SAFETY: the promise to `resume`.
+            let _ = unsafe { self.sync_carefully(Sync::before(terms, site)) };
+        }
+        outcome
+    }
+
+    /// Why a load did not succeed, if it did not.
+    #[inline(always)]
+    pub(crate) fn result(&self, outcome: Outcome) -> Result<(), Error> {
+        match outcome {
+            Outcome::Loaded | Outcome::Deferred => Ok(()),
+            Outcome::Failed => Err(self.mapping().failure),
+            Outcome::AlreadyLoaded => Err(Error::AlreadyLoaded),
+        }
+    }
+
+    /// The device has finished with the segments, or has never had them.
+    #[inline(always)]
+    pub(crate) fn unload(self, site: Option<Site>) {
+        match self.inner().state.0.get() {
+            IN_PLACE => self.inner().state.0.set(UNLOADED),
+            _ => self.give_back(site),
+        }
+    }
+
+    #[inline(never)]
+    fn give_back(self, site: Option<Site>) {
+        let state = &self.inner().state;
+        if state.is_careful() || state.holds() == Holds::PLAN {
+            return self.give_back_carefully(site);
+        }
+        // SAFETY: the state is `Unloaded` from here on.
+        unsafe { self.mapping_mut() }.release(Holds::from_bits_retain(state.0.replace(UNLOADED)));
+    }
+
+    #[cold]
+    fn give_back_carefully(self, site: Option<Site>) {
+        // A cancelled callback runs its owner's code as it is dropped, so that comes last.
+        let mut cancelled = None;
+        let _ = self.observe(Operation::Unload, site, |_| {
+            match (
+                self.inner().state.replace(Holds::empty()),
+                self.mapping().turn(),
+            ) {
+                (Holds::PLAN, Some(turn)) => turn.cancel(&mut cancelled),
+                // SAFETY: the state is `Unloaded` now.
+                (holds, _) => unsafe { self.mapping_mut() }.release(holds),
+            }
+            Ok(())
+        });
+    }
+
+    /// Does the safe API's POST syncs of the first `len` bytes, and unloads.
+    ///
+    /// # Safety
+    ///
+    /// The map is loaded in `direction`, and the device has finished.
+    #[inline(always)]
+    pub(crate) unsafe fn finish(self, direction: Direction, len: usize, site: Site) {
+        let state = &self.inner().state.0;
+        // SAFETY: the caller's promise, and the one to `load`. The state is `Unloaded` for the engine.
+        unsafe {
+            match state.get() {
+                IN_PLACE if direction.device_writes() => {
+                    self.engine().barrier();
+                    state.set(UNLOADED);
+                }
+                IN_PLACE => state.set(UNLOADED),
+                CAREFUL.. => self.finish_carefully(direction, len, site),
+                _ if direction.device_writes() => {
+                    let holds = Holds::from_bits_retain(state.replace(UNLOADED));
+                    self.engine().finish(self.mapping_mut(), holds, len);
+                }
+                _ => self.give_back(Some(site)),
+            }
+        }
+    }
+
+    #[cold]
+    unsafe fn finish_carefully(self, direction: Direction, len: usize, site: Site) {
+        // SAFETY: the promise to `finish`.
+        let _ = unsafe { self.sync_carefully(Sync::after(direction, len, site)) };
+        self.give_back_carefully(Some(site));
+    }
+
+    #[inline(always)]
+    fn count(&self, holds: Holds) -> Outcome {
+        if holds != Holds::SEGMENTS {
+            match holds {
+                Holds::PLAN => return Outcome::Deferred,
+                _ if holds.is_empty() => return Outcome::Failed,
+                _ if holds.contains(Holds::BOUNCE_SPACE) => self
+                    .inner()
+                    .tally
+                    .count_bounced(self.mapping().bounced_bytes()),
+                _ => {}
+            }
+        }
+        self.inner().tally.count_load(self.loaded_segments().len());
+        Outcome::Loaded
+    }
+
+    #[inline(always)]
+    fn again(&mut self) -> Sole<'_> {
+        Sole::of(&mut self.0)
+    }
+
+    #[inline(always)]
+    fn inner(&self) -> &super::MapInner {
+        &self.0.0
+    }
+
+    /// # Safety
+    ///
+    /// The state is not `Loaded` while the result is used, so nothing else looks at the mapping.
+    #[inline(always)]
+    #[expect(
+        clippy::mut_from_ref,
+        reason = "the observer is shown the map at the same time"
+    )]
+    unsafe fn mapping_mut(&self) -> &mut Mapping {
+        // SAFETY: the caller's promise, and the one that made `self`.
+        unsafe { &mut *self.inner().mapping.get() }
+    }
+}
+
+/// A sync changes nothing in the map, so threads may do it at the same time.
+impl RawMap {
+    /// # Safety
+    ///
+    /// Nothing loads or unloads the map during the call. No other thread writes the bytes, nor reads
+    /// them if the device may have written them. The operations suit the load's direction.
+    #[inline(always)]
+    pub(crate) unsafe fn sync_as(&self, sync: Sync) -> Result<(), Error> {
+        let (Sync { ops, bytes, .. }, state) = (&sync, self.0.state.0.get());
+        // SAFETY: the caller's promise.
+        unsafe {
+            match state {
+                IN_PLACE if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) => {
+                    self.engine().barrier()
+                }
+                IN_PLACE => {}
+                _ if state & (CAREFUL | IN_PLACE) != IN_PLACE => return self.sync_carefully(sync),
+                _ => self.apply(Holds::from_bits_retain(state), *ops, sync.handover(), bytes),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    unsafe fn apply(&self, holds: Holds, ops: SyncOps, how: Handover, bytes: &Range<usize>) {
+        // SAFETY: the promise to `sync_as`, and the map is loaded.
+        unsafe {
+            if ops.contains(SyncOps::POSTREAD) {
+                self.engine()
+                    .take_back(self.mapping(), holds, bytes.clone());
+            }
+            if ops.intersects(SyncOps::PRE) {
+                self.engine()
+                    .hand_over(self.mapping(), holds, how, bytes.clone());
+            }
+        }
+    }
+
+    /// This also checks the direction.
+    #[inline(never)]
+    pub(super) unsafe fn sync_carefully(&self, sync: Sync) -> Result<(), Error> {
+        let Sync {
+            ops,
+            safe,
+            fill,
+            ref bytes,
+            site,
+        } = sync;
+        // C's callbacks may have changed the segments of a map that nobody observes.
+        let size = self
+            .tag()
+            .bus()
+            .observer()
+            .map_or(usize::MAX, |_| self.size());
+        let range = bytes.start.min(size)..bytes.end.min(size);
+        self.observe(
+            Operation::Sync {
+                ops,
+                range,
+                safe,
+                fill,
+            },
+            Some(site),
+            |admitted| {
+                match admitted {
+                    _ if self.state() != MapState::Loaded => return Err(Error::NotLoaded),
+                    Err(Error::Unmapped { .. }) if !safe => return admitted,
+                    _ if !self.permits(ops) => return Err(Error::WrongDirection),
+                    // SAFETY: the promise to `sync_as`.
+                    _ => unsafe { self.apply(self.0.state.holds(), ops, sync.handover(), bytes) },
+                }
+                Ok(())
+            },
+        )
+    }
+}

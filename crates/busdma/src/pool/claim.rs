@@ -1,0 +1,158 @@
+//! A map's hold on bounce space, or its place in the queue for some.
+
+#[cfg(not(all(test, loom)))]
+use core::sync::atomic::AtomicU8;
+use core::{
+    cell::Cell,
+    ptr::NonNull,
+    sync::atomic::Ordering::{Acquire, Relaxed, Release},
+    task::Waker,
+};
+
+#[cfg(all(test, loom))]
+use loom::sync::atomic::AtomicU8;
+
+use super::{Account, Extent, Job};
+use crate::support::list::{Link, Linked};
+
+/// A claim's states. Its map moves it between `IDLE` and `BUSY`; every other move is under the lock.
+pub(super) mod state {
+    /// It has no space, and is on no list.
+    pub(in super::super) const NONE: u8 = 0;
+    /// On its arena's list of leases, and unused. The map or the pool may take the space.
+    pub(in super::super) const IDLE: u8 = 1;
+    /// On that list, and in use.
+    pub(in super::super) const BUSY: u8 = 2;
+    /// In use, on no list, and due back at the unload.
+    pub(in super::super) const DUE: u8 = 3;
+    /// In its account's line.
+    pub(in super::super) const WAITING: u8 = 4;
+    /// Served, and on the list of callbacks that are ready.
+    pub(in super::super) const READY: u8 = 5;
+}
+
+/// The space that would serve a load, in bytes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Need {
+    /// In one extent. It is 0 for a load that only waits for its turn.
+    pub(crate) whole: usize,
+    /// Or this much, in extents that meet at multiples of `grain`. Both are whole pages, or 0.
+    pub(crate) scattered: usize,
+    pub(crate) grain: usize,
+}
+
+impl Need {
+    #[inline]
+    pub(crate) fn whole(size: usize) -> Self {
+        Self {
+            whole: size,
+            ..Self::default()
+        }
+    }
+}
+
+/// The space that a load has been given.
+#[derive(Clone, Copy)]
+pub(crate) struct Space {
+    pub(crate) first: Extent,
+    /// Which form of its [`Need`] this meets.
+    pub(crate) scattered: bool,
+}
+
+impl Space {
+    pub(crate) fn extents(self) -> impl Iterator<Item = Extent> {
+        self.first.chain(self.scattered)
+    }
+
+    pub(crate) fn cursor(self) -> Cursor {
+        let (extent, start) = (self.first, 0);
+        Cursor { extent, start }
+    }
+}
+
+/// Finds offsets in a [`Space`], in rising order.
+pub(crate) struct Cursor {
+    extent: Extent,
+    start: usize,
+}
+
+impl Cursor {
+    /// The extent that has `offset`, which is within the space, and the offset in that.
+    #[inline]
+    pub(crate) fn seek(&mut self, offset: usize) -> (Extent, usize) {
+        while offset - self.start >= self.extent.len() {
+            self.start += self.extent.len();
+            self.extent = self.extent.link().get().expect("a plan fits its space");
+        }
+        (self.extent, offset - self.start)
+    }
+}
+
+/// Who to tell when a load's turn comes.
+pub(crate) enum Waiter {
+    Future(Waker),
+    Callback(Job),
+}
+
+/// It does not move, and is [given up](super::Pool::give_up) before it is dropped. The cells are written
+/// under the lock, and its map may read `space` without it while the claim is `BUSY` or `DUE`.
+#[repr(C)]
+pub(crate) struct Claim {
+    pub(super) waiter: Cell<Option<Waiter>>,
+    /// Every load writes this, so it lies away from the neighbours on the heap.
+    pub(super) state: AtomicU8,
+    link: Link<Self>,
+    account: NonNull<Account>,
+    pub(super) space: Cell<Option<Space>>,
+    pub(super) need: Cell<Need>,
+    /// Its place among all the loads that have waited.
+    pub(super) ticket: Cell<u64>,
+}
+
+impl Linked for Claim {
+    fn link(&self) -> &Link<Self> {
+        &self.link
+    }
+}
+
+impl Claim {
+    /// # Safety
+    ///
+    /// `account` outlives the claim, and both are only ever shown to one pool.
+    #[inline]
+    pub(crate) unsafe fn new(account: &Account) -> Self {
+        Self {
+            waiter: Cell::new(None),
+            state: AtomicU8::new(state::NONE),
+            link: Link::default(),
+            account: account.into(),
+            space: Cell::new(None),
+            need: Cell::default(),
+            ticket: Cell::new(0),
+        }
+    }
+
+    /// Takes the space of the last load again, unless the pool has recalled it.
+    #[inline]
+    pub(crate) fn renew_lease(&self) -> bool {
+        (self.state).compare_exchange(state::IDLE, state::BUSY, Acquire, Relaxed) == Ok(state::IDLE)
+    }
+
+    /// Ends a load's use of its space. Returns `false` if that must now be given back.
+    #[inline]
+    pub(crate) fn keep_lease(&self) -> bool {
+        (self.state).compare_exchange(state::BUSY, state::IDLE, Release, Relaxed) == Ok(state::BUSY)
+    }
+
+    /// For a load that has been served.
+    #[inline]
+    pub(crate) fn space(&self) -> Option<Space> {
+        self.space.get()
+    }
+
+    #[inline]
+    pub(super) fn account<'a>(&self) -> &'a Account {
+        // SAFETY: the promise to `new`.
+        unsafe { self.account.as_ref() }
+    }
+}

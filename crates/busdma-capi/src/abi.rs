@@ -96,6 +96,14 @@ impl Text {
     pub(crate) fn get(&self) -> Option<&str> {
         self.bytes().map(valid_prefix)
     }
+
+    /// The string must last for good.
+    #[cfg(feature = "std")]
+    pub(crate) unsafe fn get_static(self) -> Option<&'static str> {
+        // SAFETY: the caller's promise.
+        self.get()
+            .map(|text| unsafe { &*core::ptr::from_ref(text) })
+    }
 }
 
 /// The text up to the first NUL, or the first byte that is not UTF-8.

@@ -19,6 +19,8 @@ mod shared_ram;
 mod site;
 mod spec;
 mod stack;
+#[doc(hidden)]
+pub mod threads;
 mod trace;
 mod valgrind;
 

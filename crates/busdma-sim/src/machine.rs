@@ -26,6 +26,7 @@ use crate::{
     shared_ram::SharedRam,
     site::Site,
     spec::Model,
+    threads::Watch,
     valgrind,
 };
 
@@ -41,6 +42,7 @@ pub struct Machine {
     checker: Checker,
     /// The process that started it, which a forked child is not.
     process: u32,
+    _watch: Option<Watch>,
 }
 
 /// The settings of a new [`Machine`].
@@ -110,6 +112,7 @@ impl MachineBuilder {
         let iommu = (spec.model == Model::Iommu)
             .then(|| SimIommu::new(spec.page_size, memory.lock().shared.clone()));
         let checker = Checker::new(spec, self.checks, memory.clone(), iommu.clone(), trace);
+        let watch = self.checks.then(|| Watch::new(&checker, &kernel));
 
         let platform = SimPlatform::new(spec, memory.clone(), checker.clone());
         let mut bus = Bus::builder(platform)
@@ -137,6 +140,7 @@ impl MachineBuilder {
             memory,
             checker,
             process: std::process::id(),
+            _watch: watch.transpose()?,
         })
     }
 }

@@ -2,8 +2,10 @@
 
 use alloc::boxed::Box;
 use core::marker::PhantomData;
+use core::panic::Location;
 
 use crate::thread::Request;
+use crate::watch::{Event, Until, Wait};
 use crate::{Error, Exit, Kernel, Process, Sleep, State, Thread};
 
 /// The payload that unwinds a thread which exits from some depth.
@@ -59,6 +61,7 @@ impl Current {
     /// With no request pending it is one load and takes no lock.
     #[inline]
     #[must_use = "`false` means that the thread must leave"]
+    #[track_caller]
     pub fn keep_running(&self) -> bool {
         !self.thread.requested(u32::MAX) || self.answer_requests()
     }
@@ -67,6 +70,7 @@ impl Current {
     /// In a destructor of a thread that is already unwinding, it returns instead.
     #[inline]
     #[doc(alias = "kthread_suspend_check", alias = "kproc_suspend_check")]
+    #[track_caller]
     pub fn suspend_check(&self) {
         if !self.keep_running() && !self.kernel().host().is_unwinding() {
             self.leave();
@@ -89,6 +93,7 @@ impl Current {
     ///
     /// On a thread that no kernel created.
     #[doc(alias = "kthread_exit")]
+    #[track_caller]
     pub fn exit(&self, code: i32) -> ! {
         self.set_exit_code(code);
         self.leave()
@@ -117,12 +122,14 @@ impl Current {
     ///
     /// On a thread that no kernel created.
     #[doc(alias = "kproc_exit")]
+    #[track_caller]
     pub fn exit_process(&self, code: i32) -> ! {
         let _ = self.begin_process_exit(code);
         self.leave()
     }
 
     #[cold]
+    #[track_caller]
     fn answer_requests(&self) -> bool {
         self.wait_for_release();
         self.thread.set_state(State::Running);
@@ -130,6 +137,7 @@ impl Current {
     }
 
     /// Stays here while the thread is held or suspended, unless it is asked to stop.
+    #[track_caller]
     pub(crate) fn wait_for_release(&self) {
         let (kernel, record) = (self.kernel(), &self.thread.record);
         let pending = || {
@@ -164,15 +172,26 @@ impl Current {
             kernel.wake(record.process.watchers(), usize::MAX);
             // Waiting for the table may have used up the token that came with a stop request.
             if !self.stop_requested() {
+                let (until, line) = (Until::Released, Location::caller());
+                kernel.tell(|| {
+                    Event::Blocking(Wait {
+                        until,
+                        timed: false,
+                        line,
+                    })
+                });
                 kernel.host().park(None);
+                kernel.tell(|| Event::Resumed);
             }
         }
     }
 
     #[cold]
+    #[track_caller]
     fn leave(&self) -> ! {
         assert!(self.thread.is_caller(), "only a kernel thread can exit");
-        let host = self.kernel().host();
+        let (host, line) = (self.kernel().host(), Location::caller());
+        self.kernel().tell(|| Event::Leaving(line));
         host.unwind(Box::new(Exiting));
         self.finish(self.exit_code());
         // Other threads may still borrow from this stack, so it has to stay.
@@ -189,6 +208,7 @@ impl Current {
     /// Ends the thread, after the rest of its process if it called for that to exit.
     pub(crate) fn finish(&self, exit: Exit) {
         let (kernel, record) = (self.kernel(), &self.thread.record);
+        kernel.tell(|| Event::Finished);
         let mut table = kernel.table();
         let last_out = table
             .process(record.process.id)
@@ -207,7 +227,13 @@ impl Current {
                     .is_ok_and(|process| process.threads == 1)
             };
             // It has no time-out and no request ends it, so it cannot fail.
-            let _ = Sleep::new(kernel, record.process.watchers(), Some("exit")).until(alone);
+            let _ = Sleep::new(
+                kernel,
+                record.process.watchers(),
+                Some("exit"),
+                Location::caller(),
+            )
+            .until(alone);
         }
         self.thread.retire(exit);
     }

@@ -30,6 +30,8 @@ mod std_host;
 mod sync;
 mod table;
 mod thread;
+#[doc(hidden)]
+pub mod watch;
 
 pub use current::Current;
 pub use error::Error;

@@ -4,11 +4,14 @@ use core::cell::{Cell, UnsafeCell};
 use core::fmt;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
+use core::panic::Location;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use crate::sleep::MUTEX;
 use crate::sleep_queue::Key;
 use crate::sync::{AtomicU32, defer};
+use crate::watch::{Event, Line};
 use crate::{Channel, Error, Kernel, Sleep};
 
 const FREE: u32 = 0;
@@ -41,8 +44,9 @@ impl<T> Lock<T> {
 }
 
 impl<T: ?Sized> Lock<T> {
+    #[track_caller]
     pub(crate) fn lock<'a>(&'a self, kernel: &'a Kernel) -> MutexGuard<'a, T> {
-        self.acquire(kernel);
+        self.acquire(kernel, Location::caller());
         MutexGuard::new(self, kernel)
     }
 
@@ -54,37 +58,39 @@ impl<T: ?Sized> Lock<T> {
         Key::Private(Channel::of(&self.state))
     }
 
-    fn try_acquire(&self, kernel: &Kernel) -> bool {
+    fn try_acquire(&self, kernel: &Kernel, line: Line) -> bool {
         let acquired = self
             .state
             .compare_exchange(FREE, HELD, Acquire, Relaxed)
             .is_ok();
         if acquired {
-            self.take_ownership(kernel);
+            self.take_ownership(kernel, line);
         }
         acquired
     }
 
-    fn acquire(&self, kernel: &Kernel) {
-        if !self.try_acquire(kernel) {
-            let sleep = Sleep::new(kernel, self.key(), self.public.then_some("mutex"));
+    fn acquire(&self, kernel: &Kernel, line: Line) {
+        if !self.try_acquire(kernel, line) {
+            let sleep = Sleep::new(kernel, self.key(), self.public.then_some(MUTEX), line);
             // It has no time-out and no request ends it, so it cannot fail.
             let _ = sleep.until(|| self.state.swap(CONTENDED, Acquire) == FREE);
-            self.take_ownership(kernel);
+            self.take_ownership(kernel, line);
         }
     }
 
-    fn take_ownership(&self, kernel: &Kernel) {
+    fn take_ownership(&self, kernel: &Kernel, line: Line) {
         let task = kernel.task();
         self.owner.store(task.as_ptr().addr().get(), Relaxed);
         if self.public {
             task.count_mutexes(1);
+            kernel.tell(|| Event::Locked(self.key().channel(), line));
         }
     }
 
     fn release(&self, kernel: &Kernel) {
         if self.public {
             kernel.task().count_mutexes(-1);
+            kernel.tell(|| Event::Unlocking(self.key().channel()));
         }
         self.owner.store(0, Relaxed);
         if self.state.swap(FREE, Release) == CONTENDED {
@@ -152,15 +158,20 @@ impl<T: ?Sized> Mutex<T> {
         if let Some(guard) = self.try_lock() {
             return guard;
         }
-        assert!(!self.is_owned(), "the thread already holds this mutex");
+        let name = core::any::type_name::<T>();
+        assert!(
+            !self.is_owned(),
+            "the thread already holds this mutex, a `Mutex<{name}>`"
+        );
         self.lock.lock(self.kernel())
     }
 
     /// Takes the mutex if it is free.
+    #[track_caller]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         let kernel = self.kernel();
         self.lock
-            .try_acquire(kernel)
+            .try_acquire(kernel, Location::caller())
             .then(|| MutexGuard::new(&self.lock, kernel))
     }
 
@@ -212,11 +223,11 @@ impl<'a, T: ?Sized> MutexGuard<'a, T> {
     }
 
     /// Gives `f` a way to unlock the mutex, and holds it again however `f` ends.
-    pub(crate) fn released<R>(&mut self, f: impl FnOnce(&dyn Fn()) -> R) -> R {
+    pub(crate) fn released<R>(&mut self, line: Line, f: impl FnOnce(&dyn Fn()) -> R) -> R {
         let released = Cell::new(false);
         let _relock = defer(|| {
             if released.get() {
-                self.lock.acquire(self.kernel);
+                self.lock.acquire(self.kernel, line);
             }
         });
         f(&|| {
@@ -281,19 +292,21 @@ impl RawMutex {
     ///
     /// [`Error::Deadlock`] if the calling thread already holds it.
     #[doc(alias = "mtx_lock")]
+    #[track_caller]
     pub fn lock(&self) -> Result<(), Error> {
         if self.is_owned() {
             return Err(Error::Deadlock);
         }
-        self.0.lock.acquire(self.0.kernel());
+        self.0.lock.acquire(self.0.kernel(), Location::caller());
         Ok(())
     }
 
     /// Takes the mutex if it is free, and says whether it did.
     #[doc(alias = "mtx_trylock")]
     #[must_use]
+    #[track_caller]
     pub fn try_lock(&self) -> bool {
-        self.0.lock.try_acquire(self.0.kernel())
+        self.0.lock.try_acquire(self.0.kernel(), Location::caller())
     }
 
     /// Releases the mutex.
@@ -316,5 +329,14 @@ impl RawMutex {
     #[doc(alias = "mtx_owned")]
     pub fn is_owned(&self) -> bool {
         self.0.is_owned()
+    }
+}
+
+impl Drop for RawMutex {
+    /// Its holder may drop it, and then holds it no longer.
+    fn drop(&mut self) {
+        if self.0.lock.owner.load(Relaxed) != 0 {
+            let _ = self.unlock();
+        }
     }
 }

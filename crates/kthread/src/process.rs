@@ -103,6 +103,7 @@ impl Process {
     ///
     /// As for [`Thread::suspend`].
     #[doc(alias = "kproc_suspend")]
+    #[track_caller]
     pub fn suspend(&self, timeout: impl Into<Option<Duration>>) -> Result<(), Error> {
         let timeout = timeout.into();
         if timeout.is_none() && self.id() != 0 && self.contains_caller() {
@@ -162,6 +163,7 @@ impl Process {
     /// # Errors
     ///
     /// [`Error::Deadlock`] from one of its own threads, or [`Error::NotKernelThread`] for process 0.
+    #[track_caller]
     pub fn join(&self) -> Result<Exit, Error> {
         self.join_timeout(None)
     }
@@ -171,6 +173,7 @@ impl Process {
     /// # Errors
     ///
     /// Those of `join`, and [`Error::TimedOut`].
+    #[track_caller]
     pub fn join_timeout(&self, timeout: impl Into<Option<Duration>>) -> Result<Exit, Error> {
         if self.id() == 0 {
             return Err(Error::NotKernelThread);

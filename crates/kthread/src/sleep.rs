@@ -1,10 +1,16 @@
 //! Sleep and wakeup on channels.
 
+use core::panic::Location;
 use core::time::Duration;
 
 use crate::sleep_queue::{Key, Place};
 use crate::thread::Request;
+use crate::watch::{Event, Line, Until, Wait};
 use crate::{Current, Error, Kernel, MutexGuard, Reason, State};
+
+/// The reasons of this crate's own sleeps that only one other thread can end.
+pub(crate) const MUTEX: &str = "mutex";
+pub(crate) const JOIN: &str = "join";
 
 /// What a thread sleeps on: any address that the sleeper and the waker agree on. Nothing is
 /// read or written there.
@@ -32,8 +38,9 @@ impl Channel {
 impl Kernel {
     /// Prepares a sleep on `channel`. Listings show `reason` while it lasts.
     #[doc(alias = "msleep", alias = "tsleep")]
+    #[track_caller]
     pub fn sleep<'a>(&'a self, channel: Channel, reason: &'a str) -> Sleep<'a> {
-        Sleep::new(self, Key::Public(channel), Some(reason))
+        Sleep::new(self, Key::Public(channel), Some(reason), Location::caller())
     }
 
     /// Wakes every thread that sleeps on `channel`, and counts them. A wakeup is not remembered.
@@ -68,16 +75,18 @@ pub struct Sleep<'a> {
     reason: Option<&'a str>,
     deadline: Option<Duration>,
     ended_by: u32,
+    line: Line,
 }
 
 impl<'a> Sleep<'a> {
-    pub(crate) fn new(kernel: &'a Kernel, key: Key, reason: Option<&'a str>) -> Self {
+    pub(crate) fn new(kernel: &'a Kernel, key: Key, reason: Option<&'a str>, line: Line) -> Self {
         Self {
             kernel,
             key,
             reason,
             deadline: None,
             ended_by: 0,
+            line,
         }
     }
 
@@ -150,7 +159,7 @@ impl<'a> Sleep<'a> {
     ///
     /// As for [`wait`](Self::wait).
     pub fn wait_with<T: ?Sized>(self, guard: &mut MutexGuard<'_, T>) -> Result<(), Error> {
-        guard.released(|release| self.wait_after(release))
+        guard.released(self.line, |release| self.wait_after(release))
     }
 
     /// Joins the queue, calls `release`, and sleeps. No wakeup is missed from the moment that
@@ -195,17 +204,36 @@ impl<'a> Sleep<'a> {
             if any_wakeup_ends_it && me.is_some_and(|me| me.take_nudge(self.key)) {
                 return Ok(());
             }
-            let Some((me, reason)) = me.zip(self.reason) else {
+            let Some(reason) = self.reason else {
                 return self.park(place);
             };
-            me.set_state(State::Sleeping {
-                channel: self.key.channel(),
-                reason: Reason::new(reason),
-            });
+            if let Some(me) = me {
+                me.set_state(State::Sleeping {
+                    channel: self.key.channel(),
+                    reason: Reason::new(reason),
+                });
+            }
+            self.kernel.tell(|| Event::Blocking(self.describe(reason)));
             let outcome = self.park(place);
-            me.set_state(State::Running);
+            self.kernel.tell(|| Event::Resumed);
+            if let Some(me) = me {
+                me.set_state(State::Running);
+            }
             outcome
         })
+    }
+
+    fn describe(&self, reason: &'a str) -> Wait<'a> {
+        let until = match (self.key, reason) {
+            (Key::Private(channel), MUTEX) => Until::Unlocked(channel),
+            (Key::Private(channel), JOIN) => Until::Exited(channel),
+            _ => Until::Woken(reason),
+        };
+        Wait {
+            until,
+            timed: self.deadline.is_some(),
+            line: self.line,
+        }
     }
 
     fn park(&self, place: &Place<'_>) -> Result<(), Error> {

@@ -9,6 +9,7 @@ use crate::process::ProcessRecord;
 use crate::sync::{AtomicU32, defer, try_arc, try_box, try_grow, try_string};
 use crate::table::{ProcessEntry, ThreadEntry};
 use crate::thread::{Request, ThreadRecord};
+use crate::watch::Event;
 use crate::{Channel, Current, Error, Exit, Kernel, Process, Slot, State, Thread};
 
 type Body = Box<dyn FnOnce(&Current) + Send>;
@@ -166,6 +167,7 @@ impl<'a> ThreadBuilder<'a> {
     fn launch(self, body: Body) -> Result<Thread, Error> {
         let (thread, held) = self.admit()?;
         thread.report(State::Created);
+        self.kernel.tell(|| Event::Created(&thread));
         self.kernel.host().spawn(Start {
             thread: thread.clone(),
             stack_size: self.stack_size,
@@ -276,6 +278,8 @@ impl Start {
         set_task(Some(task.as_ptr()));
         let _clear = defer(|| set_task(None));
         task.run_as(&me, || {
+            let joiners = me.thread().record.watchers().channel();
+            me.kernel().tell(|| Event::Started(me.thread(), joiners));
             let mut ran = false;
             let outcome = host.catch_unwind(&mut || {
                 if self.held {

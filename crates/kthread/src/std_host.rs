@@ -256,6 +256,7 @@ pub fn suspend_check() {
 /// # Panics
 ///
 /// On a thread that no kernel created.
+#[track_caller]
 pub fn exit(code: i32) -> ! {
     current().exit(code)
 }

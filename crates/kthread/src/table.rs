@@ -2,11 +2,13 @@
 //! thread's requests, so suspend, resume, add and exit happen in a single order.
 
 use alloc::vec::Vec;
+use core::panic::Location;
 use core::time::Duration;
 
 use spin::Once;
 
 use crate::process::ProcessRecord;
+use crate::sleep::JOIN;
 use crate::sleep_queue::Key;
 use crate::sync::{Arc, try_grow};
 use crate::thread::{Request, ThreadRecord};
@@ -120,6 +122,7 @@ impl Table {
 
 impl Kernel {
     /// Waits on `watchers` until `find` finds an answer or a failure in the table.
+    #[track_caller]
     pub(crate) fn await_answer<T>(
         &self,
         watchers: Key,
@@ -128,7 +131,7 @@ impl Kernel {
         find: impl Fn(&mut Table) -> Result<Option<T>, Error>,
     ) -> Result<T, Error> {
         let mut answer = None;
-        let sleep = Sleep::new(self, watchers, Some(reason)).timeout(timeout);
+        let sleep = Sleep::new(self, watchers, Some(reason), Location::caller()).timeout(timeout);
         sleep.until(|| {
             answer = find(&mut self.table()).transpose();
             answer.is_some()
@@ -137,13 +140,14 @@ impl Kernel {
     }
 
     /// Waits on `watchers` until `exit` is set.
+    #[track_caller]
     pub(crate) fn await_exit(
         &self,
         watchers: Key,
         timeout: Option<Duration>,
         exit: &Once<Exit>,
     ) -> Result<Exit, Error> {
-        let sleep = Sleep::new(self, watchers, Some("join")).timeout(timeout);
+        let sleep = Sleep::new(self, watchers, Some(JOIN), Location::caller()).timeout(timeout);
         sleep.until(|| exit.is_completed())?;
         // The exit is published under the table's lock. Once that is free, all of it shows.
         drop(self.table());

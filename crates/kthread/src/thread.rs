@@ -10,6 +10,7 @@ use core::{fmt, mem};
 use spin::Once;
 
 use crate::process::ProcessRecord;
+use crate::sleep::JOIN;
 use crate::sleep_queue::Key;
 use crate::sync::{Arc, AtomicU32, SpinLock, defer, try_arc, try_string};
 use crate::table::ThreadEntry;
@@ -211,6 +212,7 @@ impl Thread {
     /// - [`Error::Deadlock`]: it is the calling thread, and there is no time-out.
     /// - [`Error::NotKernelThread`].
     #[doc(alias = "kthread_suspend")]
+    #[track_caller]
     pub fn suspend(&self, timeout: impl Into<Option<Duration>>) -> Result<(), Error> {
         let timeout = timeout.into();
         if timeout.is_none() && self.is_caller() {
@@ -272,6 +274,7 @@ impl Thread {
     /// # Errors
     ///
     /// [`Error::Deadlock`] if it is the calling thread, or [`Error::NotKernelThread`].
+    #[track_caller]
     pub fn join(&self) -> Result<Exit, Error> {
         self.join_timeout(None)
     }
@@ -281,6 +284,7 @@ impl Thread {
     /// # Errors
     ///
     /// Those of `join`, and [`Error::TimedOut`].
+    #[track_caller]
     pub fn join_timeout(&self, timeout: impl Into<Option<Duration>>) -> Result<Exit, Error> {
         if self.id() == 0 {
             return Err(Error::NotKernelThread);
@@ -293,13 +297,12 @@ impl Thread {
             return self.kernel.await_exit(watchers, timeout, &self.record.exit);
         }
         // The thread may be waiting for the caller to leave, so the end of its function must do.
-        self.kernel
-            .await_answer(watchers, "join", timeout, |table| {
-                Ok(match table.thread_index(self.id()) {
-                    Ok(index) => table.threads[index].finished.clone(),
-                    Err(_) => self.exit_status().cloned(),
-                })
+        self.kernel.await_answer(watchers, JOIN, timeout, |table| {
+            Ok(match table.thread_index(self.id()) {
+                Ok(index) => table.threads[index].finished.clone(),
+                Err(_) => self.exit_status().cloned(),
             })
+        })
     }
 
     /// Changes the thread's requests under the table's lock, then makes it look at them.

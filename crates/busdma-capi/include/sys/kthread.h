@@ -51,8 +51,8 @@ BUSDMA_API int busdma_proc_wait(struct proc *p, int timo, int *ecode);
 BUSDMA_API int busdma_thread_wait(struct thread *td, int timo);
 
 /* Not FreeBSD's. 0 or EINVAL; EWOULDBLOCK after `timo` ticks, unless that is 0; EDEADLK for oneself. */
-#define kproc_join(p, timo, ecode) busdma_errno(busdma_proc_wait((p), (timo), (ecode)))
-#define kthread_join(td, timo) busdma_errno(busdma_thread_wait((td), (timo)))
+#define kproc_join(p, timo, ecode) busdma_errno(busdma_proc_wait((p), BUSDMA_AT(timo), (ecode)))
+#define kthread_join(td, timo) busdma_errno(busdma_thread_wait((td), BUSDMA_AT(timo)))
 
 BUSDMA_INLINE BUSDMA_PRINTF(6, 7) int
 kproc_create(void (*func)(void *), void *arg, struct proc **newpp, int flags, int pages,
@@ -127,6 +127,10 @@ kproc_shutdown(void *arg, int howto)
 	busdma_proc_shutdown((struct proc *)arg);
 }
 
+#define kproc_exit(ecode) kproc_exit(BUSDMA_AT(ecode))
+#define kproc_suspend(p, timo) kproc_suspend(p, BUSDMA_AT(timo))
+#define kproc_suspend_check(p) BUSDMA_AT((kproc_suspend_check)(p))
+
 #if defined(KTHREAD_API) && KTHREAD_API <= 7
 
 #define kthread_create kproc_create
@@ -192,13 +196,13 @@ BUSDMA_INLINE void
 kthread_suspend_check(struct thread *td)
 {
 	(void)td;
-	kproc_suspend_check(NULL);
+	(kproc_suspend_check)(NULL);
 }
 #else
 BUSDMA_INLINE void
 kthread_suspend_check(void)
 {
-	kproc_suspend_check(NULL);
+	(kproc_suspend_check)(NULL);
 }
 #endif
 
@@ -208,6 +212,10 @@ kthread_shutdown(void *arg, int howto)
 	(void)howto;
 	busdma_thread_shutdown((struct thread *)arg);
 }
+
+#define kthread_exit() BUSDMA_AT((kthread_exit)())
+#define kthread_suspend(td, timo) kthread_suspend(td, BUSDMA_AT(timo))
+#define kthread_suspend_check(...) BUSDMA_AT((kthread_suspend_check)(__VA_ARGS__))
 
 #endif
 

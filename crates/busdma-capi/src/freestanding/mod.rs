@@ -209,6 +209,19 @@ impl Call {
         work()
     }
 
+    pub(crate) unsafe fn take<T>(
+        self,
+        _address: usize,
+        _name: Text,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        work()
+    }
+
+    pub(crate) fn leave_thread(self) {}
+
+    pub(crate) fn destroy(self, _address: usize, _label: impl fmt::Display) {}
+
     pub(crate) fn fail(self, _misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
         fatal(message)
     }

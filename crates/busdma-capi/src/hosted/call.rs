@@ -8,7 +8,10 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
-use busdma_sim::Kind;
+use busdma_sim::{
+    Kind, Machine,
+    threads::{self, ForeignMutex},
+};
 
 use super::{checker, fatal};
 use crate::abi::{Misuse, Text};
@@ -39,8 +42,40 @@ impl Call {
         self.0
     }
 
+    fn line(self) -> &'static str {
+        // SAFETY: the header asks that a site lasts for good.
+        unsafe { self.0.get_static() }.unwrap_or("a call through a function pointer")
+    }
+
+    /// Has the checker lay what `work` waits for at this call's line.
     pub(crate) fn run<T>(self, work: impl FnOnce() -> T) -> T {
-        work()
+        threads::during(self.line(), None, work)
+    }
+
+    /// The same for work that takes the mutex at `address`, whose name is from [`lasting`].
+    pub(crate) unsafe fn take<T>(self, address: usize, name: Text, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the caller's promise.
+        let name = unsafe { name.get_static() };
+        threads::during(self.line(), Some(ForeignMutex { address, name }), work)
+    }
+
+    pub(crate) fn leave_thread(self) {
+        self.run(threads::leaving);
+    }
+
+    /// Reports the threads that have yet to take the mutex at `address`, which this call destroys.
+    pub(crate) fn destroy(self, address: usize, label: impl fmt::Display) {
+        for (thread, site) in threads::waiters_for(address) {
+            let message = format!("{label} was destroyed while `{thread}` needs it, at {site}");
+            self.report(Kind::UseAfterDestroy, &message);
+        }
+    }
+
+    fn report(self, kind: Kind, message: &str) {
+        if let Some(checker) = checker::first() {
+            let report = |machine: &Machine| machine.report(kind, message, &[]);
+            checker.blame(self.0, || checker.with_machine(report));
+        }
     }
 
     /// Makes it a finding, and panics.
@@ -50,11 +85,7 @@ impl Call {
             Misuse::Relock => Kind::Deadlock,
             Misuse::Other => Kind::MutexMisuse,
         };
-        if let Some(checker) = checker::first() {
-            let report =
-                |machine: &busdma_sim::Machine| machine.report(kind, &message.to_string(), &[]);
-            checker.blame(self.0, || checker.with_machine(report));
-        }
+        self.report(kind, &message.to_string());
         match self.0.get() {
             Some(site) => fatal(format_args!("{site}: {message}")),
             None => fatal(message),

@@ -43,6 +43,7 @@ impl Checker {
         // A static link takes only the objects that are referred to.
         black_box(&AT_EXIT);
         PROCESS.get_or_init(process::id);
+        busdma_sim::threads::answer_for_every_thread();
         let checker = Self(Box::leak(Box::new(Mutex::new(Some(machine)))));
         lock(&CHECKERS).push(checker);
         checker

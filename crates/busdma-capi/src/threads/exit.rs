@@ -18,7 +18,10 @@ use super::{
     handles::{ProcessHandle, ThreadHandle},
     registry,
 };
-use crate::{abi::Opaque, system};
+use crate::{
+    abi::Opaque,
+    system::{self, Call},
+};
 
 /// A `struct busdma_exit *`.
 pub(super) type WayOut = Option<NonNull<c_void>>;
@@ -106,6 +109,7 @@ pub(crate) fn without_exit<T>(call: impl FnOnce() -> T) -> T {
 }
 
 fn leave(call: &str, prepare: impl FnOnce(&Current)) -> WayOut {
+    Call::begin().leave_thread();
     let way_out = Running::with(|me| me.way_out.get().inspect(|_| prepare(&me.current)));
     let problem = match way_out {
         Some(Some(way_out)) => return Some(way_out),
@@ -129,5 +133,6 @@ extern "C" fn busdma_proc_exit(code: c_int) -> WayOut {
 /// With no way out the thread goes on, and leaves at a later check.
 #[unsafe(no_mangle)]
 extern "C" fn busdma_suspend_check() -> WayOut {
-    Running::with(|me| (!me.current.keep_running()).then(|| me.way_out.get()))??
+    let call = Call::begin();
+    Running::with(|me| (!call.run(|| me.current.keep_running())).then(|| me.way_out.get()))??
 }

@@ -141,6 +141,13 @@ impl Mtx {
         acquired
     }
 
+    /// Runs `work`, which takes this mutex, as a part of `call`.
+    pub(super) fn taken_in<T>(&self, call: Call, work: impl FnOnce() -> T) -> T {
+        // SAFETY: `mtx_init` got the name from `lasting`.
+        unsafe { call.take(ptr::from_ref(self).addr(), self.name, work) }
+    }
+
+    /// For a deferred load, which `mtx_destroy` waits for.
     pub(crate) fn lock(&self) {
         self.lock_for(Call::UNKNOWN);
     }
@@ -235,11 +242,12 @@ unsafe extern "C" fn busdma_mtx_destroy(pointer: *mut Mtx) {
     let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
     let mutex = unsafe { Mtx::for_call(pointer, call) };
+    call.destroy(pointer.addr(), Label(mutex.name, pointer));
     // As on FreeBSD, the caller may hold it.
     while mutex.is_owned() {
         mutex.unlock();
     }
-    mutex.await_unpinned();
+    call.run(|| mutex.await_unpinned());
     if !mutex.try_acquire() {
         let problem = "is being destroyed while another thread holds it";
         mutex.misuse(call, Misuse::AfterDestroy, problem);
@@ -261,7 +269,8 @@ unsafe extern "C" fn busdma_mtx_destroy(pointer: *mut Mtx) {
 unsafe extern "C" fn busdma_mtx_lock(mutex: *const Mtx) {
     let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
-    unsafe { Mtx::for_call(mutex, call) }.lock_for(call);
+    let mutex = unsafe { Mtx::for_call(mutex, call) };
+    mutex.taken_in(call, || mutex.lock_for(call));
 }
 
 #[unsafe(no_mangle)]
@@ -269,7 +278,9 @@ unsafe extern "C" fn busdma_mtx_trylock(mutex: *const Mtx) -> c_int {
     let call = Call::begin();
     // SAFETY: it is NULL or a `struct mtx`.
     let mutex = unsafe { Mtx::for_call(mutex, call) };
-    (mutex.recurse() || mutex.try_acquire()).into()
+    mutex
+        .taken_in(call, || mutex.recurse() || mutex.try_acquire())
+        .into()
 }
 
 #[unsafe(no_mangle)]

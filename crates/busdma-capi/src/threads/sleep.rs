@@ -38,14 +38,17 @@ unsafe extern "C" fn busdma_sleep(
         if priority & PCATCH != 0 {
             sleep = sleep.interruptible();
         }
-        let outcome = sleep
-            .timeout(timeout)
-            .wait_after(|| _ = held.inspect(|mutex| mutex.unlock()));
-        if held.is_some() && priority & PDROP == 0 {
+        let sleep = sleep.timeout(timeout);
+        let wait = || sleep.wait_after(|| _ = held.inspect(|mutex| mutex.unlock()));
+        let Some(held) = held.filter(|_| priority & PDROP == 0) else {
+            return Ok(call.run(wait)?);
+        };
+        held.taken_in(call, || {
+            let outcome = wait();
             // SAFETY: as above. It may have been destroyed meanwhile.
             unsafe { Mtx::for_call(mutex, call) }.lock_for(call);
-        }
-        Ok(outcome?)
+            Ok(outcome?)
+        })
     })
 }
 

@@ -96,7 +96,7 @@ macro_rules! files {
 files! {
     SUITE from "tests/suite":
     values tags loads memory sources layouts unmapped deferral findings devices
-    threads suspend sleep daemons edition8 edition7 edition4
+    threads suspend sleep stalls daemons edition8 edition7 edition4
     #[ignore = "needs QEMU"] qemu
 }
 

@@ -14,5 +14,6 @@ mod pointer;
 mod rig;
 mod safe;
 mod strict;
+mod threads;
 #[rustfmt::skip]
 mod tutorial;

@@ -2,7 +2,10 @@
 
 use serde_json::Value;
 
-use super::number;
+use super::{
+    json::{Json, quote},
+    number,
+};
 
 pub(super) const PAGE: u64 = 4096;
 pub(super) const LIMITS: [&str; 7] = [
@@ -44,76 +47,66 @@ pub(super) struct Chunk {
     pub(super) pages: Vec<u64>,
 }
 
-fn number(value: &Value, field: &str) -> Result<Option<u64>, String> {
-    let parsed = match value {
+fn number(json: Json<'_>, field: &str) -> Result<Option<u64>, String> {
+    let parsed = match &json.value().unwrap_or(Value::Bool(false)) {
         Value::Null => return Ok(None),
         // C writes "no limit" as -1.
-        _ if (*value == -1 || *value == "-1") && field.ends_with("nsegments") => Some(u64::MAX),
+        value if (*value == -1 || *value == "-1") && field.ends_with("nsegments") => Some(u64::MAX),
         Value::String(text) => number::parse(text),
         // Some tools write whole numbers with a fraction.
-        _ => value.as_u64().or(value
+        value => value.as_u64().or(value
             .as_f64()
             .filter(|n| n.fract() == 0.0 && (0.0..9e15).contains(n))
             .map(|n| n as u64)),
     };
     parsed.map(Some).ok_or_else(|| {
         format!(
-            "{field} is {value}, but must be a number below 2^64, like 4096, \"0x1000\" or \"4K\""
+            "{field} is {json}, but must be a number below 2^64, like 4096, \"0x1000\" or \"4K\""
         )
     })
 }
 
 /// A misspelt limit would otherwise silently mean no limit.
-fn fields<const N: usize>(
-    value: &Value,
+fn fields<'a, const N: usize>(
+    json: Json<'a>,
     place: &str,
     names: [&str; N],
-    others: &[&str],
-) -> Result<[Option<u64>; N], String> {
-    let object = value
-        .as_object()
-        .ok_or_else(|| format!("{place} must be an object"))?;
-    let known = [&names[..], others].concat();
-    if let Some(unknown) = object.keys().find(|key| !known.contains(&key.as_str())) {
-        return Err(format!(
-            "{place} has an unknown field {unknown:?}; the fields are {}",
-            known.join(", ")
-        ));
+) -> Result<[Json<'a>; N], String> {
+    match json.fields(names) {
+        None => Err(format!("{place} must be an object")),
+        Some((_, Some(unknown))) => Err(format!(
+            "{place} has an unknown field {:?}; the fields are {}",
+            quote(&unknown),
+            names.join(", ")
+        )),
+        Some((values, None)) => Ok(values),
     }
-    let mut numbers = [None; N];
-    for (slot, name) in numbers.iter_mut().zip(names) {
-        *slot = number(&value[name], &format!("{place}.{name}"))?;
-    }
-    Ok(numbers)
 }
 
-fn list<'a>(case: &'a Value, name: &str, most: usize) -> Result<&'a [Value], String> {
-    let items = case[name]
-        .as_array()
+fn list<'a>(json: Json<'a>, name: &str, most: usize) -> Result<Vec<Json<'a>>, String> {
+    let items = json
+        .items(most + 1)
         .ok_or_else(|| format!("{name} must be a list"))?;
     (items.len() <= most)
-        .then_some(&items[..])
+        .then_some(items)
         .ok_or_else(|| format!("{name} has more than the limit of {most} items"))
 }
 
 impl Case {
-    pub(super) fn read(value: &Value) -> Result<Self, String> {
-        if !value.is_object() {
-            return Err("a case must be an object with tags and chunks".into());
-        }
-        let kind = value["kind"]
-            .as_str()
-            .map(|kind| kind.trim().to_lowercase());
-        if !(value["kind"].is_null()
-            || matches!(kind.as_deref(), Some("buffer" | "mbuf" | "uio" | "bio")))
-        {
+    pub(super) fn read(json: Json<'_>) -> Result<Self, String> {
+        let ([kind, tags, chunks], _) = json
+            .fields(["kind", "tags", "chunks"])
+            .ok_or("a case must be an object with tags and chunks")?;
+        let name = kind
+            .value()
+            .and_then(|kind| Some(kind.as_str()?.trim().to_lowercase()));
+        if !(kind.is_null() || matches!(name.as_deref(), Some("buffer" | "mbuf" | "uio" | "bio"))) {
             return Err(format!(
-                "kind is {}, but must be buffer, mbuf, uio or bio",
-                value["kind"]
+                "kind is {kind}, but must be buffer, mbuf, uio or bio"
             ));
         }
-        let tags = list(value, "tags", MOST_TAGS)?
-            .iter()
+        let tags = list(tags, "tags", MOST_TAGS)?
+            .into_iter()
             .enumerate()
             .map(Limits::read);
         let mut case = Self {
@@ -121,7 +114,7 @@ impl Case {
             chunks: Vec::new(),
         };
         let (mut room, mut next_page) = (MOST_BYTES, DEFAULT_FIRST_PAGE);
-        for (index, chunk) in list(value, "chunks", MOST_CHUNKS)?.iter().enumerate() {
+        for (index, chunk) in list(chunks, "chunks", MOST_CHUNKS)?.into_iter().enumerate() {
             let chunk = Chunk::read(chunk, &format!("chunks[{index}]"), room, next_page)?;
             room -= chunk.len;
             next_page += (chunk.pages.len() as u64 + 1) * PAGE;
@@ -148,9 +141,13 @@ impl Case {
 }
 
 impl Limits {
-    fn read((index, value): (usize, &Value)) -> Result<Self, String> {
-        let [alignment, boundary, rest @ ..] =
-            fields(value, &format!("tags[{index}]"), LIMITS, &[])?;
+    fn read((index, json): (usize, Json<'_>)) -> Result<Self, String> {
+        let place = format!("tags[{index}]");
+        let (values, mut numbers) = (fields(json, &place, LIMITS)?, [None; LIMITS.len()]);
+        for ((slot, value), name) in numbers.iter_mut().zip(values).zip(LIMITS) {
+            *slot = number(value, &format!("{place}.{name}"))?;
+        }
+        let [alignment, boundary, rest @ ..] = numbers;
         let [lowaddr, highaddr, maxsize, nsegments, maxsegsz] =
             rest.map(|limit| limit.unwrap_or(u64::MAX));
         Ok(Self {
@@ -166,12 +163,11 @@ impl Limits {
 }
 
 impl Chunk {
-    fn read(value: &Value, place: &str, room: u64, default_page: u64) -> Result<Self, String> {
-        let [offset, len] = fields(value, place, ["offset", "len"], &["pages"])?;
-        let (offset, len) = (
-            offset.unwrap_or(0),
-            len.ok_or_else(|| format!("{place}.len is missing"))?,
-        );
+    fn read(json: Json<'_>, place: &str, room: u64, default_page: u64) -> Result<Self, String> {
+        let [offset, len, pages] = fields(json, place, ["offset", "len", "pages"])?;
+        let offset = number(offset, &format!("{place}.offset"))?.unwrap_or(0);
+        let len = number(len, &format!("{place}.len"))?;
+        let len = len.ok_or_else(|| format!("{place}.len is missing"))?;
         if offset >= PAGE {
             return Err(format!(
                 "{place}.offset is {offset}, but must be below {PAGE}"
@@ -182,18 +178,21 @@ impl Chunk {
                 "{place}.len takes the case over the limit of 256 MiB"
             ));
         }
-        if !(value["pages"].is_null() || value["pages"].is_array()) {
-            return Err(format!("{place}.pages must be a list"));
-        }
         let needed = if len == 0 {
             0
         } else {
             (offset + len).div_ceil(PAGE)
         };
+        let listed = pages.items(needed as usize);
+        if listed.is_none() && !pages.is_null() {
+            return Err(format!("{place}.pages must be a list"));
+        }
         let page = |index: u64| {
+            let Some(listed) = &listed else {
+                return Ok(default_page + index * PAGE);
+            };
             let field = format!("{place}.pages[{index}]");
-            match number(&value["pages"][index as usize], &field)? {
-                None if value["pages"].is_null() => Ok(default_page + index * PAGE),
+            match number(*listed.get(index as usize).unwrap_or(&Json::NULL), &field)? {
                 None => Err(format!(
                     "{field} is missing: {len} bytes at offset {offset} take a list of {needed} pages"
                 )),

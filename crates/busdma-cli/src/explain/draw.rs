@@ -14,21 +14,22 @@ use serde_json::Value;
 use super::{
     case::{Case, Limits, PAGE},
     engine::Answer,
+    json::Json,
 };
 
 /// Characters for one page.
 const WIDTH: u64 = 32;
 
 pub(super) fn draw(
-    id: &Value,
+    id: Json<'_>,
     case: &Case,
     answer: &Answer,
     out: &mut impl Write,
 ) -> io::Result<()> {
-    match id {
-        Value::Null => {}
-        Value::String(name) => write!(out, "{}: ", name.escape_debug())?,
-        other => write!(out, "{other}: ")?,
+    match id.value() {
+        Some(Value::Null) => {}
+        Some(Value::String(name)) => write!(out, "{}: ", name.escape_debug())?,
+        _ => write!(out, "{}: ", id.line())?,
     }
     let (mut cuts, mut bounces) = (BTreeMap::new(), BTreeMap::new());
     for decision in &answer.decisions {

@@ -4,15 +4,20 @@ mod case;
 mod draw;
 mod engine;
 mod input;
+mod json;
 mod number;
 mod split;
 
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{
+    io::{self, BufWriter, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 
-use self::{case::Case, engine::Answer, split::Cases};
+use self::{case::Case, engine::Answer, json::Json, split::Cases};
 use crate::{BadInput, remark};
 
 /// Say which segments a buffer gets under a tag, and why
@@ -98,66 +103,58 @@ impl Flags {
     }
 }
 
-fn answer(value: &Value) -> Result<(Case, Answer), String> {
-    let case = Case::read(value)?;
+fn answer(json: Json<'_>) -> Result<(Case, Answer), String> {
+    let case = Case::read(json)?;
     engine::load(&case).map(|answer| (case, answer))
 }
 
-fn print(
-    id: &Value,
-    (case, answer): &(Case, Answer),
-    as_json: bool,
-    out: &mut impl Write,
-) -> Result<()> {
-    if !as_json {
-        return Ok(draw::draw(id, case, answer, out)?);
+/// It writes as it goes, because an answer can have a million segments.
+fn write_json(id: Json<'_>, answer: &Answer, out: &mut impl Write) -> io::Result<()> {
+    let error = json!(answer.error.map(|error| error.errno().to_string()));
+    write!(out, r#"{{"id":{},"error":{error},"segments":["#, id.line())?;
+    for (index, (segment, bounced)) in answer.segments.iter().enumerate() {
+        let (comma, addr, len) = (
+            if index == 0 { "" } else { "," },
+            segment.addr.0,
+            segment.len,
+        );
+        write!(
+            out,
+            r#"{comma}{{"addr":{addr},"len":{len},"bounced":{bounced}}}"#
+        )?;
     }
-    let segments = answer
-        .segments
-        .iter()
-        .map(|(it, bounced)| json!({ "addr": it.addr.0, "len": it.len, "bounced": bounced }));
-    let error = answer.error.map(|error| error.errno().to_string());
-    Ok(writeln!(
-        out,
-        "{}",
-        json!({ "id": id, "error": error, "segments": segments.collect::<Vec<_>>() })
-    )?)
+    writeln!(out, "]}}")
 }
 
 pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
-    if let Some(value) = options.flags.to_case() {
-        print(
-            &Value::Null,
-            &answer(&value).map_err(BadInput)?,
-            options.json,
-            out,
-        )?;
-        return Ok(ExitCode::SUCCESS);
-    }
-    let text = input::read(options.file.as_deref())?;
-    let mut status = ExitCode::SUCCESS;
+    let flags = options.flags.to_case().map(|case| case.to_string());
+    let from_flags = flags.is_some();
+    let text = flags.map_or_else(|| input::read(options.file.as_deref()), Ok)?;
+    let (mut status, out) = (ExitCode::SUCCESS, &mut BufWriter::new(out));
     let mut cases = Cases::new(&text).peekable();
     if cases.peek().is_none() {
         remark("busdma: the input has no cases");
     }
-    for (line, value) in cases {
-        let id = value.as_ref().map_or(Value::Null, |value| {
-            value.get("id").cloned().unwrap_or_default()
-        });
-        match value.and_then(|value| answer(&value)) {
-            Ok(answered) => print(&id, &answered, options.json, out)?,
+    for (line, case) in cases {
+        let id = case.as_ref().ok().and_then(|case| case.fields(["id"]));
+        let id = id.map_or(Json::NULL, |([id], _)| id);
+        match case.and_then(answer) {
+            Ok((_, answer)) if options.json => write_json(id, &answer, out)?,
+            Ok((case, answer)) => draw::draw(id, &case, &answer, out)?,
+            Err(message) if from_flags => return Err(BadInput(message).into()),
             Err(message) => {
                 status = ExitCode::from(2);
                 remark(format_args!("busdma: line {line}: {message}"));
                 if options.json {
+                    let (id, message) = (id.line(), json!(message));
                     writeln!(
                         out,
-                        "{}",
-                        json!({ "id": id, "error": "bad input", "line": line, "message": message, "segments": [] })
+                        r#"{{"id":{id},"error":"bad input","line":{line},"message":{message},"segments":[]}}"#
                     )?;
                 }
             }
         }
+        out.flush()?;
     }
     Ok(status)
 }

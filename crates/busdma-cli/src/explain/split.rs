@@ -1,8 +1,7 @@
 //! From text to JSON values and their lines.
 
-use serde_json::{Deserializer, Value};
+use super::json::Json;
 
-/// A parsed case takes many times the room of its text.
 const LONGEST_CASE: usize = 16 << 20;
 
 /// Each value, or each item of an array, with its line. A syntax error costs only its own case.
@@ -77,26 +76,24 @@ impl<'a> Cases<'a> {
     }
 }
 
-impl Iterator for Cases<'_> {
-    type Item = (usize, Result<Value, String>);
+impl<'a> Iterator for Cases<'a> {
+    type Item = (usize, Result<Json<'a>, String>);
 
     fn next(&mut self) -> Option<Self::Item> {
         if !self.skip_to_value() {
             let unclosed = "not JSON: this array is never closed".into();
             return self.open_array.take().map(|line| (line, Err(unclosed)));
         }
-        let (line, rest) = (self.line, self.rest().as_bytes());
-        let window = &rest[..rest.len().min(LONGEST_CASE)];
-        let mut values = Deserializer::from_slice(window).into_iter();
-        let error = match values.next()? {
+        let (line, rest) = (self.line, self.rest());
+        let error = match Json::first_in(rest, LONGEST_CASE)? {
             Ok(value) => {
-                self.advance(values.byte_offset());
+                self.advance(value.text().len());
                 return Some((line, Ok(value)));
             }
             Err(error) => error,
         };
         self.skip_broken_value();
-        if error.is_eof() && window.len() < rest.len() {
+        if error.is_eof() && rest.len() > LONGEST_CASE {
             return Some((
                 line,
                 Err("the case is over the limit of 16 MiB of text".into()),

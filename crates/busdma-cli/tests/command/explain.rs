@@ -119,3 +119,53 @@ fn each_cut_bounce_and_refusal_names_its_limit() {
         assert!(status == 0 && out.contains(expected), "{out}");
     }
 }
+
+/// Runs `explain` with that many MiB of address space, on `text` as the file `cases`.
+fn explain_within(mebibytes: u32, arguments: &str, text: &str) -> (i32, String, String) {
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("cases"), text).unwrap();
+    let script = format!(
+        "ulimit -v {}; exec \"$0\" explain {arguments}",
+        mebibytes << 10
+    );
+    run(Command::new("sh")
+        .current_dir(folder.path())
+        .args(["-c", &script, BUSDMA]))
+}
+
+#[test]
+fn the_most_segments_are_answered_in_bounded_memory() {
+    let (status, out, err) = explain_within(300, "--len 256M --maxsegsz 256 --json", "");
+    assert_eq!(
+        (status, out.matches("\"len\":256,").count()),
+        (0, 1 << 20),
+        "{err}"
+    );
+}
+
+#[test]
+fn many_small_values_take_no_more_room_than_their_text_wherever_they_are() {
+    // As a tree, these 2 MB would take 200.
+    let many = format!("[{}0]", "[0],".repeat(500_000));
+    for (from, to, expected) in [
+        ("\"a\"", many.clone(), 0),
+        ("\"a\"", format!("1, \"notes\": {many}"), 0),
+        ("8392704", format!("8392704, {many}"), 0),
+        ("\"0x1000\"", many.clone(), 2),
+        ("[{\"boundary\": \"0x1000\"}]", many.clone(), 2),
+    ] {
+        let (status, out, err) = explain_within(100, "cases --json", &CASE.replace(from, &to));
+        assert!(
+            status == expected && out.lines().count() == 1 && err.len() < 300,
+            "{err}"
+        );
+    }
+}
+
+#[test]
+fn a_line_ending_or_a_character_may_lie_across_two_reads() {
+    for across in ["\r\n", "\u{feff}\n"] {
+        let text = " ".repeat((4 << 20) - 1) + across + "oops";
+        assert!(explain(text.as_bytes()).2.contains("line 2: not JSON"));
+    }
+}

@@ -6,8 +6,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use tempfile::NamedTempFile;
 
+use super::partial::Partial;
 use crate::BadInput;
 
 /// Where `path` leads, whether or not a file is there yet.
@@ -74,7 +74,7 @@ pub(super) fn open_input(path: &Path) -> Result<(File, Option<u64>)> {
 pub(super) fn open_image(path: Option<&Path>, output: &Output) -> Result<File> {
     let Some(path) = path else {
         let folder = match output {
-            Output::Replace { target, .. } => target.with_file_name(""),
+            Output::Replace(partial) => partial.target.with_file_name(""),
             Output::Stream(_) => std::env::temp_dir(),
         };
         return tempfile::tempfile_in(folder).context("cannot create a temporary disk image");
@@ -89,11 +89,7 @@ pub(super) fn open_image(path: Option<&Path>, output: &Output) -> Result<File> {
 }
 
 pub(super) enum Output {
-    /// A file, which is written under another name until it is whole.
-    Replace {
-        partial: NamedTempFile,
-        target: PathBuf,
-    },
+    Replace(Partial),
     /// A pipe or a device.
     Stream(File),
 }
@@ -113,30 +109,23 @@ impl Output {
                 return Ok(Self::Stream(file));
             }
         }
-        let target = resolve(path);
-        let create = |path: &Path| File::create_new(path);
-        let partial = tempfile::Builder::new()
-            .prefix(".busdma-")
-            .make_in(target.with_file_name(""), create)?;
-        existing.map_or(Ok(()), |it| {
-            partial.as_file().set_permissions(it.permissions())
-        })?;
-        Ok(Self::Replace { partial, target })
+        let partial = Partial::create(resolve(path))?;
+        existing.map_or(Ok(()), |it| partial.file.set_permissions(it.permissions()))?;
+        Ok(Self::Replace(partial))
     }
 
     pub(super) fn file(&mut self) -> &mut File {
         match self {
-            Self::Replace { partial, .. } => partial.as_file_mut(),
+            Self::Replace(partial) => &mut partial.file,
             Self::Stream(file) => file,
         }
     }
 
     pub(super) fn keep(self) -> Result<()> {
-        if let Self::Replace { partial, target } = self {
-            partial
-                .persist(&target)
-                .with_context(|| format!("cannot write {}", target.display()))?;
-        }
-        Ok(())
+        let Self::Replace(partial) = self else {
+            return Ok(());
+        };
+        let failure = format!("cannot write {}", partial.target.display());
+        partial.keep().context(failure)
     }
 }

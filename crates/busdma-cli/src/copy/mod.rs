@@ -2,6 +2,7 @@
 
 mod batch;
 mod files;
+mod partial;
 #[cfg(target_os = "linux")]
 mod qemu;
 mod stream;
@@ -232,8 +233,23 @@ fn watch_signals() -> Result<Arc<AtomicBool>> {
         flag::register_conditional_shutdown(signal, 1, interrupted.clone())?;
         flag::register(signal, interrupted.clone())?;
     }
+    // A terminal that closes sends this twice, and `nohup` asks that it end nothing.
+    #[cfg(unix)]
+    if !is_ignored(consts::SIGHUP) {
+        flag::register(consts::SIGHUP, interrupted.clone())?;
+    }
     // A limit on file sizes then gives an error, like a full disk.
     #[cfg(unix)]
     flag::register(consts::SIGXFSZ, Arc::default())?;
     Ok(interrupted)
+}
+
+#[cfg(unix)]
+fn is_ignored(signal: libc::c_int) -> bool {
+    let mut action = std::mem::MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: the call changes nothing, and zeros are a valid action if it fails.
+    unsafe {
+        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr());
+        action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
 }

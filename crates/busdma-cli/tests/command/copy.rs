@@ -143,35 +143,61 @@ fn a_failed_run_names_the_cause_and_leaves_out_as_it_was() {
     }
 }
 
-/// Signals the command's whole process group, as a terminal does, in the middle of a copy.
-pub(crate) fn assert_shuts_down_on(signal: &str, options: &str) {
+/// Signals the command's whole process group, as a terminal does, in the middle of a copy. `launcher`
+/// is an argument of `env` that says how signals start. Gives the outcome and the files that are left.
+fn signal_a_copy(launcher: &str, signal: &str, options: &str) -> (Output, Vec<String>) {
     let (folder, _) = folder_with_input(4 << 20);
-    let mut command = busdma(
-        folder.path(),
-        &format!("copy /dev/stdin out --image in --machine dma32,bounce-pages=4 {options}"),
-    );
-    let command = command.stdin(Stdio::piped()).stderr(Stdio::piped());
+    let arguments =
+        format!("copy /dev/stdin out --image in --machine dma32,bounce-pages=4 {options}");
+    let mut command = Command::new("env");
+    command
+        .current_dir(folder.path())
+        .args([launcher, BUSDMA])
+        .args(arguments.split_whitespace());
+    let command = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped());
     let mut child = command.process_group(0).spawn().unwrap();
     let mut input = child.stdin.take().unwrap();
     // More than a pipe holds, so the copy is under way when this returns.
     input.write_all(&vec![1; 2 << 20]).unwrap();
     let kill = format!("kill -{signal} -{}", child.id());
     assert_eq!(run(Command::new("sh").args(["-c", &kill])).0, 0);
-    let output = child.wait_with_output().unwrap();
+    // Only a copy that ignores the signal is let come to its end.
+    let _open = (launcher == USUAL_SIGNALS).then_some(input);
+    (child.wait_with_output().unwrap(), names(&folder))
+}
+
+const USUAL_SIGNALS: &str = "--default-signal";
+
+pub(crate) fn assert_shuts_down_on(signal: &str, options: &str) {
+    let (output, left) = signal_a_copy(USUAL_SIGNALS, signal, options);
     assert_eq!(
         String::from_utf8_lossy(&output.stderr),
         "busdma: interrupted: the controller was shut down, and OUT was not written\n"
     );
-    assert_eq!(
-        (output.status.code(), names(&folder)),
-        (Some(1), vec!["in".into()])
-    );
+    assert_eq!((output.status.code(), left), (Some(1), vec!["in".into()]));
+}
+
+#[test]
+fn a_copy_under_nohup_outlives_a_hang_up() {
+    let (output, left) = signal_a_copy("--ignore-signal=HUP", "HUP", "");
+    assert_eq!((output.status.code(), left.len()), (Some(0), 2));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_killed_copy_leaves_no_file() {
+    let (output, left) = signal_a_copy(USUAL_SIGNALS, "KILL", "");
+    assert_eq!((output.status.code(), left), (None, vec!["in".into()]));
 }
 
 #[test]
 fn a_signal_shuts_down_in_order_and_leaves_no_output() {
     assert_shuts_down_on("INT", "");
     assert_shuts_down_on("TERM", "");
+    assert_shuts_down_on("HUP", "");
 }
 
 #[test]

@@ -1,15 +1,13 @@
 /*
  * `cycles W1 1000` runs that many cycles through the freestanding C library, for counting instructions.
  * A cycle is a load, a PREWRITE, a POSTWRITE and an unload. The workloads and the machine are those of
- * ../src: coherent, with a page table and a real lock.
+ * ../src/one_map: coherent, with a page table and a real lock.
  */
-#include <stdatomic.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
-#include <busdma/port.h>
 #include <machine/bus.h>
+
+#include "host.h"
 
 #define PAGES 256
 #define SIZE (PAGES * PAGE_SIZE)
@@ -17,17 +15,7 @@
 static char *memory;
 /* For each page: its physical address, and the bytes that are contiguous from there. */
 static struct busdma_run page_table[PAGES];
-static atomic_flag locked = ATOMIC_FLAG_INIT;
 static volatile uint64_t sink;
-
-static void
-require(int error)
-{
-	if (error != 0) {
-		fprintf(stderr, "error %d\n", error);
-		exit(1);
-	}
-}
 
 static struct busdma_run
 translate(void *context, const void *address, size_t len)
@@ -38,26 +26,6 @@ translate(void *context, const void *address, size_t len)
 
 	(void)len;
 	return ((struct busdma_run){ page->physical + offset, page->len - offset });
-}
-
-static void *
-heap_allocate(size_t size, size_t alignment)
-{
-	return (aligned_alloc(alignment, (size + alignment - 1) & ~(alignment - 1)));
-}
-
-static void
-heap_free(void *pointer, size_t size, size_t alignment)
-{
-	(void)size, (void)alignment;
-	free(pointer);
-}
-
-static void
-host_panic(const char *message)
-{
-	fprintf(stderr, "%s\n", message);
-	abort();
 }
 
 static int
@@ -77,22 +45,6 @@ release(void *context, const struct busdma_region *region, size_t size)
 {
 	(void)context;
 	heap_free(region->pointer, size, PAGE_SIZE);
-}
-
-static uintptr_t
-lock(void *context)
-{
-	(void)context;
-	while (atomic_flag_test_and_set_explicit(&locked, memory_order_acquire)) {
-	}
-	return (0);
-}
-
-static void
-unlock(void *context, uintptr_t saved)
-{
-	(void)context, (void)saved;
-	atomic_flag_clear_explicit(&locked, memory_order_release);
 }
 
 /* A driver's callback is too large to inline, so this one is not inlined either. */
@@ -133,20 +85,12 @@ chain_cycles(bus_dma_tag_t tag, bus_dmamap_t map, struct mbuf *m, long count)
 static bus_dma_tag_t
 create_bus(int contiguous)
 {
-	const struct busdma_host host = { .size = sizeof(host), .malloc = heap_allocate,
-		.free = heap_free, .panic = host_panic };
-	const struct busdma_platform platform = { .size = sizeof(platform), .context = page_table,
-		.page_size = PAGE_SIZE, .cache_line = 64, .translate = translate, .allocate = allocate,
-		.free = release, .lock = lock, .unlock = unlock };
-	bus_dma_tag_t root;
-
 	for (size_t offset = 0; offset < SIZE; offset += PAGE_SIZE) {
 		page_table[offset / PAGE_SIZE].physical = (8ULL << 30) + (contiguous ? 1 : 2) * offset;
 		page_table[offset / PAGE_SIZE].len = contiguous ? SIZE - offset : PAGE_SIZE;
 	}
-	require(busdma_host_init(&host));
-	require(busdma_bus_create(&platform, &root));
-	return (root);
+	return (start_bus((struct busdma_platform){ .context = page_table, .translate = translate,
+	    .allocate = allocate, .free = release }));
 }
 
 int

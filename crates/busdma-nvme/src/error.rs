@@ -89,7 +89,8 @@ fn meaning(kind: u8, code: u8) -> &'static str {
 pub struct Failed<B> {
     /// The cause.
     pub error: Error,
-    /// The request's buffer, unless the controller may still be using it.
+    /// The request's buffer, unless the controller may still be using it. After a read, any part of it
+    /// may have been overwritten, but never with another request's data.
     pub buffer: Option<B>,
 }
 

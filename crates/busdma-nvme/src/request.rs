@@ -6,7 +6,7 @@ use core::{
 };
 
 use busdma::{
-    BufferMut, BusAddr, FromDevice, Loading, Map, Object, Rejected, Segment, ToDevice, Transfer,
+    BufferMut, BusAddr, Fill, Loading, Map, Object, Rejected, Segment, ToDevice, Transfer,
     source::Part,
 };
 
@@ -22,20 +22,20 @@ pub(crate) const MOST_PAGES: usize = LARGEST_COMMAND / PAGE + 1;
 /// A part of a buffer that may be waiting for bounce space.
 pub(crate) enum Load<B> {
     Write(Loading<Part<B>, ToDevice>),
-    Read(Loading<Part<B>, FromDevice>),
+    Read(Loading<Part<B>, Fill>),
 }
 
 /// A part of a buffer that the controller has.
 pub(crate) enum Flight<B> {
     Write(Transfer<Part<B>, ToDevice>),
-    Read(Transfer<Part<B>, FromDevice>),
+    Read(Transfer<Part<B>, Fill>),
 }
 
 impl<B: BufferMut> Load<B> {
     pub(crate) fn begin(map: Map, part: Part<B>, write: bool) -> Self {
         match write {
             true => Self::Write(map.load_or_wait(part, ToDevice)),
-            false => Self::Read(map.load_or_wait(part, FromDevice)),
+            false => Self::Read(map.load_or_wait(part, Fill)),
         }
     }
 
@@ -98,10 +98,14 @@ impl<B: BufferMut> Flight<B> {
     }
 
     /// The controller must have completed the command, or have been reset, or never have seen it.
-    pub(crate) fn finish(self) -> (Map, Part<B>) {
+    ///
+    /// A read that has not `succeeded` takes nothing back, since bounce space that the controller left
+    /// alone still holds an earlier request's data.
+    pub(crate) fn finish(self, succeeded: bool) -> (Map, Part<B>) {
         match self {
             Self::Write(transfer) => transfer.finish(),
-            Self::Read(transfer) => transfer.finish(),
+            Self::Read(transfer) if succeeded => transfer.finish(),
+            Self::Read(transfer) => transfer.finish_first(0),
         }
     }
 }

@@ -114,7 +114,9 @@ impl<B: BufferMut> Slot<B> {
             self.run(rings, flight);
             return true;
         }
-        match (completion.outcome(), self.take_back(flight)) {
+        let outcome = completion.outcome();
+        let buffer = self.take_back(flight, outcome.is_ok());
+        match (outcome, buffer) {
             (Ok(()), Some(buffer)) => {
                 self.done += self.command_len();
                 self.load_next_part(buffer);
@@ -129,7 +131,7 @@ impl<B: BufferMut> Slot<B> {
         let buffer = match mem::replace(&mut self.stage, Stage::Free) {
             Stage::Loading(load) => load.cancel().map(|returned| self.keep_map(returned)),
             Stage::Waiting(buffer) => Some(buffer),
-            Stage::Running(flight) => self.take_back(flight.filter(|_| stopped)),
+            Stage::Running(flight) => self.take_back(flight.filter(|_| stopped), false),
             settled => return self.stage = settled,
         };
         self.settle(Err(error), buffer);
@@ -186,14 +188,14 @@ impl<B: BufferMut> Slot<B> {
         match command.and_then(|command| unsafe { rings.push(command, self.id) }) {
             Ok(()) => (self.stage, self.deadline) = (Stage::Running(flight), None),
             Err(error) => {
-                let buffer = self.take_back(flight);
+                let buffer = self.take_back(flight, false);
                 self.settle(Err(error), buffer);
             }
         }
     }
 
-    fn take_back(&mut self, flight: Option<Flight<B>>) -> Option<B> {
-        Some(self.keep_map(flight?.finish()))
+    fn take_back(&mut self, flight: Option<Flight<B>>, succeeded: bool) -> Option<B> {
+        Some(self.keep_map(flight?.finish(succeeded)))
     }
 
     fn keep_map(&mut self, (map, part): (Map, Part<B>)) -> B {

@@ -10,6 +10,7 @@ use std::{
 };
 
 use busdma_nvme::{Error, Nvme, Options};
+use busdma_sim::{Machine, Spec};
 
 use crate::{
     faulty::{DO_NOT_RETRY, Fault, Faulty, SHUTDOWN_NOTICE},
@@ -126,6 +127,39 @@ fn a_failed_command_is_sent_five_more_times_unless_the_controller_forbids_it() {
             assert_eq!((run(), count.load(SeqCst)), (expected, sent), "{victim:?}");
         }
     }
+}
+
+#[test]
+fn a_failed_read_gets_nothing_that_an_earlier_one_left_in_bounce_space() {
+    const COMMAND: usize = 16 << 10;
+    const LAST_BLOCKS: u64 = 4096 - COMMAND as u64 / 512;
+    for (spec, goes_silent) in Spec::all().flat_map(|spec| [(spec, false), (spec, true)]) {
+        let (machine, mut model) = (Machine::new(spec), Faulty::new(None));
+        // It claims twice its 4,096 blocks, and refuses the rest without moving a byte.
+        model.namespace = vec![(1, 0x20)];
+        model.silent_from_block = goes_silent.then_some(4096);
+        let options = Options::new().polled().depth(1);
+        let options = options.timeout(Duration::from_millis(20));
+        let disk = Nvme::attach(machine.plug(model), machine.kernel(), options).unwrap();
+        disk.write(LAST_BLOCKS, vec![7; COMMAND]).wait().unwrap();
+
+        let failed = disk.read(LAST_BLOCKS, vec![1; 2 * COMMAND]).wait();
+        let failed = failed.unwrap_err();
+        assert_eq!(matches!(failed.error, Error::TimedOut(_)), goes_silent);
+        let expected = [[7_u8; COMMAND], [1; COMMAND]];
+        assert!(failed.buffer.unwrap() == expected.as_flattened(), "{spec}");
+    }
+}
+
+#[test]
+fn a_read_copies_nothing_into_bounce_space() {
+    let (machine, mut model) = (machine("dma32"), Faulty::new(None));
+    // It claims blocks of twice their size, so it fills only half of the buffer.
+    model.namespace = vec![(130, 10)];
+    let options = Options::new().depth(1);
+    let disk = Nvme::attach(machine.plug(model), machine.kernel(), options).unwrap();
+    let read = disk.read(0, vec![1_u8; 1024]).wait().unwrap();
+    assert!(!read.contains(&1));
 }
 
 #[test]

@@ -45,6 +45,8 @@ pub(crate) struct Faulty {
     wedged: bool,
     /// For this many reads of its status, it is enabled but not ready.
     pub(crate) starting_for: u32,
+    /// It ignores an I/O command for this block or a later one.
+    pub(crate) silent_from_block: Option<u64>,
     /// Bytes to change in what it says of itself, and of its namespace.
     pub(crate) identity: Vec<(usize, u8)>,
     pub(crate) namespace: Vec<(usize, u8)>,
@@ -65,6 +67,7 @@ impl Faulty {
             rings: Default::default(),
             wedged: false,
             starting_for: 0,
+            silent_from_block: None,
             identity: Vec::new(),
             namespace: Vec::new(),
             on_read: Box::new(|_, value| value),
@@ -82,6 +85,9 @@ impl Faulty {
         let rings = self.rings[queue];
         let command: [u32; 16] = words(dma, rings.submissions + 64 * rings.tail);
         self.rings[queue].tail = tail;
+        if queue != 0 && (self.silent_from_block).is_some_and(|it| pointer(&command, 10) >= it) {
+            return;
+        }
         self.real.write(0x1000 + 8 * queue, Width::U32, tail, dma);
         if queue == 0 {
             self.follow_admin(command, dma);

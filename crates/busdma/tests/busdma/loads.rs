@@ -201,6 +201,24 @@ fn the_bus_offset_is_added_before_the_window_is_applied() {
 }
 
 #[test]
+fn memory_that_an_offset_pushes_past_the_top_never_gets_a_low_address() {
+    let rig = Rig::with(Setup {
+        offset: 0x4000_0000,
+        ..Setup::default()
+    });
+    let first_to_wrap = u64::MAX - 0x3fff_ffff;
+    for start in [first_to_wrap - 16, first_to_wrap, u64::MAX - 0xfff] {
+        let source = Fragment::physical(PhysAddr(start), 64);
+        let refusal = segments_of(&rig.root, source).unwrap_err();
+        assert!(matches!(refusal, Error::Unmapped { .. }), "{refusal}");
+    }
+    let map = RawMap::new(&rig.tag32()).unwrap();
+    map.try_load(rig.buffer_at(first_to_wrap, 64)).unwrap();
+    assert_eq!(map.bounced_bytes(), 64);
+    map.do_unload();
+}
+
+#[test]
 fn memory_that_a_negative_offset_leaves_off_the_bus_is_bounced() {
     let rig = Rig::with(Setup {
         offset: -(LOW as i64),

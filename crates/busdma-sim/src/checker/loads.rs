@@ -55,13 +55,14 @@ impl Checker {
             return;
         };
         mapping.copies = mem::take(&mut record.spare);
+        mapping.allocated_at = record.is_memory.then_some(record.created_at);
         mapping.checked = state.log.checks;
         if self.0.spec.strict && mapping.checked && !record.self_ordered {
             mapping.strict = Some(Strict::new(self.0.spec.cache_line as usize));
         }
         mapping.allocate_copies();
         if self.0.spec.watch_cpu && mapping.checked {
-            mapping.start_watch(record.is_memory, record.self_ordered, &mut state.log);
+            mapping.start_watch(record.self_ordered, &mut state.log);
         }
         let mut offset = 0;
         for segment in &mapping.segments {
@@ -128,6 +129,7 @@ impl Checker {
         }
         Some(Mapping {
             loaded_at,
+            allocated_at: None,
             api: Api::at(loaded_at),
             segments: map.segments().to_vec(),
             direction: map.direction(),

@@ -27,6 +27,8 @@ pub(super) const STALE: u8 = 0xa5;
 /// driver is seen to have freed it, both are emptied.
 pub(super) struct Mapping {
     pub(super) loaded_at: Site,
+    /// For DMA memory.
+    pub(super) allocated_at: Option<Site>,
     pub(super) api: Api,
     pub(super) segments: Vec<Segment>,
     /// What the load said that the device would do, and what an IOMMU lets it do.
@@ -287,6 +289,8 @@ impl Mapping {
             self.len(),
             self.loaded_at
         );
-        vec![loaded, synced]
+        let allocated = self.allocated_at.filter(|&site| site != self.loaded_at);
+        let allocated = allocated.map(|site| format!("its memory was allocated at {site}"));
+        [loaded, synced].into_iter().chain(allocated).collect()
     }
 }

@@ -100,21 +100,28 @@ impl BadReads {
 }
 
 pub(crate) enum Place {
-    InUse,
+    /// A block of the heap, and where it was allocated or freed.
+    Allocated(Option<Stack>),
     Freed(Option<Stack>),
     /// Unmapped, or freed long ago.
     Nowhere,
+    ThreadStack,
+    Elsewhere,
 }
 
 /// It searches the heap, so it is slow.
 pub(crate) fn locate(address: usize) -> Place {
     let lines = logged_by(|| requests::command(&format!("v.info location {address:#x}")));
     let start = format!(" Address {address:#x} is ");
-    match lines.iter().rposition(|line| line.starts_with(&start)) {
-        Some(at) if lines[at].contains("is not stack'd") => Place::Nowhere,
-        Some(at) if lines[at].contains(" inside ") && lines[at].ends_with("free'd") => {
-            Place::Freed(Stack::parse(&lines[at + 1..]))
-        }
-        _ => Place::InUse,
+    let Some(at) = lines.iter().rposition(|line| line.starts_with(&start)) else {
+        return Place::Elsewhere;
+    };
+    let (line, stack) = (&lines[at], || Stack::parse(&lines[at + 1..]));
+    match (line.contains(" inside a block "), line.rsplit(' ').next()) {
+        (true, Some("alloc'd")) => Place::Allocated(stack()),
+        (true, Some("free'd")) => Place::Freed(stack()),
+        (_, Some("stack")) => Place::ThreadStack,
+        _ if line.contains("is not stack'd") => Place::Nowhere,
+        _ => Place::Elsewhere,
     }
 }

@@ -47,7 +47,6 @@ const OPTIONS: &[&str] = &[
     // A freed buffer is recognised until this many more bytes have been freed.
     "--freelist-vol=100000000",
     "--freelist-big-blocks=0",
-    "--keep-stacktraces=free",
     // Drivers spin, have many threads, and resume from faults on their registers.
     "--fair-sched=yes",
     "--max-threads=4096",

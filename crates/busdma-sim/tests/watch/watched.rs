@@ -199,6 +199,23 @@ fn a_stack_frame_that_ends_while_loaded_is_reported_and_its_successors_are_left_
 }
 
 #[test]
+fn a_buffer_that_has_been_freed_already_cannot_be_loaded() {
+    twins(
+        watching().take(2),
+        Kind::FreedWhileMapped,
+        |machine, mistake| {
+            let (mut buffer, map) = (Some(vec![0_u8; 128]), map(machine));
+            let bytes = Fragment::new(buffer.as_mut().unwrap().as_mut_ptr(), 128);
+            let line = at!(drop(buffer.take_if(|_| mistake))).1;
+            try_load(&map, bytes).unwrap();
+            sync(&map, PREREAD);
+            finish(&map);
+            line
+        },
+    );
+}
+
+#[test]
 fn padding_that_the_device_reads_must_be_set() {
     let finding = twins(watching(), Kind::UninitialisedData, |machine, mistake| {
         let (mut frame, map) = (Vec::<u8>::with_capacity(100), map(machine));
@@ -213,6 +230,10 @@ fn padding_that_the_device_reads_must_be_set() {
         line
     });
     assert!(finding.message.contains("42.."), "{finding}");
+    assert!(
+        finding.notes[2].contains("allocated at") && finding.notes[2].contains("watched.rs"),
+        "{finding}"
+    );
 }
 
 #[test]

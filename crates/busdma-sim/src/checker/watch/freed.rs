@@ -17,15 +17,11 @@ pub(super) struct Held {
     frame: Option<Frame>,
 }
 
-enum Loss {
-    FrameEnded,
-    Heap(Place),
-}
-
 impl Held {
-    fn loss(&self) -> Option<Loss> {
+    /// Where the bytes lie, if they are no longer the driver's.
+    fn loss(&self) -> Option<Place> {
         if let Some(frame) = &self.frame {
-            return frame.has_ended().then_some(Loss::FrameEnded);
+            return frame.has_ended().then_some(Place::ThreadStack);
         }
         // A guarded byte looks like a freed one, so with no other only the slow search can tell.
         let open = guards::unguarded(&self.addresses);
@@ -38,40 +34,41 @@ impl Held {
             None => None,
         };
         match valgrind::locate(missing.unwrap_or(self.addresses.start)) {
-            Place::InUse if missing.is_none() => None,
-            place => Some(Loss::Heap(place)),
+            place @ (Place::Freed(_) | Place::Nowhere) => Some(place),
+            place => missing.map(|_| place),
         }
     }
 }
 
 impl Mapping {
     pub(super) fn hold_buffers(&mut self, log: &mut Log) {
-        let (mut all, mut lost) = (Vec::new(), None);
+        let (mut held, mut lost) = (Vec::new(), None);
         for (bytes, start) in clip(&self.originals, &(0..self.len())) {
             let addresses = start.addr()..start.addr() + bytes.len();
             let mut open = guards::unguarded(&addresses).into_iter();
-            let (first, last) = (addresses.start, addresses.end - 1);
-            let mut held = Held {
-                bytes,
-                addresses,
-                frame: None,
-            };
             if open.all(|part| valgrind::unset_bytes(part).is_some()) {
-                held.frame = Frame::holding(first);
-                all.push(held);
-            // A load of whole pages takes in their other blocks, free ones too.
-            } else if let [place @ Place::Freed(_), Place::Freed(_)] =
-                [first, last].map(valgrind::locate)
-            {
-                lost = Some((held.bytes, place));
+                let frame = Frame::holding(addresses.start);
+                held.push(Held {
+                    bytes,
+                    addresses,
+                    frame,
+                });
+                continue;
             }
+            // A load of whole pages takes in their other blocks, free ones too, so one end proves nothing.
+            let ends = [addresses.start, addresses.end - 1];
+            lost = match ends.map(|it| (!valgrind::is_allocated(it)).then(|| valgrind::locate(it)))
+            {
+                [Some(place @ Place::Freed(_)), Some(Place::Freed(_))]
+                | [Some(place @ Place::ThreadStack), Some(_)] => Some((bytes, place)),
+                _ => lost,
+            };
         }
         if let Some(watch) = &mut self.watch {
-            watch.held = all;
+            watch.held = held;
         }
         if let Some((bytes, place)) = lost {
-            let message = format!("bytes {bytes:?} had been freed when they were loaded");
-            self.abandon(message, Some(place), log);
+            self.abandon(&bytes, place, "before the load was done", log);
         }
     }
 
@@ -79,27 +76,24 @@ impl Mapping {
         let held = self.watch.iter().flat_map(|watch| &watch.held);
         let mut touched =
             held.filter(|it| it.bytes.start < range.end && range.start < it.bytes.end);
-        match touched.find_map(|held| Some((held.bytes.clone(), held.loss()?))) {
-            Some((bytes, Loss::FrameEnded)) => {
-                let message = format!(
-                    "the stack frame that held bytes {bytes:?} ended while this mapping was loaded"
-                );
-                self.abandon(message, None, log);
-            }
-            Some((bytes, Loss::Heap(place))) => {
-                let message =
-                    format!("bytes {bytes:?} of a mapping were freed while it was loaded");
-                self.abandon(message, Some(place), log);
-            }
-            None => {}
+        if let Some((bytes, place)) =
+            touched.find_map(|held| Some((held.bytes.clone(), held.loss()?)))
+        {
+            self.abandon(&bytes, place, "while it was loaded", log);
         }
     }
 
     /// Reports the loss, and from then on leaves the caller's memory alone.
-    fn abandon(&mut self, message: String, place: Option<Place>, log: &mut Log) {
+    fn abandon(&mut self, bytes: &Range<usize>, place: Place, when: &str, log: &mut Log) {
+        let message = match place {
+            Place::ThreadStack => {
+                format!("the stack frame that held bytes {bytes:?} of a mapping ended {when}")
+            }
+            _ => format!("bytes {bytes:?} of a mapping were freed {when}"),
+        };
         let mut account = self.account(Kind::FreedWhileMapped, message);
         let mut site = self.loaded_at;
-        if let Some(Place::Freed(Some(stack))) = place {
+        if let Place::Freed(Some(stack)) = place {
             site = Site::named(stack.innermost());
             account.notes.splice(..0, stack.notes());
         }

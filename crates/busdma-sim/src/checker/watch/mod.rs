@@ -7,8 +7,16 @@ mod reads;
 use std::ops::Range;
 
 use self::{freed::Held, reads::Reads};
-use super::{log::Log, mapping::Mapping, pieces::clip};
-use crate::{Kind, ranges::Ranges, valgrind};
+use super::{
+    log::Log,
+    mapping::Mapping,
+    pieces::{addresses_of, clip},
+};
+use crate::{
+    Kind,
+    ranges::Ranges,
+    valgrind::{self, Place},
+};
 
 pub(super) struct Watch {
     held: Vec<Held>,
@@ -20,7 +28,8 @@ pub(super) struct Watch {
 
 impl Mapping {
     /// On the thread that made the load, and inside that call.
-    pub(super) fn start_watch(&mut self, is_memory: bool, self_ordered: bool, log: &mut Log) {
+    pub(super) fn start_watch(&mut self, self_ordered: bool, log: &mut Log) {
+        let is_memory = self.allocated_at.is_some();
         self.watch = Some(Watch {
             held: Vec::new(),
             reads: (self.needs_syncs() && !self_ordered).then(|| Reads::new(is_memory)),
@@ -91,7 +100,18 @@ impl Mapping {
         if let Some(bytes) = unset.iter().find(still_unset) {
             let message = format!("the device read bytes {bytes:?}, which nothing had set");
             log.report(Kind::UninitialisedData, self.loaded_at, || {
-                self.account(Kind::UninitialisedData, message)
+                let mut account = self.account(Kind::UninitialisedData, message);
+                let first = addresses_of(&self.originals, bytes)
+                    .next()
+                    .filter(|_| self.allocated_at.is_none());
+                if let Some(Place::Allocated(Some(stack))) =
+                    first.map(|it| valgrind::locate(it.start))
+                {
+                    account
+                        .notes
+                        .push(format!("the buffer was allocated at {}", stack.innermost()));
+                }
+                account
             });
         }
     }

@@ -1,7 +1,8 @@
-//! The tests that need QEMU.
+//! The tests that need QEMU or the built command.
 
 mod bare_metal;
 mod c;
+mod checker;
 mod vfio;
 
 use anyhow::Result;
@@ -28,6 +29,8 @@ enum Suite {
     BareMetal,
     /// The installed C library, with a driver for QEMU's e1000
     C,
+    /// `busdma check` on the tutorial, and on the drivers with both of its flags
+    Checker,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -39,6 +42,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Suite::Qemu => qemu(options.install),
         Suite::BareMetal => bare_metal::run(options.install),
         Suite::C => c::run(options.install),
+        Suite::Checker => checker::run(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
 }

@@ -89,6 +89,31 @@ TEST(the_wrong_tag_is_reported_by_every_call)
 	FINDING("wrong-tag", __LINE__ - 1);
 }
 
+TEST(a_destroyed_map_or_tag_is_reported_by_each_call_and_left_alone)
+{
+	bus_dmamap_t other;
+
+	load();
+	OK(bus_dmamap_create(tag, 0, &map));
+	OK(bus_dmamap_destroy(tag, map));
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	bus_dmamap_unload(tag, map);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	EQUAL(LOAD(tag, map, buf, 1, &result, 0), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	EQUAL(bus_dmamap_destroy(tag, map), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+
+	bus_dma_tag_t dead;
+	OK(bus_dma_tag_create(PARENT, 1, 0, 0, 0, NULL, NULL, 1, 1, 1, 0, NULL, NULL, &dead));
+	OK(bus_dma_tag_destroy(dead));
+	EQUAL(bus_dmamap_create(dead, 0, &other), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	EQUAL(bus_dma_tag_destroy(dead), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+}
+
 TEST_EVERYWHERE(stray_accesses_fault)
 {
 	load();

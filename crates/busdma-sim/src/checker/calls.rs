@@ -21,6 +21,7 @@ fn sync_of<'a>(call: &'a Call<'_>) -> Option<Sync<'a>> {
         ops,
         ref range,
         safe,
+        fill,
         ..
     } = call.operation
     else {
@@ -32,6 +33,7 @@ fn sync_of<'a>(call: &'a Call<'_>) -> Option<Sync<'a>> {
         ops,
         range,
         safe,
+        fill,
         site,
     })
 }
@@ -80,6 +82,15 @@ impl Observer for Checker {
     }
 
     fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
+        // Asking takes the platform's lock, so the checker's must not be held.
+        let lacks_space = matches!(
+            outcome,
+            Err(Error::WouldWait { .. } | Error::NoLockFunction)
+        );
+        let space = call
+            .map
+            .filter(|_| lacks_space)
+            .and_then(|map| map.tag().bounce_space());
         let state = &mut *self.0.state.lock();
         match (&call.operation, call.map, call.location.map(Site::of)) {
             (Operation::CreateTag, _, Some(site)) if outcome.is_ok() && state.armed => {
@@ -98,7 +109,7 @@ impl Observer for Checker {
                 drop(state.maps.remove(&map.id()))
             }
             (Operation::Load | Operation::Resume, Some(map), site) => {
-                self.after_load(state, map, site, outcome)
+                self.after_load(state, map, site, outcome, space)
             }
             _ => {}
         }

@@ -1,8 +1,8 @@
 //! Why a load was refused.
 
-use std::iter::successors;
+use std::iter::{once, successors};
 
-use busdma::{Error, Tag, TagId};
+use busdma::{BounceSpace, Error, Tag, TagId};
 use foldhash::HashMap;
 
 use super::{Site, TagRecord, log::Account};
@@ -10,6 +10,7 @@ use super::{Site, TagRecord, log::Account};
 pub(super) struct Failure {
     site: Site,
     error: Error,
+    space: Option<BounceSpace>,
     /// A note for each limit behind the error that the tag has from a parent.
     inherited: Vec<String>,
 }
@@ -25,6 +26,7 @@ impl Failure {
     pub(super) fn new(
         site: Site,
         error: Error,
+        space: Option<BounceSpace>,
         tag: &Tag,
         tags: &HashMap<TagId, TagRecord>,
     ) -> Self {
@@ -53,6 +55,7 @@ impl Failure {
         Self {
             site,
             error,
+            space,
             inherited: inherited.collect(),
         }
     }
@@ -71,12 +74,14 @@ impl Failure {
         let Self {
             site,
             error,
+            space,
             inherited,
         } = self;
         let failed = format!(
             "its last load, at {site}, failed with {}: {error}",
             error.errno()
         );
-        [&[failed], &inherited[..]].concat()
+        let space = space.map(|space| format!("at that time {space}"));
+        once(failed).chain(space).chain(inherited.clone()).collect()
     }
 }

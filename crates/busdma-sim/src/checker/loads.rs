@@ -3,7 +3,7 @@
 use std::mem;
 
 use busdma::{
-    Direction, Error,
+    BounceSpace, Direction, Error,
     raw::{MapState, RawMap, SyncOps},
 };
 use serde_json::json;
@@ -21,6 +21,7 @@ impl Checker {
         map: &RawMap,
         site: Option<Site>,
         outcome: Result<(), Error>,
+        space: Option<BounceSpace>,
     ) {
         let Some(record) = state.maps.get_mut(&map.id()) else {
             return;
@@ -40,7 +41,7 @@ impl Checker {
         }
         record.load = outcome.is_ok().then_some(site);
         record.failure =
-            (outcome.err()).map(|error| Failure::new(site, error, map.tag(), &state.tags));
+            (outcome.err()).map(|error| Failure::new(site, error, space, map.tag(), &state.tags));
         if let Some(failure) = record.failure.as_ref().filter(|it| it.is_inherited()) {
             (state.log).add(Severity::Warning, Kind::InheritedLimit, site, || {
                 failure.account()
@@ -166,16 +167,15 @@ impl State {
         let history = &mapping.history;
         let polled =
             history.postreads_since_preread > 1 || (record.is_memory && history.postreads > 0);
-        // Safe code may take back only a part of a buffer, and a write against the direction has been reported.
-        let declined = (history.paused && history.postreads_since_preread > 0)
-            || !mapping.direction.device_writes();
+        // A write to a paused buffer, or against the direction, has been reported as that.
+        let reported = history.paused || !mapping.direction.device_writes();
         if let Some(bytes) = history
             .unseen
             .first()
-            .filter(|_| mapping.checked && !(polled || declined))
+            .filter(|_| mapping.checked && !(polled || reported))
         {
             let why = match mapping.api {
-                Api::Safe => "which were not taken back",
+                Api::Safe => "which were not read",
                 _ => "and no POSTREAD followed",
             };
             let message = format!("the device wrote bytes {bytes:?}, {why} before this unload");

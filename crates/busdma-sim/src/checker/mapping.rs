@@ -63,6 +63,8 @@ pub(super) struct History {
     pub(super) handover: u64,
     /// Safe code may have borrowed the caller's bytes, so only its own syncs may look at them.
     pub(super) paused: bool,
+    /// Whether a PREREAD has copied nothing into bounce space.
+    pub(super) was_given_up: bool,
     pub(super) postreads: u64,
     pub(super) postreads_since_preread: u64,
     /// Bytes whose copy the device may read, as far as syncs and its own writes go.

@@ -25,6 +25,7 @@ pub(super) struct Sync<'a> {
     pub(super) ops: SyncOps,
     pub(super) range: &'a Range<usize>,
     pub(super) safe: bool,
+    pub(super) fill: bool,
     pub(super) site: Site,
 }
 
@@ -124,6 +125,24 @@ impl Checker {
 }
 
 impl Mapping {
+    /// After a POSTREAD of `range`.
+    fn note_taken_back(&mut self, map: &RawMap, range: &Range<usize>) {
+        // Safe code that takes back a part of a buffer does not want the rest.
+        if self.history.paused {
+            self.history.unseen.remove(&(0..self.len()));
+        }
+        // What bounce space held before has been copied out too, and is not the CPU's writing.
+        if self.history.was_given_up && self.checked {
+            for bounce in map.bounces() {
+                let copied =
+                    range.start.max(bounce.offset)..range.end.min(bounce.offset + bounce.len);
+                if !copied.is_empty() {
+                    self.remember(&copied);
+                }
+            }
+        }
+    }
+
     fn check_sync(
         &mut self,
         &Sync {
@@ -176,6 +195,7 @@ impl State {
             ops,
             range,
             site,
+            fill,
             ..
         }: &Sync<'_>,
     ) {
@@ -201,6 +221,9 @@ impl State {
             self.handovers += 1;
             (mapping.history.handover, mapping.history.paused) = (self.handovers, false);
         }
+        if ops.contains(SyncOps::POSTREAD) {
+            mapping.note_taken_back(map, range);
+        }
         mapping.watch_sync(ops, range);
         let history = &mut mapping.history;
         if ops.contains(SyncOps::POSTREAD) {
@@ -213,6 +236,7 @@ impl State {
         }
         if ops.contains(SyncOps::PREREAD) {
             history.writable.insert(range.clone());
+            history.was_given_up |= fill;
             (history.last_preread, history.postreads_since_preread) = (Some(site), 0);
         }
         record.show(Some(if ops.intersects(SyncOps::PRE) {

@@ -19,3 +19,7 @@ pub(crate) fn is_watching() -> bool {
 pub(super) fn logged_by(_work: impl FnOnce()) -> Vec<String> {
     Vec::new()
 }
+
+pub(crate) fn starts_block(_address: usize) -> bool {
+    false
+}

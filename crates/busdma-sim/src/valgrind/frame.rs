@@ -9,7 +9,7 @@ use super::unset_bytes;
 
 const WORD: usize = size_of::<usize>();
 /// No thread's stack is taken to be deeper.
-const DEEPEST: usize = 1 << 28;
+const DEEPEST: usize = 1 << 26;
 
 pub(crate) struct Frame {
     /// Where the return address is kept.

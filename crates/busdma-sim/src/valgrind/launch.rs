@@ -14,7 +14,8 @@ use std::{
         unix::{ffi::OsStrExt, fs::FileExt, process::CommandExt},
     },
     process::{self, Command},
-    sync::OnceLock,
+    ptr,
+    sync::{LazyLock, OnceLock},
 };
 
 use rustix::{
@@ -134,6 +135,23 @@ fn restart() -> io::Result<Infallible> {
 
 pub(crate) fn is_watching() -> bool {
     LOG.get().is_some()
+}
+
+/// Whether a live block of the heap is known to start at `address`.
+pub(crate) fn starts_block(address: usize) -> bool {
+    // In a static program Memcheck cannot replace the allocator, whose blocks then have no red zones.
+    static IS_REPLACED: LazyLock<bool> = LazyLock::new(|| {
+        // SAFETY: the block is freed once, and never touched.
+        unsafe {
+            let block = black_box(libc::malloc(1));
+            let is_replaced =
+                requests::is_allocated(block.addr()) && !requests::is_allocated(block.addr() + 1);
+            libc::free(block);
+            is_replaced
+        }
+    });
+    // SAFETY: Memcheck's version only looks the address up in a table.
+    *IS_REPLACED && unsafe { libc::malloc_usable_size(ptr::without_provenance_mut(address)) } != 0
 }
 
 /// The lines that this process adds to the log during `work`.

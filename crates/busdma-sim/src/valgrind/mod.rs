@@ -19,8 +19,8 @@ mod stack;
 
 pub(crate) use errors::{BadRead, BadReads, Place, locate};
 pub(crate) use frame::Frame;
-pub(crate) use launch::is_watching;
 pub use launch::restart_under_valgrind;
+pub(crate) use launch::{is_watching, starts_block};
 pub(crate) use requests::{Mark, is_allocated, mark, unset_bytes};
 pub(crate) use stack::Stack;
 

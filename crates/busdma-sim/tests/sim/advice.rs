@@ -110,3 +110,17 @@ fn a_user_of_the_safe_api_hears_of_directions_and_not_of_syncs() {
     );
     assert!(!wrote.to_string().contains("PRE"), "{wrote}");
 }
+
+#[test]
+fn a_sync_says_how_full_the_pool_was_when_its_load_failed() {
+    let (machine, page) = (machine("dma32,bounce-pages=1"), Page::new());
+    let [holder, refused] = [(); 2].map(|()| map(&machine));
+    load(&holder, page.part(0, 4096));
+    try_load(&refused, page.part(0, 4096)).unwrap_err();
+    sync(&refused, PREWRITE);
+    says(
+        &machine.take_findings()[0],
+        &["failed with ENOMEM", "0 of the tag's 1 bounce page(s)"],
+    );
+    unload(&holder);
+}

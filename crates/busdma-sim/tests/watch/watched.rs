@@ -1,7 +1,7 @@
 use std::{fs::File, hint::black_box, io::Write, slice, thread};
 
 use busdma::{
-    Bidirectional, BusAddr, Direction, Map, Memory,
+    Bidirectional, BusAddr, Direction, Fill, Map, Memory, ToDevice,
     port::Caching,
     raw::{MemoryOptions, RawMap, RawMemory, SyncOps},
     source::Fragment,
@@ -302,4 +302,58 @@ fn with_both_flags_every_change_that_can_corrupt_data_is_reported() {
             }
         }
     }
+}
+
+#[test]
+fn filling_and_taking_back_a_part_are_clean_with_both_flags() {
+    for machine in both_flags().map(Machine::new) {
+        let (map, dma) = (
+            Map::new(&tag(&machine).build().unwrap()).unwrap(),
+            machine.dma(),
+        );
+        let mut transfer = map.load(vec![3_u8; 300], Fill).unwrap();
+        for taken in [0, 4, 300] {
+            dma.scatter(transfer.segments(), &[4; 200]).unwrap();
+            let mut mapped = transfer.pause_first(taken);
+            assert!(mapped[..taken.min(200)].iter().all(|&byte| byte == 4));
+            mapped[..200].fill(5);
+            transfer = mapped.resume();
+        }
+        dma.scatter(transfer.segments(), &[6; 8]).unwrap();
+        let (map, received) = transfer.finish();
+        let forwarded = map.load(received, ToDevice).unwrap();
+        assert_eq!(dma.gather(forwarded.segments()).unwrap()[..8], [6; 8]);
+        forwarded.finish();
+    }
+}
+
+#[test]
+fn each_slot_of_a_filled_buffer_can_be_synced_by_itself() {
+    twins(both_flags(), Kind::ReadBeforeSync, |machine, mistake| {
+        let (page, map, mut line) = (Page::new(), map(machine), 0);
+        page.set(0, &[9; 256]);
+        let address = load(&map, page.part(0, 256));
+        // SAFETY: one thread uses the map, and the page outlives the mapping.
+        unsafe { map.sync_to_fill() }.unwrap();
+        for round in 0..2 {
+            for slot in [0, 128] {
+                machine
+                    .dma()
+                    .write(address.offset(slot + round), &[1])
+                    .unwrap();
+            }
+            for slot in [0, 128] {
+                let synced = if mistake && round == 0 {
+                    128 - slot
+                } else {
+                    slot
+                };
+                // SAFETY: as above.
+                unsafe { map.sync_range(POSTREAD, synced..synced + 128) }.unwrap();
+                line = at!(peek!(page.at(slot + round))).1;
+            }
+        }
+        unload(&map);
+        line
+    });
 }

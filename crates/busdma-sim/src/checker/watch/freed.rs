@@ -18,12 +18,21 @@ pub(super) struct Held {
 }
 
 impl Held {
+    /// Memcheck keeps blocks apart, so an allocated neighbour in the same page belongs to the same one.
+    fn lies_in_live_memory(&self) -> bool {
+        const PAGE: usize = 4096;
+        let Range { start, end } = self.addresses;
+        (start % PAGE != 0 && valgrind::is_allocated(start - 1))
+            || (end % PAGE != 0 && valgrind::is_allocated(end))
+            || valgrind::starts_block(start)
+    }
+
     /// Where the bytes lie, if they are no longer the driver's.
     fn loss(&self) -> Option<Place> {
         if let Some(frame) = &self.frame {
             return frame.has_ended().then_some(Place::ThreadStack);
         }
-        // A guarded byte looks like a freed one, so with no other only the slow search can tell.
+        // A guarded byte looks like a freed one, so with no other its surroundings or the slow search must tell.
         let open = guards::unguarded(&self.addresses);
         let ends = open
             .first()
@@ -31,6 +40,7 @@ impl Held {
             .map(|(first, last)| [first.start, last.end - 1]);
         let missing = match ends {
             Some(ends) => Some(ends.into_iter().find(|&it| !valgrind::is_allocated(it))?),
+            None if self.lies_in_live_memory() => return None,
             None => None,
         };
         match valgrind::locate(missing.unwrap_or(self.addresses.start)) {

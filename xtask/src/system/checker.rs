@@ -1,0 +1,65 @@
+//! `busdma check`, on the tutorial's code and on the project's drivers.
+
+use std::process::{Command, Stdio};
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use crate::{debian, shell};
+
+const BOTH_FLAGS: &[&str] = &["--strict", "--watch-cpu"];
+
+pub(super) fn run(install: bool) -> Result<()> {
+    debian::require(&[("valgrind", "valgrind")], install)?;
+    shell::run(shell::cargo().args(["build", "--quiet", "--package", "busdma-cli"]))?;
+
+    let tutorial = check(&[], &cargo_test("sim", "tutorial::"))?;
+    ensure!(
+        tutorial["expected"] == 7,
+        "the tutorial's bug was not found on each machine: {tutorial}"
+    );
+
+    let folder = tempfile::tempdir()?;
+    let (busdma, copy) = (busdma(), folder.path().join("copy").display().to_string());
+    check(BOTH_FLAGS, &[&busdma, "copy", "Cargo.lock", &copy])?;
+    Ok(())
+}
+
+fn busdma() -> String {
+    shell::target_dir()
+        .join("debug/busdma")
+        .display()
+        .to_string()
+}
+
+/// With `--workspace`, it uses what `cargo test --workspace` has built.
+fn cargo_test<'a>(target: &'a str, filter: &'a str) -> [&'a str; 7] {
+    [
+        "cargo",
+        "test",
+        "--quiet",
+        "--workspace",
+        "--test",
+        target,
+        filter,
+    ]
+}
+
+/// The verdict on `command`, which must be clean on all seven machines.
+fn check(flags: &[&str], command: &[&str]) -> Result<Value> {
+    let mut check = Command::new(busdma());
+    check
+        .current_dir(shell::root())
+        .args(["check", "--json"])
+        .args(flags)
+        .arg("--")
+        .args(command);
+    let output = check.stderr(Stdio::inherit()).output()?;
+    let verdict: Value = serde_json::from_slice(&output.stdout)?;
+    let ran_everywhere = verdict["runs"] == 7 && verdict["skipped_runs"] == 0;
+    ensure!(
+        output.status.success() && ran_everywhere,
+        "{command:?}: {verdict:#}"
+    );
+    Ok(verdict)
+}

@@ -33,7 +33,7 @@ pub use error::{Errno, Error, Rejected};
 pub use limits::TagId;
 pub use safe::{
     Bidirectional, DirectionFor, DmaBuffer, Fill, FromDevice, Loading, Map, Mapped, Memory, Object,
-    ObjectPool, ToDevice, Transfer,
+    ObjectPool, Packet, PacketPool, ToDevice, Transfer,
 };
 pub use source::buffer::{Buffer, BufferMut};
 pub use tag::{Tag, TagBuilder};

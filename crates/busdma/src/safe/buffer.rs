@@ -14,7 +14,7 @@ use crate::{
 /// Bytes that are allocated in a tag's reach, so that loading them needs no bounce space.
 ///
 /// Until it is loaded it is an ordinary buffer. For memory that stays shared with the device, see
-/// [`Memory`](crate::Memory).
+/// [`Memory`](crate::Memory), and for many small buffers, [`PacketPool`](crate::PacketPool).
 #[derive(Debug)]
 pub struct DmaBuffer(RawMemory);
 

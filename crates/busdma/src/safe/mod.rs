@@ -8,6 +8,7 @@ mod loading;
 mod map;
 mod memory;
 mod objects;
+mod packets;
 mod transfer;
 
 pub use buffer::DmaBuffer;
@@ -16,4 +17,5 @@ pub use loading::Loading;
 pub use map::Map;
 pub use memory::Memory;
 pub use objects::{Object, ObjectPool};
+pub use packets::{Packet, PacketPool};
 pub use transfer::{Mapped, Transfer};

@@ -177,6 +177,12 @@ impl<B, D> fmt::Debug for Transfer<B, D> {
 pub struct Mapped<B, D>(ManuallyDrop<Parts<B, D>>);
 
 impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
+    /// Where the device will find the buffer.
+    #[inline]
+    pub fn segments(&self) -> &[Segment] {
+        self.0.map.loaded_segments()
+    }
+
     /// Hands the buffer to the device again, at the same segments. In the direction [`Fill`](crate::Fill)
     /// that copies nothing.
     #[inline]
@@ -196,6 +202,23 @@ impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
     fn into_parts(self) -> Parts<B, D> {
         // SAFETY: `self` is forgotten, so the parts are taken once.
         unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).0) }
+    }
+}
+
+impl<A: Deref, B: Deref, D> Mapped<(A, B), D> {
+    /// The contents of both buffers.
+    pub fn pair(&self) -> (&A::Target, &B::Target) {
+        // SAFETY: always initialised.
+        let (first, second) = unsafe { self.0.buffer.assume_init_ref() };
+        (first, second)
+    }
+}
+
+impl<A: DerefMut, B: DerefMut, D> Mapped<(A, B), D> {
+    /// The contents of both buffers, to change.
+    pub fn pair_mut(&mut self) -> (&mut A::Target, &mut B::Target) {
+        let (first, second) = self.0.borrow().1;
+        (first, second)
     }
 }
 

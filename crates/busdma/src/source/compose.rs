@@ -1,7 +1,9 @@
 //! Sources made of other sources.
 
 use alloc::vec::Vec;
-use core::ops::{Range, RangeBounds};
+use core::ops::{Deref, DerefMut, Range, RangeBounds};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Buffer, BufferMut, Fragment, Source, total_len};
 use crate::{Rejected, support::within};
@@ -41,7 +43,17 @@ impl<A: Source, B: Source> Source for (A, B) {
     }
 }
 
+/// `None` has no bytes, as in a header that may have a payload.
+impl<S: Source> Source for Option<S> {
+    #[inline]
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        self.iter_mut().flat_map(S::fragments)
+    }
+}
+
 /// A range of bytes within another source, such as the filled part of a packet buffer.
+///
+/// It dereferences to those bytes, if the source does to its own.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part<S> {
     whole: S,
@@ -77,6 +89,20 @@ impl<S: Source> Source for Part<S> {
     }
 }
 
+impl<S: Deref<Target: IntoBytes + Immutable>> Deref for Part<S> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &(*self.whole).as_bytes()[self.range.clone()]
+    }
+}
+
+impl<S: DerefMut<Target: FromBytes + IntoBytes + Immutable>> DerefMut for Part<S> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut (*self.whole).as_mut_bytes()[self.range.clone()]
+    }
+}
+
 /// Leaves out the first `skip` bytes, and all but the next `keep`.
 #[inline]
 pub(super) fn clip(
@@ -100,6 +126,8 @@ macro_rules! owns_its_buffers {
         unsafe impl<B: $marker> $marker for Chain<Vec<B>> {}
         // SAFETY: as above.
         unsafe impl<A: $marker, B: $marker> $marker for (A, B) {}
+        // SAFETY: as above.
+        unsafe impl<B: $marker> $marker for Option<B> {}
         // SAFETY: as above, or parts of them.
         unsafe impl<B: $marker> $marker for Part<B> {}
     };

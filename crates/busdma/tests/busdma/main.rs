@@ -7,6 +7,7 @@ mod iommu;
 mod items;
 mod loads;
 mod memory;
+mod packets;
 mod panics;
 mod port;
 mod properties;

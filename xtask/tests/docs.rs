@@ -33,6 +33,22 @@ fn the_tutorials_code_is_the_code_that_is_tested() {
 }
 
 #[test]
+fn the_network_pages_code_is_the_drivers() {
+    let unindented = |text: &str| Vec::from_iter(text.lines().map(str::trim)).join("\n");
+    let page = read("docs/network.md");
+    let blocks = Vec::from_iter(enclosed(&page, "```rust\n", "```"));
+    assert!(!blocks.is_empty());
+    for block in blocks {
+        let (label, code) = block.split_once('\n').unwrap();
+        let file = Path::new("examples/network").join(label.trim_start_matches("// "));
+        assert!(
+            unindented(&read(file)).contains(&unindented(code)),
+            "{block}"
+        );
+    }
+}
+
+#[test]
 fn the_readme_lists_every_page() {
     let readme = read("README.md");
     for page in pages() {

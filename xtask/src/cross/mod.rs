@@ -29,14 +29,16 @@ const RARE_CPUS: [&str; 2] = [
     "powerpc64le-unknown-linux-gnu",
 ];
 /// Each `no_std` crate, with all its features that need no `std`.
-const CRATES: [(&str, &[&str]); 6] = [
+const CRATES: [(&str, &[&str]); 8] = [
     ("kthread", &["conformance", "linkme"]),
     (
         "busdma",
         &["bytes", "conformance", "embedded-dma", "kthread"],
     ),
     ("busdma-device", &["kthread", "pci"]),
+    ("busdma-ring", &[]),
     ("busdma-nvme", &[]),
+    ("busdma-e1000", &[]),
     ("busdma-adapters", &["dma-api", "virtio-drivers"]),
     ("busdma-capi", &[]),
 ];

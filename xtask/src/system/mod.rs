@@ -3,6 +3,7 @@
 mod bare_metal;
 mod c;
 mod checker;
+mod network;
 mod vfio;
 
 use anyhow::Result;
@@ -31,6 +32,8 @@ enum Suite {
     C,
     /// `busdma check` on the tutorial, and on the drivers with both of its flags
     Checker,
+    /// The network driver in Rust, with TCP between two cards on every machine
+    Network,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -43,6 +46,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Suite::BareMetal => bare_metal::run(options.install),
         Suite::C => c::run(options.install),
         Suite::Checker => checker::run(options.install),
+        Suite::Network => network::run(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
 }

@@ -1,6 +1,6 @@
 //! What a bus has done so far.
 
-use core::{cell::Cell, fmt, sync::atomic::Ordering::Relaxed};
+use core::{cell::Cell, fmt, ptr::NonNull, sync::atomic::Ordering::Relaxed};
 
 use crate::{
     port::{Lock, Platform},
@@ -63,13 +63,15 @@ impl fmt::Display for BounceSpace {
 type Sums = [u64; 3];
 
 /// One map's share of the totals, so that a load writes no shared cache line.
-#[derive(Default)]
 #[repr(C)]
 pub(crate) struct Tally {
     /// These two are under the lock.
     link: Link<Self>,
     collected: Cell<Sums>,
-    counts: [Count; 3],
+    /// It lives for as long as the tally is in a census.
+    bounced: Option<NonNull<Count>>,
+    loads: Count,
+    segments: Count,
 }
 
 impl Linked for Tally {
@@ -79,15 +81,22 @@ impl Linked for Tally {
 }
 
 impl Tally {
-    #[inline(always)]
-    pub(crate) fn count_load(&self, segments: usize) {
-        self.counts[0].add(1);
-        self.counts[1].add(segments as u64);
+    #[inline]
+    pub(crate) fn new(bounced: Option<NonNull<Count>>) -> Self {
+        let (link, collected, loads, segments) = Default::default();
+        Self {
+            link,
+            collected,
+            bounced,
+            loads,
+            segments,
+        }
     }
 
     #[inline(always)]
-    pub(crate) fn count_bounced(&self, bytes: usize) {
-        self.counts[2].add(bytes as u64);
+    pub(crate) fn count_load(&self, segments: usize) {
+        self.loads.add(1);
+        self.segments.add(segments as u64);
     }
 }
 
@@ -157,7 +166,9 @@ impl Census {
 
     #[inline]
     fn collect(&self, tally: &Tally) {
-        let now = tally.counts.each_ref().map(Count::get);
+        // SAFETY: see the field.
+        let bounced = tally.bounced.map_or(0, |it| unsafe { it.as_ref() }.get());
+        let now = [tally.loads.get(), tally.segments.get(), bounced];
         let (before, sums) = (tally.collected.replace(now), self.sums.get());
         (self.sums).set(core::array::from_fn(|i| {
             sums[i].wrapping_add(now[i].wrapping_sub(before[i]))
@@ -167,14 +178,14 @@ impl Census {
 
 /// A count with one writer, which therefore needs no locked instruction.
 #[derive(Default)]
-struct Count(
+pub(crate) struct Count(
     #[cfg(target_has_atomic = "64")] core::sync::atomic::AtomicU64,
     #[cfg(not(target_has_atomic = "64"))] [core::sync::atomic::AtomicU32; 2],
 );
 
 impl Count {
     #[inline]
-    fn add(&self, amount: u64) {
+    pub(crate) fn add(&self, amount: u64) {
         let sum = self.get().wrapping_add(amount);
         #[cfg(target_has_atomic = "64")]
         self.0.store(sum, Relaxed);

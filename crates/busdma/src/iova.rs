@@ -32,6 +32,8 @@ const BOOKS_A_DOMAIN: usize = 32;
 pub(crate) struct Range {
     pub(crate) start: u64,
     size: u64,
+    /// The index of the stack that it is kept on, if there is one.
+    stack: usize,
     /// Its node, while that is not in the tree.
     node: Option<Box<Node>>,
     next: Stack,
@@ -43,7 +45,8 @@ struct Stack(Option<Box<Range>>);
 impl Stack {
     #[inline]
     fn push(&mut self, mut range: Box<Range>) {
-        range.next.0 = self.0.take();
+        // A range that is on no stack has nothing after it.
+        core::mem::forget(core::mem::replace(&mut range.next.0, self.0.take()));
         self.0 = Some(range);
     }
 
@@ -96,6 +99,7 @@ fn new_books() -> Result<Box<Range>, Error> {
     try_box(Range {
         start: 0,
         size: 0,
+        stack: 0,
         node: Some(Node::spare()?),
         next: Stack::default(),
     })
@@ -133,8 +137,7 @@ impl Addresses<'_> {
         let (class, _) = size_class(shape.size >> self.0.page_shift);
         let index = class + usize::from(self.goes_high(reach)) * SIZES;
         let suits = |range: &Range| {
-            let last = (range.start + (range.size - 1)).min(reach.up_to);
-            shape.place(range.start, last) == Some(range.start)
+            range.start + (shape.size - 1) <= reach.up_to && shape.allows(range.start)
         };
         let kept = self.lock(|books| {
             let stack = books.kept.get_mut(index).filter(|_| class < SIZES)?;
@@ -165,7 +168,10 @@ impl Addresses<'_> {
             };
             node = match high.or_else(|node| claim(0, node)) {
                 Ok(start) => {
-                    (range.start, range.size) = (start, size);
+                    let is_kept = class < SIZES && size == pages << self.0.page_shift;
+                    let stack = class + usize::from(start >= LOW_SPACE) * SIZES;
+                    (range.start, range.size, range.stack) =
+                        (start, size, if is_kept { stack } else { usize::MAX });
                     return Ok(range);
                 }
                 Err(node) => node,
@@ -186,12 +192,9 @@ impl Addresses<'_> {
     /// Nothing is mapped in the range. To retire one instead, drop it.
     #[inline]
     pub(crate) fn give_back(self, mut range: Box<Range>) {
-        let pages = range.size >> self.0.page_shift;
-        let (class, rounded) = size_class(pages);
-        self.lock(|books| {
-            if class < SIZES && rounded == pages {
-                books.kept[class + usize::from(range.start >= LOW_SPACE) * SIZES].push(range);
-            } else {
+        self.lock(|books| match books.kept.get_mut(range.stack) {
+            Some(stack) => stack.push(range),
+            None => {
                 range.node = books.taken.remove(range.start);
                 books.blank.push(range);
             }

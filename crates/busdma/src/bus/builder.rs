@@ -34,7 +34,7 @@ struct Settings {
     usable: Ranges,
     reserved: Ranges,
     observer: Option<Arc<Box<dyn Observer>>>,
-    listener: Option<Box<Listener>>,
+    listener: Option<Listener>,
     on_ready: Option<Box<OnReady>>,
 }
 
@@ -102,7 +102,9 @@ impl BusBuilder {
         self.try_set(|settings| {
             let observer = try_arc(try_box(observer)? as Box<dyn Observer>)?;
             settings.observer = Some(observer.clone());
-            settings.listener = Some(try_box(move |decision: &_| observer.decided(decision))?);
+            settings.listener = Some(Listener::new(try_box(move |decision: &_| {
+                observer.decided(decision)
+            })?));
             Ok(())
         })
     }

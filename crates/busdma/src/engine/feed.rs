@@ -51,40 +51,40 @@ impl ListRoom {
     pub(crate) const fn new() -> Self {
         Self([const { MaybeUninit::uninit() }; LONGEST_LIST])
     }
-}
 
-impl<'a> Feed<'a> {
-    /// The form of `source` that costs least, and what that form leaves to the terms.
+    /// The source as a list, if it is a short one in the kernel's memory, and what that leaves to the terms.
     #[inline(always)]
-    pub(crate) fn of(
-        source: &'a mut impl Source,
-        ListRoom(room): &'a mut ListRoom,
-    ) -> (Self, Terms) {
-        let (mut count, mut terms) = (0, Terms::OWN_LINES);
+    pub(crate) fn list(&mut self, source: &mut impl Source) -> Option<(Feed<'_>, Terms)> {
+        let (mut count, mut own_lines) = (0, false);
         let mut fragments = source.fragments();
         // Most sources' types say that they are one fragment, and the compiler then drops the list.
         let is_one = fragments.size_hint() == (1, Some(1));
-        let listed = fragments.try_for_each(|fragment| {
+        fragments.try_for_each(|fragment| {
             let (Place::Virtual(pointer), len) = (fragment.place, fragment.len()) else {
                 return None;
             };
             let address = pointer.expose_provenance();
-            room.get_mut(count)?.write(Piece { address, len });
+            self.0.get_mut(count)?.write(Piece { address, len });
+            own_lines = fragment.owns_lines && (own_lines || count == 0);
             count += 1;
-            if !fragment.owns_lines {
-                terms = Terms::empty();
-            }
             Some(())
-        });
-        drop(fragments);
+        })?;
+        let terms = if own_lines {
+            Terms::OWN_LINES
+        } else {
+            Terms::empty()
+        };
         // SAFETY: so many pieces have been written.
-        match unsafe { slice::from_raw_parts(room.as_ptr().cast(), count) } {
-            _ if listed.is_none() => (Self::Any(source), Terms::empty()),
-            &[piece] if is_one => (Self::One(piece), terms),
-            pieces => (Self::List(pieces), terms),
-        }
+        Some(
+            match unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), count) } {
+                &[piece] if is_one => (Feed::One(piece), terms),
+                pieces => (Feed::List(pieces), terms),
+            },
+        )
     }
+}
 
+impl Feed<'_> {
     /// # Safety
     ///
     /// As for [`Engine`]. The terms are not [`BEHIND`](Terms::BEHIND).
@@ -98,6 +98,9 @@ impl<'a> Feed<'a> {
         // SAFETY: the caller's promise.
         unsafe {
             match self {
+                Self::One(piece) if terms.contains(Terms::SYNC) => {
+                    engine.load_and_sync_one(mapping, piece, terms)
+                }
                 Self::One(piece) => engine.load_one(mapping, piece, terms),
                 Self::List(pieces) => engine.load_list(mapping, pieces, terms),
                 Self::Any(source) => engine.load_any(mapping, &mut Self::Any(source), terms),
@@ -132,11 +135,9 @@ pub(super) enum Spans<'a> {
 }
 
 impl Feed<'_> {
-    /// Shows `visit` the fragments, less the first `skipped` of a list.
     #[inline(always)]
     pub(super) fn walk<T>(
         &mut self,
-        skipped: usize,
         mut visit: impl FnMut(Spans<'_>) -> Result<T, Stop>,
     ) -> Result<T, Stop> {
         let pieces = match self {
@@ -148,22 +149,20 @@ impl Feed<'_> {
                 return outcome;
             }
         };
-        visit(Spans::List(
-            pieces.get(skipped..).unwrap_or_default().iter(),
-        ))
+        visit(Spans::List(pieces.iter()))
     }
 
     /// It saturates.
     pub(super) fn total_len(&mut self) -> usize {
         let sum = |spans: Spans<'_>| Ok(spans.fold(0, |sum, it| it.len.saturating_add(sum)));
-        self.walk(0, sum).unwrap_or(0)
+        self.walk(sum).unwrap_or(0)
     }
 }
 
 impl Iterator for Spans<'_> {
     type Item = Span;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<Span> {
         loop {
             let span = match self {
@@ -181,6 +180,17 @@ impl Piece {
     #[inline(always)]
     pub(super) fn translate(self, platform: &(impl Platform + ?Sized)) -> Option<Run> {
         platform.translate(ptr::with_exposed_provenance(self.address), self.len)
+    }
+
+    #[inline(always)]
+    pub(super) fn rest_of_page(self, platform: &impl Platform) -> usize {
+        platform.page_size() - (self.address & (platform.page_size() - 1))
+    }
+
+    /// Whether either end lies inside a cache line. `line_mask` is 0 if that is no harm.
+    #[inline(always)]
+    pub(super) fn shares_a_line(self, line_mask: usize) -> bool {
+        (self.address | self.len) & line_mask != 0
     }
 
     #[inline(always)]
@@ -277,7 +287,7 @@ impl Span {
         }
     }
 
-    /// Whether either end lies inside a cache line that others use. `line_mask` is 0 if that is no harm.
+    /// As for a [`Piece`], unless the lines are its own.
     #[inline(always)]
     pub(super) fn shares_a_line(&self, line_mask: usize) -> bool {
         (self.address as usize | self.len) & line_mask != 0 && !self.owns_lines

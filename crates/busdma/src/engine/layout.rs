@@ -25,8 +25,7 @@ pub(super) struct Layout {
     grain: u64,
     keeps_offsets: bool,
     coalesces: bool,
-    /// Whether a cut that a limit forces is moved back to the edge of a page.
-    cuts_at_pages: bool,
+    cuts: Cuts,
     /// Whether any bytes may join the last ones' segment. Those that follow them in memory always may.
     joinable: bool,
     source_end: u64,
@@ -52,7 +51,7 @@ impl Layout {
             grain: grain as u64,
             keeps_offsets: limits.keep_page_offset || (at_pages && limits.prefers_page_offsets()),
             coalesces: policy.extent == Extent::Coalesced,
-            cuts_at_pages: at_pages,
+            cuts: policy.cuts,
             joinable: false,
             source_end: 0,
         }
@@ -109,12 +108,6 @@ impl Layout {
             }
             if !joins {
                 cause = cause_of_limit(rules, room);
-                if used == 0 && len == room && self.repeats_every(rules, room) {
-                    while window.min(left) - len > room {
-                        packer.begin(start + len as u64, room, offset + at + len, || cause)?;
-                        len += room;
-                    }
-                }
             }
             self.record(original, offset + at, len, at != bytes.start);
             (at, self.size) = (at + len, self.size + len as u64);
@@ -168,26 +161,19 @@ impl Layout {
 
     /// How many of the bytes at `source` go into a segment that has `room` for only some. It is 0 only
     /// for a segment that has `begun`.
-    #[inline(never)]
     fn cut(&self, rules: &Rules, source: u64, room: usize, begun: bool) -> usize {
         let limits = &rules.limits;
-        let (from, mask) = match self.cuts_at_pages && limits.room_at(0) >= limits.page_size {
-            true if self.keeps_offsets => (self.size, limits.page_mask()),
-            true => (source, limits.page_mask()),
-            false => (self.size, limits.alignment_mask),
+        let (from, mask) = match self.cuts == Cuts::AtPages {
+            true if self.keeps_offsets && rules.cuts_at_pages => (self.size, limits.page_mask()),
+            true if !self.keeps_offsets && (rules.cuts_at_pages || begun) => {
+                (source, limits.page_mask())
+            }
+            _ => (self.size, limits.alignment_mask),
         };
         match room - at_most(room, from.wrapping_add(room as u64) & mask) {
             0 if !begun => room,
             len => len,
         }
-    }
-
-    /// Whether a full segment of `len` bytes that starts here is followed by others just like it.
-    fn repeats_every(&self, rules: &Rules, len: usize) -> bool {
-        let (limits, len) = (&rules.limits, len as u64);
-        let is_limit = len == limits.room_at(0) as u64 || len == self.grain;
-        let in_step = len.is_power_of_two() && (self.size | self.grain) & (len - 1) == 0;
-        is_limit && in_step && len > limits.alignment_mask
     }
 
     /// Notes that `len` bytes go to the end of the block. They `may_extend` the last record, if that is

@@ -3,17 +3,16 @@
 use core::{mem::MaybeUninit, ptr::NonNull};
 
 use super::{
-    Cause, Decision, Holds, Mapping, Terms,
+    Cause, Decision, Holds, Mapping, Rules, Terms,
     feed::Feed,
     layout::Layout,
     mapping::{Copy, Staging},
     packer::{Packer, Stop},
     pass::{Cuts, Extent, Pass, Policy},
-    plain::Start,
     sync,
 };
 use crate::{
-    BusAddr, Error,
+    Error, Segment,
     pool::{Need, Refusal, SLOTS_A_PAGE, Space},
     port::Platform,
     support::{OnDrop, at_most},
@@ -37,7 +36,10 @@ pub(super) struct Plan {
     terms: Terms,
     policy: Policy,
     /// The bytes of bounce space that it takes.
-    size: usize,
+    pub(super) size: usize,
+    pub(super) bounced_bytes: usize,
+    /// The address of the block that its bounced segments are in for now.
+    base: u64,
     /// Where its block may be divided, beyond what the tag's limits allow anyway. 0 for nowhere.
     grain: usize,
     /// Whether the mapping has all the plan's segments and records, and no other's.
@@ -46,15 +48,25 @@ pub(super) struct Plan {
 }
 
 impl Plan {
+    /// One that is stored, and whose bounced segments are in a block at `base`.
     #[inline(always)]
-    pub(super) fn of_one(size: usize, terms: Terms) -> Self {
-        let (is_stored, is_all_bounced) = (true, true);
+    pub(super) fn at(
+        base: u64,
+        size: usize,
+        bounced_bytes: usize,
+        is_all_bounced: bool,
+        terms: Terms,
+    ) -> Self {
+        let (policy, grain, is_stored) = (Policy::default(), 0, true);
         Self {
             terms,
+            policy,
             size,
+            bounced_bytes,
+            base,
+            grain,
             is_stored,
             is_all_bounced,
-            ..Self::default()
         }
     }
 }
@@ -70,15 +82,15 @@ struct Load<'a, 'f, P> {
     has_bounced: bool,
 }
 
-/// Takes a load up at `start`.
+/// Plans a load by the pass.
 #[inline(never)]
 pub(super) fn load(
     platform: &impl Platform,
     mapping: &mut Mapping,
     feed: &mut Feed<'_>,
     terms: Terms,
-    start: Start,
 ) -> Holds {
+    mapping.is_narrated = true;
     let mut load = Load::new(
         platform,
         mapping,
@@ -90,42 +102,118 @@ pub(super) fn load(
     );
     let holds = match load.mapping.rules().is_translated {
         true => load.translate(),
-        false => load.plan(start).and_then(|()| load.carry_out()),
+        false => load.plan().and_then(|()| load.carry_out()),
     };
     holds.unwrap_or_else(|| load.try_other_policies())
 }
 
-/// For a load whose plan is in its mapping.
-#[inline(never)]
+/// For a load whose plan is in its mapping, and whose map has no lease that suits it.
+#[inline(always)]
 pub(super) fn carry_out(
     platform: &impl Platform,
     mapping: &mut Mapping,
     feed: &mut Feed<'_>,
     plan: Plan,
 ) -> Holds {
-    let mut load = Load::new(platform, mapping, feed, plan);
-    load.carry_out().unwrap_or(Holds::empty())
+    #[inline(never)]
+    fn ask(load: &mut Load<'_, '_, impl Platform>, staging: &Staging) -> Holds {
+        match (load.ask_the_pool(staging), load.mapping.failure) {
+            // Another policy may take less.
+            (None, Error::PoolTooSmall { .. }) => {
+                self::load(load.platform, load.mapping, load.feed, load.plan.terms)
+            }
+            (holds, _) => holds.unwrap_or(Holds::empty()),
+        }
+    }
+    match mapping.staging() {
+        Some(staging) if joins_the_queue(mapping.rules(), &plan) => {
+            staging.defer(plan, Need::whole(plan.size))
+        }
+        Some(staging) => ask(&mut Load::new(platform, mapping, feed, plan), staging),
+        None => Holds::empty(),
+    }
 }
 
+/// Whether a load need not ask before it waits. There is room for any one page, or its tag would have
+/// no waiters.
+#[inline(always)]
+fn joins_the_queue(rules: &Rules, plan: &Plan) -> bool {
+    plan.terms.contains(Terms::MAY_WAIT)
+        && plan.size <= rules.limits.page_size
+        && rules.account.has_waiters()
+}
+
+#[inline(always)]
 pub(super) fn resume(
     platform: &impl Platform,
     mapping: &mut Mapping,
     feed: &mut Feed<'_>,
     sync: Terms,
 ) -> Holds {
+    #[inline(never)]
+    fn otherwise(load: &mut Load<'_, '_, impl Platform>, staging: &Staging) -> Option<Holds> {
+        match staging.claim.space() {
+            Some(space) => load.occupy_with_care(staging, space),
+            None if load.plan.size != 0 => load.refuse(Refusal::Hopeless, load.plan.size),
+            None if load.mapping.rules().is_translated => load.translate(),
+            None => load.carry_out(),
+        }
+    }
     let (rules, Some(staging)) = (mapping.rules(), mapping.staging()) else {
         return Holds::empty();
     };
-    let (mut plan, need) = staging.deferred.get();
+    let mut plan = staging.deferred.get();
     plan.terms = (plan.terms - Terms::BEHIND - Terms::MAY_WAIT) | sync;
-    let mut load = Load::new(platform, mapping, feed, plan);
-    let holds = match staging.move_in(rules) {
-        Some(space) => load.occupy(staging, space),
-        None if need.whole != 0 => load.refuse(Refusal::Hopeless, need.whole),
-        None if rules.is_translated => load.translate(),
-        None => load.carry_out(),
-    };
-    holds.unwrap_or(Holds::empty())
+    match staging.move_in(rules) {
+        Some(space) if plan.fits_as_it_is(rules, space) => plan.settle(platform, mapping, staging),
+        _ => otherwise(&mut Load::new(platform, mapping, feed, plan), staging)
+            .unwrap_or(Holds::empty()),
+    }
+}
+
+impl Plan {
+    /// Whether moving in takes no more than adding an address to the segments.
+    #[inline(always)]
+    fn fits_as_it_is(&self, rules: &Rules, space: Space) -> bool {
+        self.is_stored && self.grain == 0 && !space.scattered && !rules.is_translated
+    }
+
+    /// Completes such a load.
+    #[inline(always)]
+    fn settle(&self, platform: &impl Platform, mapping: &mut Mapping, staging: &Staging) -> Holds {
+        let shift = staging.block.get().address.wrapping_sub(self.base);
+        match mapping.segments.as_mut_slice() {
+            [only] => only.addr.0 = only.addr.0.wrapping_add(shift),
+            all if self.is_all_bounced => all
+                .iter_mut()
+                .for_each(|it| it.addr.0 = it.addr.0.wrapping_add(shift)),
+            some => relocate(some, staging.copies(), &mut |address| {
+                address.wrapping_add(shift)
+            }),
+        }
+        staging.bounced.add(self.bounced_bytes as u64);
+        sync::complete(platform, mapping, mapping.rules().bounced(), self.terms)
+    }
+}
+
+/// Moves the segments that `copies` are for, in order.
+#[inline(never)]
+fn relocate(segments: &mut [Segment], mut copies: &[Copy], moved: &mut impl FnMut(u64) -> u64) {
+    let mut offset = 0;
+    for segment in segments {
+        while let [copy, later @ ..] = copies
+            && copy.load_offset + copy.len as usize <= offset
+        {
+            copies = later;
+        }
+        if copies
+            .first()
+            .is_some_and(|copy| copy.load_offset <= offset)
+        {
+            segment.addr.0 = moved(segment.addr.0);
+        }
+        offset += segment.len;
+    }
 }
 
 impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
@@ -189,20 +277,20 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     }
 
     #[inline(always)]
-    fn plan(&mut self, start: Start) -> Option<()> {
+    fn plan(&mut self) -> Option<()> {
         let own_copies = self.mapping.staging().map(|it| it.own_copies);
-        self.plan_into(own_copies.unwrap_or(NonNull::from(&[][..])), start)
+        self.plan_into(own_copies.unwrap_or(NonNull::from(&[][..])))
     }
 
     #[inline(never)]
     fn plan_again(&mut self, grain: usize) -> Option<()> {
         self.mapping.rules().report(|| Decision::Retry);
-        self.plan.grain = grain;
-        self.plan(Start::default())
+        (self.plan.grain, self.mapping.is_narrated) = (grain, true);
+        self.plan()
     }
 
     #[inline(never)]
-    fn plan_into(&mut self, room: NonNull<[MaybeUninit<Copy>]>, start: Start) -> Option<()> {
+    fn plan_into(&mut self, room: NonNull<[MaybeUninit<Copy>]>) -> Option<()> {
         let (rules, staging, policy) = (
             self.mapping.rules(),
             self.mapping.staging(),
@@ -213,17 +301,18 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             rules,
             policy,
             line_mask: rules.guarded_line(self.plan.terms),
-            packer: Packer::new(rules, &mut self.mapping.segments, start.segments),
+            packer: Packer::new(rules, &mut self.mapping.segments),
             // SAFETY: the room is the mapping's own, or that of a block which it holds.
             layout: unsafe { Layout::new(rules, policy, self.plan.grain, room) },
             ragged: self.ragged,
         };
-        let outcome = self.feed.walk(start.pieces, |spans| pass.run(spans, start));
+        let outcome = self.feed.walk(|spans| pass.run(spans));
         let Pass { layout, ragged, .. } = pass;
         (self.ragged, self.plan.is_stored) = (ragged, false);
         self.has_bounced |= layout.size != 0;
         let len = outcome.map_or_else(|stop| self.stop(stop), Some)?;
-        self.plan.size = at_most(usize::MAX, layout.size);
+        (self.plan.size, self.plan.base) = (at_most(usize::MAX, layout.size), 0);
+        self.plan.bounced_bytes = layout.bounced_bytes;
         self.plan.is_all_bounced = layout.bounced_bytes == len;
         self.plan.is_stored = layout.copies <= room.len();
         if !self.plan.is_stored || room.len() > staging.map_or(0, |it| it.own_copies.len()) {
@@ -234,36 +323,30 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             staging
                 .copies
                 .set(NonNull::slice_from_raw_parts(room.cast(), layout.copies));
-            staging.bounced_bytes.set(layout.bounced_bytes);
         }
         Some(())
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn carry_out(&mut self) -> Option<Holds> {
-        let (rules, terms) = (self.mapping.rules(), self.plan.terms);
+        let (rules, plan) = (self.mapping.rules(), &self.plan);
+        let is_behind = plan.terms.contains(Terms::BEHIND);
+        let may_renew = plan.is_stored && !is_behind && !rules.is_translated;
         match self.mapping.staging() {
-            _ if self.plan.size == 0 && terms.contains(Terms::BEHIND) => self.wait(Need::default()),
-            _ if self.plan.size == 0 => Some(sync::complete(
+            _ if plan.size == 0 && is_behind => self.wait(Need::default()),
+            _ if plan.size == 0 => Some(sync::complete(
                 self.platform,
                 self.mapping,
-                rules.in_place(terms),
-                terms,
+                rules.in_place(plan.terms),
+                plan.terms,
             )),
-            Some(staging) if self.is_simple() && staging.renew_lease(self.plan.size) => {
+            Some(staging) if may_renew && staging.renew_lease(plan.size) => {
                 Some(self.settle(staging))
             }
+            Some(_) if joins_the_queue(rules, plan) => self.wait(Need::whole(plan.size)),
             Some(staging) => self.ask_the_pool(staging),
             None => self.stop(Stop::Inconsistent),
         }
-    }
-
-    /// Whether moving into one extent takes no more than adding its address to the segments.
-    #[inline(always)]
-    fn is_simple(&self) -> bool {
-        self.plan.is_stored
-            && !self.plan.terms.contains(Terms::BEHIND)
-            && !self.mapping.rules().is_translated
     }
 
     #[inline(never)]
@@ -274,12 +357,9 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let is_behind = terms.contains(Terms::BEHIND);
         if need.whole > rules.limits.page_size {
             if !is_behind && pool.take_whole(claim, need.whole) {
-                return self.occupy(staging, staging.move_in(rules)?);
+                return self.occupy(staging);
             }
             self.find_grain(&mut need);
-        } else if may_wait && account.has_waiters() {
-            // There is room for any one page, or they would not be waiting.
-            return self.wait(need);
         }
         let take = || match is_behind {
             true => Err(pool.prospects(account, need)),
@@ -291,7 +371,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             outcome = take();
         }
         match outcome {
-            Ok(()) => self.occupy(staging, staging.move_in(rules)?),
+            Ok(()) => self.occupy(staging),
             Err(Refusal::Busy) => self.wait(need),
             Err(refusal) => self.refuse(refusal, need.whole),
         }
@@ -340,17 +420,22 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let Some(staging) = staging else {
             return self.refuse(Refusal::Busy, need.whole);
         };
-        staging.deferred.set((self.plan, need));
-        Some(Holds::PLAN)
+        Some(staging.defer(self.plan, need))
     }
 
     /// Completes a load in the space that it has just been given.
-    #[inline(always)]
-    fn occupy(&mut self, staging: &Staging, space: Space) -> Option<Holds> {
-        match self.is_simple() && self.plan.grain == 0 && !space.scattered {
-            true => Some(self.settle(staging)),
-            false => self.occupy_with_care(staging, space),
+    #[inline(never)]
+    fn occupy(&mut self, staging: &Staging) -> Option<Holds> {
+        let rules = self.mapping.rules();
+        match staging.move_in(rules)? {
+            space if self.plan.fits_as_it_is(rules, space) => Some(self.settle(staging)),
+            space => self.occupy_with_care(staging, space),
         }
+    }
+
+    #[inline(never)]
+    fn settle(&mut self, staging: &Staging) -> Holds {
+        self.plan.settle(self.platform, self.mapping, staging)
     }
 
     #[inline(never)]
@@ -363,70 +448,34 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             let notes = NonNull::slice_from_raw_parts(notes.cast(), notes.len());
             self.plan.grain = 0;
             rules.report(|| Decision::Retry);
-            self.plan_into(notes, Start::default())?;
+            self.plan_into(notes)?;
             // A source is a safe trait, so its second answer is not trusted to match its first.
             if !self.plan.is_stored || !(1..=space.first.len()).contains(&self.plan.size) {
                 return self.stop(Stop::Inconsistent);
             }
         }
-        let mut holds = rules.bounced();
+        let (mut holds, mut cursor, mut mapped_at) = (rules.bounced(), space.cursor(), None);
         if let Some(translator) = &rules.backend().translator {
-            let base = translator.map_space(self.mapping, space, self.plan.terms)?;
-            self.relocate(staging, |offset| base + offset);
+            mapped_at = Some(translator.map_space(self.mapping, space, self.plan.terms)?);
             holds |= Holds::IOMMU_ENTRIES;
-        } else {
-            let mut cursor = space.cursor();
-            self.relocate(staging, |offset| {
-                let (extent, within) = cursor.seek(offset as usize);
-                extent.address() + within as u64
-            });
         }
+        relocate(
+            self.mapping.segments.as_mut_slice(),
+            staging.copies(),
+            &mut |address| {
+                let offset = address.wrapping_sub(self.plan.base);
+                let (extent, within) = cursor.seek(offset as usize);
+                mapped_at.map_or(extent.address() + within as u64, |base| base + offset)
+            },
+        );
         undo.disarm();
+        staging.bounced.add(self.plan.bounced_bytes as u64);
         Some(sync::complete(
             self.platform,
             self.mapping,
             holds,
             self.plan.terms,
         ))
-    }
-
-    /// Completes a load in its block, which is one extent.
-    #[inline(always)]
-    fn settle(&mut self, staging: &Staging) -> Holds {
-        let base = staging.block.get().address;
-        self.relocate(staging, |offset| base + offset);
-        sync::complete(
-            self.platform,
-            self.mapping,
-            self.mapping.rules().bounced(),
-            self.plan.terms,
-        )
-    }
-
-    /// Turns the bounced segments' offsets into addresses, in order.
-    #[inline(always)]
-    fn relocate(&mut self, staging: &Staging, mut address_of: impl FnMut(u64) -> u64) {
-        let segments = self.mapping.segments.as_mut_slice();
-        if self.plan.is_all_bounced {
-            return segments
-                .iter_mut()
-                .for_each(|it| it.addr = BusAddr(address_of(it.addr.0)));
-        }
-        let (mut copies, mut offset) = (staging.copies(), 0);
-        for segment in segments {
-            while let [copy, later @ ..] = copies
-                && copy.load_offset + copy.len as usize <= offset
-            {
-                copies = later;
-            }
-            if copies
-                .first()
-                .is_some_and(|copy| copy.load_offset <= offset)
-            {
-                segment.addr = BusAddr(address_of(segment.addr.0));
-            }
-            offset += segment.len;
-        }
     }
 
     #[cold]

@@ -3,10 +3,12 @@
 use alloc::boxed::Box;
 use core::{cell::Cell, mem::MaybeUninit, ptr::NonNull, task::Waker};
 
-use super::{Holds, Rules, load::Plan, packer::SegmentList};
+use super::{Holds, Rules, Terms, load::Plan, packer::SegmentList};
 use crate::{
-    Error, Segment, iova,
-    pool::{Claim, Need, Note, Space, Waiter},
+    Error, Segment,
+    counters::Count,
+    iova,
+    pool::{Claim, Job, Need, Note, Space, Waiter},
     support::heap::{try_box, try_uninit},
 };
 
@@ -33,6 +35,8 @@ pub(crate) struct Mapping {
     pub(super) addresses: Option<(Box<iova::Range>, usize)>,
     /// Whether the map counts in the pool's demand.
     has_demand: bool,
+    /// Whether the listener has heard of the load's decisions already.
+    pub(crate) is_narrated: bool,
     /// Why the last load that failed did.
     pub(crate) failure: Error,
 }
@@ -45,11 +49,12 @@ pub(super) struct Staging {
     pub(super) block: Cell<Block>,
     /// Those of the current load: in `own_copies`, or if they are too many, in the block's notes.
     pub(super) copies: Cell<NonNull<[Copy]>>,
-    pub(super) bounced_bytes: Cell<usize>,
+    /// The bytes of all its loads. Any thread may read this.
+    pub(super) bounced: Count,
     /// A leaked box.
     pub(super) own_copies: NonNull<[MaybeUninit<Copy>]>,
     /// While the load waits.
-    pub(super) deferred: Cell<(Plan, Need)>,
+    pub(super) deferred: Cell<Plan>,
 }
 
 #[derive(Clone, Copy)]
@@ -63,6 +68,13 @@ pub(super) struct Block {
     spread: usize,
 }
 
+impl Block {
+    #[inline(always)]
+    pub(super) fn has_been_given(self) -> bool {
+        self.spread != 0
+    }
+}
+
 impl Staging {
     /// Takes the last load's block again, if the pool has let the map keep it and it suits.
     #[inline(always)]
@@ -72,7 +84,7 @@ impl Staging {
     }
 
     /// Moves into the space that the claim has just been given, if it has.
-    #[inline]
+    #[inline(always)]
     pub(super) fn move_in(&self, rules: &Rules) -> Option<Space> {
         let space = self.claim.space()?;
         let spread = space.first.len().min(rules.limits.page_size);
@@ -89,6 +101,14 @@ impl Staging {
         // SAFETY: the load has no segments there yet.
         unsafe { rules.pool().scrub(&self.claim, space) };
         Some(space)
+    }
+
+    /// Keeps a plan while its load waits for `need`.
+    #[inline(always)]
+    pub(super) fn defer(&self, plan: Plan, need: Need) -> Holds {
+        self.deferred.set(plan);
+        self.claim.set_need(need);
+        Holds::PLAN
     }
 
     #[inline(always)]
@@ -127,6 +147,7 @@ impl Mapping {
             staging: None,
             addresses: None,
             has_demand: false,
+            is_narrated: false,
             failure: Error::NotLoaded,
         };
         if !rules.may_bounce {
@@ -143,7 +164,7 @@ impl Mapping {
                 spread: 0,
             }),
             copies: Cell::new(NonNull::from(&[][..])),
-            bounced_bytes: Cell::new(0),
+            bounced: Count::default(),
             own_copies: NonNull::from(&[][..]),
             deferred: Cell::default(),
         })?;
@@ -170,25 +191,42 @@ impl Mapping {
         self.staging().map_or(&[], Staging::copies)
     }
 
-    /// The load holds bounce space.
-    #[inline(always)]
-    pub(crate) fn bounced_bytes(&self) -> usize {
-        self.staging().map_or(0, |it| it.bounced_bytes.get())
+    /// The count of bounced bytes. It lives as long as the mapping.
+    #[inline]
+    pub(crate) fn bounced(&self) -> Option<NonNull<Count>> {
+        self.staging().map(|it| NonNull::from(&it.bounced))
+    }
+
+    /// Tells the listener, if there is one, what a load has come to.
+    pub(crate) fn narrate(&mut self, holds: Holds, terms: Terms) {
+        if let Some(listener) = &self.rules().backend().listener {
+            (listener.narrate)(self, holds, terms);
+        }
     }
 
     /// Gives back what a load holds. A waiter that this serves is woken.
     #[inline(always)]
     pub(crate) fn release(&mut self, holds: Holds) {
-        let rules = self.rules();
-        if holds.contains(Holds::IOMMU_ENTRIES)
-            && let Some(translator) = &rules.backend().translator
-        {
-            translator.unmap(self);
+        #[inline(never)]
+        fn unmap(mapping: &mut Mapping, holds: Holds) {
+            if let Some(translator) = &mapping.rules().backend().translator {
+                translator.unmap(mapping);
+            }
+            mapping.release_space(holds);
         }
-        if holds.contains(Holds::BOUNCE_SPACE)
-            && let Some(staging) = self.staging()
+        match holds.contains(Holds::IOMMU_ENTRIES) {
+            true => unmap(self, holds),
+            false => self.release_space(holds),
+        }
+    }
+
+    #[inline(always)]
+    fn release_space(&self, holds: Holds) {
+        if let Some(staging) = self
+            .staging()
+            .filter(|_| holds.contains(Holds::BOUNCE_SPACE))
         {
-            staging.release(rules);
+            staging.release(self.rules());
         }
     }
 
@@ -240,8 +278,11 @@ pub(crate) struct Turn<'a>(&'a Rules, &'a Staging);
 
 impl Turn<'_> {
     #[inline]
-    pub(crate) fn enqueue(self, waiter: Option<Waiter>) {
-        (self.0.pool()).enqueue(&self.1.claim, self.1.deferred.get().1, waiter);
+    pub(crate) fn enqueue(self, callback: Option<Job>) {
+        if let Some(job) = callback {
+            self.1.claim.set_callback(job);
+        }
+        self.0.pool().enqueue(&self.1.claim);
     }
 
     #[inline]
@@ -255,7 +296,7 @@ impl Turn<'_> {
         self.0.pool().end_deferral(&self.1.claim);
     }
 
-    pub(crate) fn cancel(self, unwanted: &mut Option<Waiter>) {
+    pub(crate) fn cancel(self, unwanted: &mut Waiter) {
         self.0.pool().cancel(&self.1.claim, unwanted);
     }
 }

@@ -6,8 +6,8 @@
 //! | File | Step |
 //! |---|---|
 //! | `feed` | A source's fragments, without its type |
-//! | `plain` | Runs that are segments as they stand |
-//! | `pass` | Which of the other bytes stay, and which are bounced |
+//! | `lone`, `scan` | The plan for everyday loads, which the next two would come to at more cost |
+//! | `pass` | Which bytes stay, and which are bounced, under any limits |
 //! | `layout` | Where in the block the bounced ones go |
 //! | `translated` | Laying out and mapping behind an IOMMU |
 //! | `load` | Choosing a plan, getting its block, and moving in |
@@ -17,24 +17,27 @@ mod decision;
 mod feed;
 mod layout;
 mod load;
+mod lone;
 mod mapping;
+mod narrate;
 mod packer;
 mod pass;
 mod plain;
 mod rules;
+mod scan;
 mod sync;
 mod translated;
 
 use core::ops::Range;
 
 pub use decision::{Cause, Decision};
-pub(crate) use feed::{Feed, ListRoom};
+pub(crate) use feed::{Feed, ListRoom, Piece};
 pub(crate) use mapping::Mapping;
-pub(crate) use rules::{Backend, Listener, Rules};
+pub(crate) use narrate::Listener;
+pub(crate) use rules::{Backend, Rules};
 pub(crate) use sync::{ALL, Handover};
 pub(crate) use translated::{Translation, Translator};
 
-use self::feed::Piece;
 use crate::{Direction, port::Platform};
 
 bitflags::bitflags! {
@@ -64,8 +67,10 @@ bitflags::bitflags! {
         const BOUNCE_SPACE = 1 << 1;
         const CACHE_LINES = 1 << 2;
         const IOMMU_ENTRIES = 1 << 3;
+        /// The load is one record, in a block of one extent.
+        const LONE_COPY = 1 << 4;
         /// Nothing but a plan, with which the map must now join the queue.
-        const PLAN = 1 << 4;
+        const PLAN = 1 << 5;
     }
 }
 
@@ -103,6 +108,9 @@ impl Terms {
 pub(crate) trait Engine: Platform {
     unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds;
 
+    /// The same, on terms that have [`SYNC`](Terms::SYNC). `load_one`'s do not.
+    unsafe fn load_and_sync_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds;
+
     unsafe fn load_list(&self, mapping: &mut Mapping, pieces: &[Piece], terms: Terms) -> Holds;
 
     unsafe fn load_any(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, terms: Terms) -> Holds;
@@ -122,15 +130,19 @@ pub(crate) trait Engine: Platform {
 
 impl<P: Platform> Engine for P {
     unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
-        plain::load_one(self, mapping, piece, terms)
+        lone::load::<false>(self, mapping, piece, terms)
+    }
+
+    unsafe fn load_and_sync_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
+        lone::load::<true>(self, mapping, piece, terms)
     }
 
     unsafe fn load_list(&self, mapping: &mut Mapping, pieces: &[Piece], terms: Terms) -> Holds {
-        plain::load_list(self, mapping, pieces, terms)
+        scan::load(self, mapping, pieces, terms)
     }
 
     unsafe fn load_any(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, terms: Terms) -> Holds {
-        load::load(self, mapping, feed, terms, Default::default())
+        load::load(self, mapping, feed, terms)
     }
 
     unsafe fn resume(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, sync: Terms) -> Holds {
@@ -145,7 +157,7 @@ impl<P: Platform> Engine for P {
         bytes: Range<usize>,
     ) {
         match bytes {
-            sync::ALL => sync::hand_over_all(self, mapping, holds, how),
+            sync::ALL => _ = sync::hand_over_all(self, mapping, holds, how),
             some => sync::hand_over(self, mapping, holds, how, some),
         }
     }
@@ -155,7 +167,6 @@ impl<P: Platform> Engine for P {
     }
 
     unsafe fn finish(&self, mapping: &mut Mapping, holds: Holds, len: usize) {
-        sync::take_back(self, mapping, holds, 0..len);
-        mapping.release(holds);
+        sync::finish(self, mapping, holds, len);
     }
 }

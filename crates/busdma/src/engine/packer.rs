@@ -78,10 +78,9 @@ pub(super) struct Packer<'a> {
 }
 
 impl<'a> Packer<'a> {
-    /// Goes on after the first `kept` segments of `list`, which are in place.
     #[inline(always)]
-    pub(super) fn new(rules: &'a Rules, list: &'a mut SegmentList, kept: usize) -> Self {
-        list.len = kept.min(list.len);
+    pub(super) fn new(rules: &'a Rules, list: &'a mut SegmentList) -> Self {
+        list.len = 0;
         Self {
             rules,
             list,
@@ -179,7 +178,7 @@ impl<'a> Packer<'a> {
                 break;
             }
             // A cut leaves the next segment aligned, if the limits have room for that.
-            let next = (start + room as u64) & !limits.cut_mask();
+            let next = (start + room as u64) & !rules.cut_mask;
             if next <= start {
                 last.len = room;
                 return Ok(len - (wanted - room));

@@ -4,10 +4,9 @@ use core::ops::Range;
 
 use super::{
     Cause, Decision, Rules,
-    feed::{Home, Piece, Span, Spans},
+    feed::{Span, Spans},
     layout::Layout,
     packer::{Packer, Stop},
-    plain::Start,
 };
 use crate::{port::Platform, support::at_most};
 
@@ -65,30 +64,28 @@ enum Fate {
 impl<P: Platform> Pass<'_, P> {
     /// Returns the length of the load.
     #[inline(never)]
-    pub(super) fn run(&mut self, spans: Spans<'_>, start: Start) -> Result<usize, Stop> {
-        let (mut offset, mut done) = (start.offset, start.done);
+    pub(super) fn run(&mut self, spans: Spans<'_>) -> Result<usize, Stop> {
+        let mut offset = 0_usize;
         for span in spans {
             let end = offset.checked_add(span.len);
             let end = end
                 .filter(|&end| end <= self.rules.longest_load)
                 .ok_or(Stop::TooLong)?;
-            self.add(&span, offset, core::mem::take(&mut done))?;
+            self.add(&span, offset)?;
             offset = end;
         }
         self.packer.check_count().map(|()| offset)
     }
 
-    /// Adds the fragment that is at `offset` in the load, from its byte `done` on.
+    /// Adds the fragment that is at `offset` in the load.
     #[inline(always)]
-    fn add(&mut self, span: &Span, offset: usize, done: usize) -> Result<(), Stop> {
+    fn add(&mut self, span: &Span, offset: usize) -> Result<(), Stop> {
         let Range { start: mut at, end } = match self.policy.extent {
-            Extent::Least | Extent::Fragments if !span.shares_a_line(self.line_mask) => {
-                done..span.len
-            }
+            Extent::Least | Extent::Fragments if !span.shares_a_line(self.line_mask) => 0..span.len,
             _ => self.may_stay(span, offset),
         };
         // The bytes from `moved` to `at` are to be bounced, and may yet be joined by more.
-        let mut moved = done;
+        let mut moved = 0;
         loop {
             let stays = match at < end {
                 true => match self.fate(span, at..end, moved == at)? {
@@ -171,7 +168,7 @@ impl<P: Platform> Pass<'_, P> {
         if start.0 > rules.plain.nothing_above {
             let excluded_by = rules.listens.then(|| reach.judge(address).excluded_by);
             let cause = excluded_by.flatten().map_or(Cause::Gap, Cause::Window);
-            return Ok(Fate::Move(self.past_unreachable(span, at + len), cause));
+            return Ok(Fate::Move(at + len, cause));
         }
         let address = reach
             .bus_address(start)
@@ -206,32 +203,6 @@ impl<P: Platform> Pass<'_, P> {
             Some(tag) => Fate::Move(self.round_up(span, at + len), Cause::Window(tag)),
             None => Fate::Stay(address, len),
         }
-    }
-
-    /// Where the runs that are plainly out of reach end, from `at` on.
-    #[inline(always)]
-    fn past_unreachable(&self, span: &Span, at: usize) -> usize {
-        let mut rest = Piece {
-            address: span.at(at) as usize,
-            len: span.len - at,
-        };
-        // With an alignment above a page, each run's start is of interest.
-        if rest.len != 0
-            && span.home == Home::Kernel
-            && self.rules.limits.alignment_mask <= self.rules.limits.page_mask()
-        {
-            let nothing_above = self.rules.plain.nothing_above;
-            while let Some(run) = rest
-                .translate(self.platform)
-                .filter(|it| it.start.0 > nothing_above)
-            {
-                if run.len.get() >= rest.len {
-                    return span.len;
-                }
-                rest = rest.skip(run.len.get());
-            }
-        }
-        span.len - rest.len
     }
 
     /// For `bytes` in place at `address`, where no segment can start: where the next that can stay are.

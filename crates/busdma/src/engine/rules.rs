@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use triomphe::Arc;
 
-use super::{Decision, Engine, Holds, Terms, Translator, plain::Plain};
+use super::{Decision, Engine, Holds, Listener, Terms, Translator, plain::Plain};
 use crate::{
     Error,
     limits::{Limits, Reach},
@@ -14,13 +14,11 @@ use crate::{
     support::shape::Shape,
 };
 
-pub(crate) type Listener = dyn Fn(&Decision) + Send + Sync;
-
 /// What the tags of one bus share.
 pub(crate) struct Backend {
     pub(crate) pool: Pool,
     pub(crate) translator: Option<Box<dyn Translator>>,
-    pub(crate) listener: Option<Box<Listener>>,
+    pub(crate) listener: Option<Listener>,
     /// A leaked box, because the pool and every map point to it.
     engine: NonNull<dyn Engine>,
 }
@@ -64,6 +62,14 @@ pub(crate) struct Rules {
     pub(crate) reach: Reach,
     /// `max_size`, but less than a sum of lengths that has saturated.
     pub(super) longest_load: usize,
+    /// The same, or less, so that the offsets in a scan's block do not overflow. 0 behind an IOMMU.
+    pub(super) longest_scan: usize,
+    /// See [`Limits::cut_mask`].
+    pub(super) cut_mask: u64,
+    /// Whether a segment has room for a page, so that it can end where one does.
+    pub(super) cuts_at_pages: bool,
+    /// Whether offsets are kept, and each page is a segment.
+    pub(super) is_page_list: bool,
     /// Whether any load can need bounce space.
     pub(crate) may_bounce: bool,
     pub(super) is_translated: bool,
@@ -124,6 +130,14 @@ impl Rules {
                 || !limits.coherent
                 || limits.coalesce,
             longest_load: limits.max_size.min(usize::MAX - 1),
+            longest_scan: if is_translated {
+                0
+            } else {
+                limits.max_size.min(1 << 30)
+            },
+            cut_mask: limits.cut_mask(),
+            cuts_at_pages: limits.room_at(0) >= page_size,
+            is_page_list: limits.prefers_page_offsets() && limits.room_at(0) == page_size,
             is_translated,
             listens: backend.listener.is_some(),
             in_place: match limits.coherent {
@@ -224,10 +238,7 @@ impl Rules {
     pub(super) fn report(&self, decision: impl FnOnce() -> Decision) {
         #[cold]
         fn tell(backend: &Backend, decision: &Decision) {
-            backend
-                .listener
-                .iter()
-                .for_each(|listener| listener(decision));
+            backend.listener.iter().for_each(|it| (it.hear)(decision));
         }
         if self.listens {
             tell(self.backend(), &decision());

@@ -4,14 +4,22 @@
 
 use core::{ops::Range, ptr};
 
-use super::{Holds, Mapping, Terms, mapping::Copy};
+use super::{
+    Holds, Mapping, Terms,
+    mapping::{Copy, Staging},
+};
 use crate::{
-    PhysAddr,
+    BusAddr, PhysAddr,
     port::{CacheOp, Platform, Run},
 };
 
 /// Every byte of a load.
 pub(crate) const ALL: Range<usize> = 0..usize::MAX;
+
+/// What a receive buffer comes to when it is bounced on a coherent bus.
+pub(super) const LONE_COPY: Holds = Holds::SEGMENTS
+    .union(Holds::BOUNCE_SPACE)
+    .union(Holds::LONE_COPY);
 
 /// What a PRE sync does with the bytes that the CPU has written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,37 +60,40 @@ pub(super) fn complete(
     holds: Holds,
     terms: Terms,
 ) -> Holds {
-    match terms.contains(Terms::SYNC) {
-        true if holds == Holds::SEGMENTS => platform.barrier(),
-        true => hand_over_all(platform, mapping, holds, Handover::of(terms)),
-        false => {}
+    if !terms.contains(Terms::SYNC) {
+        return holds;
     }
+    if holds.intersects(Holds::BOUNCE_SPACE | Holds::CACHE_LINES) {
+        return hand_over_all(platform, mapping, holds, Handover::of(terms));
+    }
+    platform.barrier();
     holds
 }
 
-/// The same, for a load that is the one record `copy`, in the block at `memory`.
+/// The same, for a load that is `len` bytes in place at `start`.
 #[inline(always)]
-pub(super) fn complete_one(
+pub(super) fn complete_in_place(
     platform: &impl Platform,
-    mapping: &Mapping,
-    memory: *mut u8,
-    copy: Copy,
+    holds: Holds,
+    start: PhysAddr,
+    len: usize,
     terms: Terms,
 ) -> Holds {
-    let holds = mapping.rules().bounced();
-    if holds.contains(Holds::CACHE_LINES) || !terms.contains(Terms::SYNC) {
-        return complete(platform, mapping, holds, terms);
+    if terms.contains(Terms::SYNC) {
+        if let Some(run) = Run::new(start, len).filter(|_| holds.contains(Holds::CACHE_LINES)) {
+            apply(
+                platform,
+                if terms.contains(Terms::DEVICE_WRITES) {
+                    Lines::Flush
+                } else {
+                    Lines::Clean
+                },
+                run,
+            );
+        }
+        platform.barrier();
     }
-    if !terms.contains(Terms::FILL) {
-        transfer(
-            Way::In,
-            copy.original,
-            memory.wrapping_add(copy.block_offset as usize),
-            copy.len as usize,
-        );
-    }
-    platform.barrier();
-    Holds::SEGMENTS | Holds::BOUNCE_SPACE
+    holds
 }
 
 #[inline(never)]
@@ -91,8 +102,68 @@ pub(super) fn hand_over_all(
     mapping: &Mapping,
     holds: Holds,
     how: Handover,
-) {
-    hand_over(platform, mapping, holds, how, ALL);
+) -> Holds {
+    #[inline(never)]
+    fn cached(platform: &impl Platform, mapping: &Mapping, holds: Holds, how: Handover) -> Holds {
+        hand_over(platform, mapping, holds, how, ALL);
+        holds
+    }
+    if holds.contains(Holds::CACHE_LINES) {
+        return cached(platform, mapping, holds, how);
+    }
+    hand_over(platform, mapping, holds - Holds::CACHE_LINES, how, ALL);
+    holds
+}
+
+/// Does a POSTREAD of the first `len` bytes, and ends the mapping. One segment on a bus with no IOMMU is
+/// what a receive ring has, and needs no loop.
+#[inline(always)]
+pub(super) fn finish(platform: &impl Platform, mapping: &mut Mapping, holds: Holds, len: usize) {
+    #[inline(never)]
+    fn any(platform: &impl Platform, mapping: &mut Mapping, holds: Holds, len: usize) {
+        take_back(platform, mapping, holds, 0..len);
+        mapping.release(holds);
+    }
+    #[inline(never)]
+    fn bounced(platform: &impl Platform, mapping: &Mapping, staging: &Staging, len: usize) {
+        // SAFETY: the one record is the first of the map's own.
+        let copy = unsafe { staging.own_copies.cast::<Copy>().as_ref() };
+        let bounced = staging
+            .block
+            .get()
+            .memory
+            .wrapping_add(copy.block_offset as usize);
+        platform.barrier();
+        transfer(Way::Out, copy.original, bounced, len.min(copy.len as usize));
+        staging.release(mapping.rules());
+    }
+    let rules = mapping.rules();
+    if let (LONE_COPY, Some(staging)) = (holds, mapping.staging()) {
+        bounced(platform, mapping, staging, len);
+    } else if holds == Holds::SEGMENTS | Holds::IOMMU_ENTRIES {
+        platform.barrier();
+        rules
+            .backend()
+            .translator
+            .iter()
+            .for_each(|it| it.unmap(mapping));
+    } else if holds == Holds::SEGMENTS | Holds::CACHE_LINES
+        && let ([only], false) = (mapping.segments(), rules.is_translated)
+    {
+        platform.barrier();
+        let start = PhysAddr(only.addr.0.wrapping_sub(rules.plain.bus_offset));
+        Run::new(start, len.min(only.len))
+            .into_iter()
+            .for_each(|run| apply(platform, Lines::Invalidate, run));
+        platform.barrier();
+    } else {
+        any(platform, mapping, holds, len);
+    }
+}
+
+#[inline(always)]
+pub(super) fn copy_in(original: usize, bounced: *mut u8, len: usize) {
+    transfer(Way::In, original, bounced, len);
 }
 
 #[inline(always)]
@@ -108,16 +179,17 @@ pub(super) fn hand_over(
         copy(mapping, Way::In, &bytes);
     }
     if holds.contains(Holds::CACHE_LINES) {
-        match how {
-            Handover::Publish => maintain(platform, mapping, &bytes, Lines::Clean),
-            Handover::Discard if !is_bounced => maintain(platform, mapping, &bytes, Lines::Discard),
-            _ => maintain(platform, mapping, &bytes, Lines::Flush),
-        }
+        let lines = match how {
+            Handover::Publish => Lines::Clean,
+            Handover::Discard if !is_bounced => Lines::Discard,
+            _ => Lines::Flush,
+        };
+        maintain(platform, mapping, &bytes, lines);
     }
     platform.barrier();
 }
 
-#[inline(always)]
+#[inline]
 pub(super) fn take_back(
     platform: &impl Platform,
     mapping: &Mapping,
@@ -143,8 +215,12 @@ fn copy(mapping: &Mapping, way: Way, bytes: &Range<usize>) {
     if memory.is_null() {
         return copy_scattered(mapping, way, bytes.clone());
     }
-    for copy in staging.copies() {
-        if let Some((skip, len)) = overlap(bytes, copy.load_offset, copy.len as usize) {
+    let mut copies = staging.copies();
+    while let Some(copy) = copies.split_off_first() {
+        let all = (*bytes == ALL).then_some((0, copy.len as usize));
+        if let Some((skip, len)) =
+            all.or_else(|| overlap(bytes, copy.load_offset, copy.len as usize))
+        {
             transfer(
                 way,
                 copy.original + skip,
@@ -202,9 +278,18 @@ enum Lines {
 }
 
 /// Works on the memory that the device sees.
-#[inline(always)]
+#[inline(never)]
 fn maintain(platform: &impl Platform, mapping: &Mapping, bytes: &Range<usize>, lines: Lines) {
     let (rules, mut offset) = (mapping.rules(), 0);
+    let physical =
+        |addr: BusAddr, len| Run::new(PhysAddr(addr.0.wrapping_sub(rules.plain.bus_offset)), len);
+    if *bytes == ALL && !rules.is_translated {
+        let runs = mapping
+            .segments()
+            .iter()
+            .filter_map(|it| physical(it.addr, it.len));
+        return runs.for_each(|run| apply(platform, lines, run));
+    }
     for segment in mapping.segments() {
         if let Some((skip, len)) = overlap(bytes, offset, segment.len) {
             let addr = segment.addr.offset(skip);
@@ -212,12 +297,9 @@ fn maintain(platform: &impl Platform, mapping: &Mapping, bytes: &Range<usize>, l
                 Some(translator) => {
                     translator.for_each_run(addr, len, &|run| apply(platform, lines, run))
                 }
-                None => {
-                    let start = PhysAddr(addr.0.wrapping_sub(rules.reach.offset as u64));
-                    Run::new(start, len)
-                        .into_iter()
-                        .for_each(|run| apply(platform, lines, run));
-                }
+                None => physical(addr, len)
+                    .into_iter()
+                    .for_each(|run| apply(platform, lines, run)),
             }
         }
         offset += segment.len;

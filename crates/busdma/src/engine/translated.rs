@@ -6,11 +6,11 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{
     Cause, Decision, Holds, Mapping, Rules, Terms,
-    feed::{Feed, Home, Span, Spans},
+    feed::{Feed, Home, Piece, Span, Spans},
     packer::{Packer, Stop},
 };
 use crate::{
-    BusAddr, Direction, Error, PhysAddr,
+    BusAddr, Direction, Error, PhysAddr, Segment,
     iova::{Addresses, Domain},
     pool::Space,
     port::{CacheOp, Iommu, Platform, Run},
@@ -31,6 +31,15 @@ pub(crate) trait Translator {
         terms: Terms,
         obstacle: &mut Option<Cause>,
     ) -> Result<Holds, Stop>;
+
+    /// The same, for a lone piece that is one run at `start`, if it is plainly one segment.
+    fn load_run(
+        &self,
+        mapping: &mut Mapping,
+        piece: Piece,
+        start: PhysAddr,
+        terms: Terms,
+    ) -> Option<Holds>;
 
     /// Clears and maps bounce space that the load holds, and returns its address.
     fn map_space(&self, mapping: &mut Mapping, space: Space, terms: Terms) -> Option<u64>;
@@ -115,7 +124,7 @@ impl<I: Iommu> Translation<I> {
         terms: Terms,
     ) -> Result<bool, Stop> {
         let rules = mapping.rules();
-        let (mut packer, mut offset) = (Packer::new(rules, &mut mapping.segments, 0), 0);
+        let (mut packer, mut offset) = (Packer::new(rules, &mut mapping.segments), 0);
         for span in spans {
             let mut at = 0;
             while at < span.len {
@@ -149,7 +158,7 @@ impl<I: Iommu> Translation<I> {
     ) -> Result<u64, Stop> {
         let rules = mapping.rules();
         let (mut packer, mut cursor, mut offset) = (
-            Packer::new(rules, &mut mapping.segments, 0),
+            Packer::new(rules, &mut mapping.segments),
             Cursor::default(),
             0,
         );
@@ -259,7 +268,7 @@ impl<I: Iommu> Translator for Translation<I> {
     ) -> Result<Holds, Stop> {
         let rules = mapping.rules();
         let (line_mask, mut room) = (rules.guarded_line(terms), rules.longest_load);
-        feed.walk(0, |mut spans| {
+        feed.walk(|mut spans| {
             spans.try_for_each(|span| {
                 room = room.checked_sub(span.len).ok_or(Stop::TooLong)?;
                 if span.shares_a_line(line_mask) {
@@ -270,9 +279,9 @@ impl<I: Iommu> Translator for Translation<I> {
             })
         })?;
         let mut size = 0;
-        if feed.walk(0, |spans| self.use_resident(mapping, spans, terms)) != Ok(true) {
+        if feed.walk(|spans| self.use_resident(mapping, spans, terms)) != Ok(true) {
             rules.report(|| Decision::Retry);
-            size = feed.walk(0, |spans| Self::lay_out(mapping, spans, obstacle))?;
+            size = feed.walk(|spans| Self::lay_out(mapping, spans, obstacle))?;
         }
         match size {
             _ if terms.contains(Terms::BEHIND) => return Ok(Holds::PLAN),
@@ -282,7 +291,7 @@ impl<I: Iommu> Translator for Translation<I> {
         let Some(mut mapper) = self.begin(mapping, size, terms) else {
             return Ok(Holds::empty());
         };
-        let mapped = feed.walk(0, |spans| {
+        let mapped = feed.walk(|spans| {
             let mut cursor = Cursor::default();
             for span in spans {
                 // A source is a safe trait, so its second answer is not trusted to match its first.
@@ -311,6 +320,39 @@ impl<I: Iommu> Translator for Translation<I> {
             .iter_mut()
             .for_each(|it| it.addr.0 += base);
         Ok(rules.in_place(terms) | Holds::IOMMU_ENTRIES)
+    }
+
+    fn load_run(
+        &self,
+        mapping: &mut Mapping,
+        piece: Piece,
+        start: PhysAddr,
+        terms: Terms,
+    ) -> Option<Holds> {
+        let (rules, len) = (mapping.rules(), piece.len);
+        let lead = start.0 & rules.limits.page_mask();
+        let is_plain = lead & rules.limits.alignment_mask == 0
+            && len <= rules.limits.room_at(lead).min(isize::MAX as usize)
+            && !piece.shares_a_line(rules.guarded_line(terms));
+        if !is_plain
+            || self
+                .iommu
+                .resident(Run::new(start, len)?, terms.direction())
+                .is_some()
+        {
+            return None;
+        }
+        let mapped = self
+            .begin(mapping, lead + len as u64, terms)
+            .and_then(|mut mapper| {
+                mapper.add(lead, start, len)?;
+                mapper.finish()
+            });
+        Some(mapped.map_or(Holds::empty(), |base| {
+            let addr = BusAddr(base + lead);
+            mapping.segments.set_only(Segment { addr, len });
+            rules.in_place(terms) | Holds::IOMMU_ENTRIES
+        }))
     }
 
     fn map_space(&self, mapping: &mut Mapping, space: Space, terms: Terms) -> Option<u64> {

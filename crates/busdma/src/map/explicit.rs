@@ -7,7 +7,7 @@ use crate::{
     Direction, Error, Segment,
     direction::SyncOps,
     engine::{ALL, Terms},
-    pool::{Job, Waiter},
+    pool::Job,
     source::Source,
     support::within,
 };
@@ -159,7 +159,7 @@ impl RawMap {
                 callback(&map, sole.result(outcome));
             };
             let job = Job::new(finish, self.pointer().cast());
-            Sole::assume(self).enqueue(Some(Waiter::Callback(job)));
+            Sole::assume(self).enqueue(Some(job));
         }
         outcome
     }

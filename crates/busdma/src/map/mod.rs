@@ -96,14 +96,15 @@ impl RawMap {
     /// A map for any load; or for DMA memory that takes so many segments, and needs no bounce space.
     #[inline]
     pub(crate) fn create(tag: &Tag, memory_segments: Option<usize>) -> Result<Self, Error> {
+        // SAFETY: the map keeps its tag.
+        let mapping = unsafe { Mapping::new(tag.rules(), memory_segments) }?;
         let map = try_arc(MapInner {
-            tally: Tally::default(),
+            tally: Tally::new(mapping.bounced()),
             state: State::new(tag),
             direction: Cell::new(Direction::Bidirectional),
             for_memory: memory_segments.is_some(),
             engine: tag.platform().into(),
-            // SAFETY: the map keeps its tag.
-            mapping: unsafe { Mapping::new(tag.rules(), memory_segments) }?.into(),
+            mapping: mapping.into(),
             tag: tag.clone(),
         })?;
         // SAFETY: the tally is on the heap, and the map's drop removes it.

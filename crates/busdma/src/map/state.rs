@@ -23,9 +23,9 @@ use super::RawMap;
 use crate::{
     Direction, Error, Tag,
     direction::SyncOps,
-    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Terms},
+    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms},
     observe::Operation,
-    pool::Waiter,
+    pool::{Job, Waiter},
     source::Source,
     support::OnDrop,
 };
@@ -132,6 +132,11 @@ pub(crate) enum Outcome {
     AlreadyLoaded,
 }
 
+#[cold]
+fn failed() -> Outcome {
+    Outcome::Failed
+}
+
 /// A sync, as a caller asks for it.
 #[derive(Clone)]
 pub(crate) struct Sync {
@@ -226,19 +231,39 @@ impl<'a> Sole<'a> {
     #[inline(always)]
     pub(crate) unsafe fn load(&mut self, source: &mut impl Source, request: Request) -> Outcome {
         let mut room = ListRoom::new();
-        let (feed, terms) = Feed::of(source, &mut room);
-        let terms = terms | request.terms;
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
+            let Some((feed, terms)) = room.list(source) else {
+                return self.again().load_carefully(Feed::Any(source), request);
+            };
+            let terms = terms | request.terms;
             if self.inner().state.0.get() != UNLOADED {
-                return self
-                    .again()
-                    .load_carefully(feed, Request { terms, ..request });
+                // A feed goes to a call by way of memory, so it is made anew on the far side.
+                let request = Request { terms, ..request };
+                return match feed {
+                    Feed::One(piece) => self.again().load_one_carefully(piece, request),
+                    Feed::List(pieces) => self.again().load_list_carefully(pieces, request),
+                    any => self.again().load_carefully(any, request),
+                };
             }
             let holds = feed.load(self.engine(), self.mapping_mut(), terms);
             self.inner().state.0.set(holds.bits());
-            self.count(holds)
+            self.count(holds, terms.contains(Terms::MAY_WAIT))
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    unsafe fn load_one_carefully(self, piece: Piece, request: Request) -> Outcome {
+        // SAFETY: the promise to `load`.
+        unsafe { self.load_carefully(Feed::One(piece), request) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    unsafe fn load_list_carefully(self, pieces: &[Piece], request: Request) -> Outcome {
+        // SAFETY: the promise to `load`.
+        unsafe { self.load_carefully(Feed::List(pieces), request) }
     }
 
     #[inline(never)]
@@ -259,21 +284,20 @@ impl<'a> Sole<'a> {
             // DMA memory needs no bounce space, and its maker cannot wait.
             let is_behind = self.tag().rules().account.must_keep_order() && !inner.for_memory;
             // SAFETY: the promise to `load`, and the map is unloaded.
-            let holds = unsafe {
-                match admitted {
-                    Ok(()) if is_behind => {
-                        self.engine()
-                            .load_any(self.mapping_mut(), &mut feed, terms | Terms::BEHIND)
-                    }
-                    Ok(()) => feed.load(self.engine(), self.mapping_mut(), terms),
-                    Err(error) => {
-                        self.mapping_mut().failure = error;
-                        Holds::empty()
-                    }
+            let (engine, mapping) = (self.engine(), unsafe { self.mapping_mut() });
+            // SAFETY: as above.
+            let holds = admitted.map(|()| unsafe {
+                match is_behind {
+                    true => engine.load_any(mapping, &mut feed, terms | Terms::BEHIND),
+                    false => feed.load(engine, mapping, terms),
                 }
-            };
+            });
+            let holds = holds
+                .map_err(|error| mapping.failure = error)
+                .unwrap_or(Holds::empty());
+            mapping.narrate(holds, terms);
             inner.state.replace(holds);
-            outcome.set(self.count(holds));
+            outcome.set(self.count(holds, true));
             self.result(outcome.get())
                 .map_err(|error| request.explain(error))
         });
@@ -287,11 +311,11 @@ impl<'a> Sole<'a> {
 
     /// Puts a deferred map in the queue. A callback may start at once on another thread, and destroy the
     /// map, so this is the last thing that its load does.
-    #[inline]
-    pub(crate) fn enqueue(self, waiter: Option<Waiter>) {
-        let _keeps_the_pool = waiter.is_some().then(|| self.tag().clone());
+    #[inline(always)]
+    pub(crate) fn enqueue(self, callback: Option<Job>) {
+        let _keeps_the_pool = callback.is_some().then(|| self.tag().clone());
         if let Some(turn) = self.mapping().turn() {
-            turn.enqueue(waiter);
+            turn.enqueue(callback);
         }
     }
 
@@ -312,29 +336,37 @@ impl<'a> Sole<'a> {
         source: &mut impl Source,
         sync: Option<Request>,
     ) -> Outcome {
-        // SAFETY: the caller's promise.
-        unsafe { self.again().resume_from(&mut Feed::Any(source), sync) }
+        let (state, feed) = (&self.inner().state, &mut Feed::Any(source));
+        // SAFETY: the caller's promise. The state is `Unloaded` for the engine.
+        unsafe {
+            if state.is_careful() {
+                return self.again().resume_carefully(feed, sync);
+            }
+            state.0.set(UNLOADED);
+            let terms = sync.map_or(Terms::empty(), |it| it.terms);
+            let holds = self.engine().resume(self.mapping_mut(), feed, terms);
+            state.0.set(holds.bits());
+            self.count(holds, false)
+        }
     }
 
-    unsafe fn resume_from(self, feed: &mut Feed<'_>, sync: Option<Request>) -> Outcome {
-        let (state, mut outcome) = (&self.inner().state, Outcome::Failed);
-        let (now, afterwards) = if state.is_careful() {
-            (None, sync)
-        } else {
-            (sync, None)
-        };
-        let turn = self.mapping().turn();
+    #[inline(never)]
+    unsafe fn resume_carefully(self, feed: &mut Feed<'_>, sync: Option<Request>) -> Outcome {
+        let (state, turn, mut outcome) =
+            (&self.inner().state, self.mapping().turn(), Outcome::Failed);
         let _let_the_next_go = OnDrop(|| turn.into_iter().for_each(|turn| turn.end()));
         let _ = self.observe(Operation::Resume, None, |_| {
             state.replace(Holds::empty());
-            let terms = now.map_or(Terms::empty(), |it| it.terms);
             // SAFETY: the promise to `resume`.
-            let holds = unsafe { self.engine().resume(self.mapping_mut(), feed, terms) };
+            let mapping = unsafe { self.mapping_mut() };
+            // SAFETY: as above.
+            let holds = unsafe { self.engine().resume(mapping, feed, Terms::empty()) };
+            mapping.is_narrated = false;
             state.replace(holds);
-            outcome = self.count(holds);
+            outcome = self.count(holds, false);
             self.result(outcome)
         });
-        if let (Outcome::Loaded, Some(Request { terms, site, .. })) = (outcome, afterwards) {
+        if let (Outcome::Loaded, Some(Request { terms, site, .. })) = (outcome, sync) {
             // SAFETY: the promise to `resume`.
             let _ = unsafe { self.sync_carefully(Sync::before(terms, site)) };
         }
@@ -360,10 +392,11 @@ impl<'a> Sole<'a> {
         }
     }
 
+    /// A plan and the careful bit are the highest states.
     #[inline(never)]
     fn give_back(self, site: Option<Site>) {
         let state = &self.inner().state;
-        if state.is_careful() || state.holds() == Holds::PLAN {
+        if state.0.get() >= Holds::PLAN.bits() {
             return self.give_back_carefully(site);
         }
         // SAFETY: the state is `Unloaded` from here on.
@@ -373,7 +406,7 @@ impl<'a> Sole<'a> {
     #[cold]
     fn give_back_carefully(self, site: Option<Site>) {
         // A cancelled callback runs its owner's code as it is dropped, so that comes last.
-        let mut cancelled = None;
+        let mut cancelled = Waiter::default();
         let _ = self.observe(Operation::Unload, site, |_| {
             match (
                 self.inner().state.replace(Holds::empty()),
@@ -421,20 +454,15 @@ impl<'a> Sole<'a> {
     }
 
     #[inline(always)]
-    fn count(&self, holds: Holds) -> Outcome {
-        if holds != Holds::SEGMENTS {
-            match holds {
-                Holds::PLAN => return Outcome::Deferred,
-                _ if holds.is_empty() => return Outcome::Failed,
-                _ if holds.contains(Holds::BOUNCE_SPACE) => self
-                    .inner()
-                    .tally
-                    .count_bounced(self.mapping().bounced_bytes()),
-                _ => {}
+    fn count(&self, holds: Holds, may_wait: bool) -> Outcome {
+        match holds {
+            _ if holds.is_empty() => failed(),
+            Holds::PLAN if may_wait => Outcome::Deferred,
+            _ => {
+                self.inner().tally.count_load(self.loaded_segments().len());
+                Outcome::Loaded
             }
         }
-        self.inner().tally.count_load(self.loaded_segments().len());
-        Outcome::Loaded
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@ use core::{
     iter,
     mem::MaybeUninit,
     ptr::NonNull,
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
 };
 
 use super::{
@@ -23,10 +24,13 @@ use crate::{
     },
 };
 
-/// Who has used a slot, if it is not the serial number of an account.
+/// A page's entry in `users` is the serial number of an account, above a bit for each slot that holds
+/// nothing but that account's bytes and zeros. These two are no account's number.
 pub(super) const ANYBODY: u32 = 0;
-const NOBODY: u32 = 1;
-pub(super) const FIRST_SERIAL: u32 = 2;
+const NOBODY: u32 = 1 << SLOTS;
+pub(super) const FIRST_SERIAL: u32 = 2 << SLOTS;
+/// From one serial number to the next.
+pub(super) const SERIAL_STEP: u32 = 1 << SLOTS;
 
 /// Room that a load may use as it likes, one for each of its slots. Devices cannot reach it.
 pub(crate) type Note = MaybeUninit<[u64; 3]>;
@@ -38,7 +42,7 @@ pub(super) enum Origin {
     Arena(Extent),
 }
 
-/// `users`, `notes` and `links` are divided up as the memory is, and each part belongs to whoever holds
+/// `notes` and `links` are divided up as the memory is, and each part belongs to whoever holds
 /// that memory. The other cells are under the lock.
 pub(super) struct Arena {
     pub(super) origin: Cell<Option<Origin>>,
@@ -51,8 +55,8 @@ pub(super) struct Arena {
     free: UnsafeCell<Books>,
     /// What would be free if every load ended: all but the reservations.
     unreserved: UnsafeCell<Books>,
-    /// For each slot, whose bytes it may hold.
-    users: Vec<Cell<u32>>,
+    /// Whose bytes each page may hold. Only the holder of a slot sets its bit.
+    users: Vec<AtomicU32>,
     notes: NonNull<Note>,
     _note_storage: Vec<Note>,
     /// At the first page of each extent of a scattered load, the next extent.
@@ -81,7 +85,8 @@ impl Arena {
     /// Only the books, so that their failure leaves no memory to give back.
     pub(super) fn new(pages: usize, page_size: usize) -> Result<Self, Error> {
         let slots = pages * SLOTS as usize;
-        let mut notes = try_vec(slots)?;
+        let (mut notes, mut users) = (try_vec(slots)?, try_vec(pages)?);
+        users.resize_with(pages, || ANYBODY.into());
         Ok(Self {
             origin: Cell::new(None),
             memory: core::ptr::null_mut(),
@@ -91,7 +96,7 @@ impl Arena {
             pages: pages as u32,
             free: Books::new(pages as u32)?.into(),
             unreserved: Books::new(pages as u32)?.into(),
-            users: try_filled(Cell::new(ANYBODY), slots)?,
+            users,
             notes: NonNull::from(notes.spare_capacity_mut()).cast(),
             _note_storage: notes,
             links: try_filled(Cell::new(None), pages)?,
@@ -107,10 +112,26 @@ impl Arena {
             Origin::Arena(extent) => (extent.memory(), extent.run().start),
         };
         if matches!(&origin, Origin::Platform(region) if region.zeroed) {
-            self.users.fill(Cell::new(NOBODY));
+            self.users.fill_with(|| NOBODY.into());
         }
         self.base = self.start.0.wrapping_add(bus_offset as u64);
         self.origin.set(Some(origin));
+    }
+
+    #[inline]
+    pub(super) fn count_waiter_served(&self) {
+        (self.progress).update(|it| Progress {
+            waiters_served: it.waiters_served.wrapping_add(1),
+            ..it
+        });
+    }
+
+    #[inline]
+    pub(super) fn count_load_ended(&self) {
+        (self.progress).update(|it| Progress {
+            loads_ended: it.loads_ended.wrapping_add(1),
+            ..it
+        });
     }
 
     /// The first and last address.
@@ -150,7 +171,8 @@ impl Arena {
         let (wanted, shift) = (u8::MAX >> (SLOTS - slots), self.slot_shift());
         let within = |page| {
             let free = books.free_slots(page);
-            let mut starts = (0..SLOTS - slots + 1).step_by(step as usize);
+            let mut starts = iter::successors(Some(0), |slot| Some(slot + step))
+                .take_while(|it| it + slots <= SLOTS);
             let slot = starts.find(|slot| !free >> slot & wanted == 0)?;
             Some(self.extent((page * SLOTS + slot) << shift, slots << shift))
         };
@@ -284,40 +306,70 @@ impl Extent {
                 When::WhenIdle => &mut *arena.unreserved.get(),
             }
         };
-        let (page, shift) = (self.first_page(), arena.slot_shift());
-        match self.len >> shift {
-            slots @ ..SLOTS => {
-                let first = (self.offset >> shift) % SLOTS;
-                books.flip_slots(page, u8::MAX >> (SLOTS - slots) << first);
-            }
-            slots => books.flip_pages(page, slots / SLOTS),
+        match self.len >> arena.page_shift {
+            0 => books.flip_slots(self.first_page(), self.slots()),
+            pages => books.flip_pages(self.first_page(), pages),
         }
     }
 
-    pub(super) fn users<'a>(self) -> &'a [Cell<u32>] {
-        let (arena, shift) = (self.arena(), self.arena().slot_shift());
-        &arena.users[(self.offset >> shift) as usize..][..self.len() >> shift]
+    /// Its slots in each of its pages.
+    #[inline]
+    fn slots(self) -> u8 {
+        let shift = self.arena().slot_shift();
+        let (first, count) = (
+            (self.offset >> shift) % SLOTS,
+            (self.len >> shift).min(SLOTS),
+        );
+        (((1_u32 << count) - 1) << first) as u8
     }
 
-    /// Zeroes the slots that anybody but `user` has used. Returns whether any has changed hands.
+    #[inline]
+    fn users<'a>(self) -> &'a [AtomicU32] {
+        let last = (self.offset + (self.len - 1)) >> self.arena().page_shift;
+        &self.arena().users[self.first_page() as usize..last as usize + 1]
+    }
+
+    #[inline]
+    pub(super) fn is_only_used_by(self, serial: u32) -> bool {
+        let wanted = serial | u32::from(u8::MAX);
+        let differences = self
+            .users()
+            .iter()
+            .fold(0, |all, it| all | (it.load(Relaxed) ^ wanted));
+        serial != ANYBODY && differences & !u32::from(!self.slots()) == 0
+    }
+
+    /// For a reservation, which keeps its own record of who has used it.
+    pub(super) fn forget_users(self) {
+        self.users()
+            .iter()
+            .for_each(|entry| entry.store(ANYBODY, Relaxed));
+    }
+
+    /// Zeroes what anybody but the account with this `serial` may have used.
     ///
     /// # Safety
     ///
     /// The caller holds the extent, and no device has it.
-    #[inline]
-    pub(super) unsafe fn scrub(self, user: u32) -> bool {
-        let (users, slot) = (self.users(), 1 << self.arena().slot_shift());
-        let others = users.iter().fold(0, |any, it| any | (it.get() ^ user));
-        if others == 0 && user != ANYBODY {
-            return false;
-        }
-        for (index, last) in users.iter().enumerate() {
-            let last = last.replace(user);
-            if last == ANYBODY || (last != user && last != NOBODY) {
+    pub(super) unsafe fn scrub(self, serial: u32) {
+        let (slots, step) = (
+            u32::from(self.slots()),
+            self.len().min(1 << self.arena().page_shift),
+        );
+        let clean_slots = |entry: u32| match entry & !u32::from(u8::MAX) {
+            NOBODY => u8::MAX.into(),
+            user if user == serial && user != ANYBODY => entry ^ user,
+            _ => 0,
+        };
+        for (index, entry) in self.users().iter().enumerate() {
+            // The holders of a page's other slots may be doing the same.
+            let before = entry.fetch_update(Relaxed, Relaxed, |it| {
+                Some(serial | clean_slots(it) | slots)
+            });
+            if before.map_or(0, clean_slots) & slots != slots {
                 // SAFETY: the caller's promise.
-                unsafe { self.memory().add(index * slot).write_bytes(0, slot) };
+                unsafe { self.memory().add(index * step).write_bytes(0, step) };
             }
         }
-        true
     }
 }

@@ -101,6 +101,16 @@ impl Books {
     /// The lowest page, from `from` on, at which `len` pages are free.
     pub(super) fn lowest_run(&self, from: u32, len: u32) -> Option<u32> {
         let (mut node, mut first, mut span) = (1, 0, self.leaves.len() as u32 * PAGES_A_LEAF);
+        // With nothing to skip, each node says which way to go.
+        while let Some([left, right]) = self.tree.get(2 * node..2 * node + 2).filter(|_| from == 0)
+        {
+            (node, span) = (2 * node, span / 2);
+            match left.longest < len {
+                true if left.tail + right.head >= len => return Some(first + span - left.tail),
+                true => (node, first) = (node + 1, first + span),
+                false => {}
+            }
+        }
         // The free pages that end at `first`.
         let mut before = 0;
         loop {
@@ -144,19 +154,21 @@ impl Books {
     }
 
     /// Takes pages that are all free, or frees pages that were taken whole.
-    pub(super) fn flip_pages(&mut self, mut first: u32, len: u32) {
-        let end = first + len;
+    pub(super) fn flip_pages(&mut self, first: u32, len: u32) {
         match self.free_bits(first) & 1 {
             0 => self.free_pages += len,
             _ => self.free_pages -= len,
         }
-        while first < end {
-            let (leaf, bit) = ((first / PAGES_A_LEAF) as usize, first % PAGES_A_LEAF);
-            let count = (end - first).min(PAGES_A_LEAF - bit);
-            self.leaves[leaf][SLOTS as usize] ^= u64::MAX >> (PAGES_A_LEAF - count) << bit;
-            self.summarise(leaf);
-            first += count;
+        let (last, mut bits) = (first + len - 1, u64::MAX << (first % PAGES_A_LEAF));
+        let (low, high) = (
+            (first / PAGES_A_LEAF) as usize,
+            (last / PAGES_A_LEAF) as usize,
+        );
+        for leaf in &mut self.leaves[low..high] {
+            leaf[SLOTS as usize] ^= core::mem::replace(&mut bits, u64::MAX);
         }
+        self.leaves[high][SLOTS as usize] ^= bits & u64::MAX >> (!last % PAGES_A_LEAF);
+        self.summarise(low, high);
     }
 
     /// Takes slots of one page that are free, or frees slots that are taken.
@@ -169,7 +181,7 @@ impl Books {
         self.shared[page as usize] = if after == u8::MAX { 0 } else { after };
         self.free_pages += u32::from(after == u8::MAX);
         self.free_pages -= u32::from(before == u8::MAX);
-        self.summarise(leaf);
+        self.summarise(leaf, leaf);
     }
 
     /// A bit for each free page, from `page` to the end of its leaf.
@@ -179,24 +191,39 @@ impl Books {
         leaf.map_or(0, |leaf| leaf[SLOTS as usize] >> (page % PAGES_A_LEAF))
     }
 
-    fn summarise(&mut self, leaf: usize) {
-        let (classes, mut node) = (&self.leaves[leaf], self.leaves.len() + leaf);
-        let (free, mut span) = (classes[SLOTS as usize], PAGES_A_LEAF);
-        let mut summary = Summary {
-            head: free.trailing_ones(),
-            tail: free.leading_ones(),
-            longest: runs(free).map(|run| run.1).max().unwrap_or(0),
-            slots: classes.iter().rposition(|&it| it != 0).unwrap_or(0) as u32,
-        };
-        while core::mem::replace(&mut self.tree[node], summary) != summary && node > 1 {
-            let (left, right) = (self.tree[node & !1], self.tree[node | 1]);
-            summary = Summary {
+    /// For the leaves from `low` to `high`, which have changed.
+    fn summarise(&mut self, low: usize, high: usize) {
+        let (width, mut span) = (self.leaves.len(), PAGES_A_LEAF);
+        for (classes, summary) in self.leaves[low..high + 1]
+            .iter()
+            .zip(&mut self.tree[width + low..])
+        {
+            let free = classes[SLOTS as usize];
+            *summary = Summary {
+                head: free.trailing_ones(),
+                tail: free.leading_ones(),
+                longest: runs(free).fold(0, |longest, run| run.1.max(longest)),
+                slots: classes.iter().rposition(|&it| it != 0).unwrap_or(0) as u32,
+            };
+        }
+        let (mut low, mut high) = ((width + low) / 2, (width + high) / 2);
+        let mut node = low;
+        while let Some(&[left, right]) = self.tree.get(2 * node..2 * node + 2).filter(|_| node != 0)
+        {
+            let summary = Summary {
                 head: left.head + if left.head == span { right.head } else { 0 },
                 tail: right.tail + if right.tail == span { left.tail } else { 0 },
                 longest: (left.longest.max(right.longest)).max(left.tail + right.head),
                 slots: left.slots.max(right.slots),
             };
-            (node, span) = (node / 2, 2 * span);
+            if core::mem::replace(&mut self.tree[node], summary) == summary && low == high {
+                return;
+            }
+            node += 1;
+            if node > high {
+                (low, high, span) = (low / 2, high / 2, 2 * span);
+                node = low;
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use core::{
     sync::atomic::Ordering::Relaxed,
 };
 
-use super::{Claim, Held, LockFunction, Pool, Waiter, claim::state};
+use super::{Claim, Held, LockFunction, Pool, claim::state};
 use crate::support::OnDrop;
 
 /// The same size on every target: sources hold 64-bit addresses where pointers have 32.
@@ -130,11 +130,9 @@ impl Pool {
             return false;
         };
         held.leave_ready(claim);
-        let waiter = claim.waiter.take();
+        let job = claim.job.take();
         drop(held);
-        if let Some(Waiter::Callback(job)) = waiter {
-            job.run();
-        }
+        job.into_iter().for_each(Job::run);
         true
     }
 

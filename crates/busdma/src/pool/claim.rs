@@ -57,9 +57,21 @@ pub(crate) struct Space {
     pub(crate) first: Extent,
     /// Which form of its [`Need`] this meets.
     pub(crate) scattered: bool,
+    /// It comes straight from another load of the same tag.
+    pub(super) is_handed_on: bool,
 }
 
 impl Space {
+    #[inline]
+    pub(super) fn new(first: Extent, scattered: bool) -> Self {
+        let is_handed_on = false;
+        Self {
+            first,
+            scattered,
+            is_handed_on,
+        }
+    }
+
     pub(crate) fn extents(self) -> impl Iterator<Item = Extent> {
         self.first.chain(self.scattered)
     }
@@ -88,17 +100,18 @@ impl Cursor {
     }
 }
 
-/// Who to tell when a load's turn comes.
-pub(crate) enum Waiter {
-    Future(Waker),
-    Callback(Job),
-}
+/// Who was to be told of a load that has been cancelled.
+pub(crate) type Waiter = (Option<Waker>, Option<Job>);
 
 /// It does not move, and is [given up](super::Pool::give_up) before it is dropped. The cells are written
-/// under the lock, and its map may read `space` without it while the claim is `BUSY` or `DUE`.
+/// under the lock, and its map may read `space` without it while the claim is `BUSY` or `DUE`. The pool
+/// looks at `need` and at who to tell only from `WAITING` on, so the map sets those beforehand.
 #[repr(C)]
 pub(crate) struct Claim {
-    pub(super) waiter: Cell<Option<Waiter>>,
+    /// Who to tell when the load's turn comes.
+    pub(super) job: Cell<Option<Job>>,
+    pub(super) waker: Cell<Option<Waker>>,
+    pub(super) has_job: Cell<bool>,
     /// Every load writes this, so it lies away from the neighbours on the heap.
     pub(super) state: AtomicU8,
     link: Link<Self>,
@@ -122,7 +135,9 @@ impl Claim {
     #[inline]
     pub(crate) unsafe fn new(account: &Account) -> Self {
         Self {
-            waiter: Cell::new(None),
+            job: Cell::new(None),
+            waker: Cell::new(None),
+            has_job: Cell::new(false),
             state: AtomicU8::new(state::NONE),
             link: Link::default(),
             account: account.into(),
@@ -142,6 +157,17 @@ impl Claim {
     #[inline]
     pub(crate) fn keep_lease(&self) -> bool {
         (self.state).compare_exchange(state::BUSY, state::IDLE, Release, Relaxed) == Ok(state::BUSY)
+    }
+
+    #[inline]
+    pub(crate) fn set_need(&self, need: Need) {
+        self.need.set(need);
+    }
+
+    #[inline]
+    pub(crate) fn set_callback(&self, job: Job) {
+        self.has_job.set(true);
+        self.job.set(Some(job));
     }
 
     /// For a load that has been served.

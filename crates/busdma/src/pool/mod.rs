@@ -183,9 +183,13 @@ impl Pool {
     }
 
     /// Takes the claim's space back, if it has any. It must not be waiting.
+    #[inline(never)]
     pub(crate) fn give_up(&self, claim: &Claim) {
-        let held = self.hold();
-        if held.give_back(claim) {
+        let held = match claim.account().has_waiters() {
+            true => self.hold().hand_on(claim).err(),
+            false => Some(self.hold()),
+        };
+        if let Some(held) = held.filter(|held| held.give_back(claim)) {
             held.serve(Some(claim.account()));
         }
     }
@@ -195,16 +199,26 @@ impl Pool {
     /// # Safety
     ///
     /// The space is the claim's, and no device has been told of it.
-    #[inline]
+    #[inline(always)]
     pub(crate) unsafe fn scrub(&self, claim: &Claim, space: Space) {
-        let account = claim.account();
-        for extent in space.extents() {
-            // SAFETY: the caller's promise. The zeros must be in memory before any line is discarded.
-            unsafe {
-                if extent.scrub(account.serial.get()) && !account.profile.snoops {
-                    (self.platform()).maintain(CacheOp::CleanAndInvalidate, extent.run());
+        #[inline(never)]
+        unsafe fn each(pool: &Pool, account: &Account, space: Space) {
+            for extent in space
+                .extents()
+                .filter(|it| !it.is_only_used_by(account.serial.get()))
+            {
+                // SAFETY: the promise to `scrub`. The zeros must be in memory before a line is discarded.
+                unsafe {
+                    extent.scrub(account.serial.get());
+                    if !account.profile.snoops {
+                        (pool.platform()).maintain(CacheOp::CleanAndInvalidate, extent.run());
+                    }
                 }
             }
+        }
+        if !space.is_handed_on {
+            // SAFETY: the caller's promise.
+            unsafe { each(self, claim.account(), space) };
         }
     }
 
@@ -320,8 +334,7 @@ impl<'a> Held<'a> {
         let shape = account.profile.shape;
         let mut arenas = self.arenas_for(account, set);
         if let Some(first) = arenas.find_map(|it| it.find(self, when, shape.sized(need.whole))) {
-            let scattered = false;
-            return Some(Space { first, scattered });
+            return Some(Space::new(first, false));
         }
         (need.scattered != 0).then(|| self.gather(account, set, need, when))?
     }
@@ -348,8 +361,7 @@ impl<'a> Held<'a> {
                 (left, from) = (left - part.len(), part.end_page());
                 if left == 0 {
                     link.set(None);
-                    let (first, scattered) = (first.get()?, true);
-                    return Some(Space { first, scattered });
+                    return Some(Space::new(first.get()?, true));
                 }
             }
         }
@@ -410,10 +422,7 @@ impl<'a> Held<'a> {
         space.extents().for_each(|it| it.flip(self, When::Now));
         account.holders.update(|count| count - 1);
         if !account.update_standing(|it| it.end_exchange()) {
-            arena.progress.update(|mut progress| {
-                progress.loads_ended = progress.loads_ended.wrapping_add(1);
-                progress
-            });
+            arena.count_load_ended();
         }
     }
 

@@ -46,11 +46,9 @@ fn add(count: &AtomicUsize, change: isize) {
 
 impl Pool {
     /// Joins the queue. A callback may start at once, on another thread.
-    pub(crate) fn enqueue(&self, claim: &Claim, need: Need, waiter: Option<Waiter>) {
+    pub(crate) fn enqueue(&self, claim: &Claim) {
         let (held, account) = (self.hold(), claim.account());
         let freed = held.give_back(claim);
-        claim.need.set(need);
-        claim.waiter.set(waiter);
         claim
             .ticket
             .set(self.deferrals.replace(self.deferrals.get() + 1));
@@ -84,17 +82,17 @@ impl Pool {
 
     fn wait_on(&self, claim: &Claim, waker: &Waker) {
         // Wakers run their owner's code when cloned or dropped, so both happen outside the lock.
-        let mut waiter = Some(Waiter::Future(waker.clone()));
+        let mut waker = Some(waker.clone());
         let (held, account) = (self.hold(), claim.account());
         if claim.state.load(Relaxed) != state::WAITING {
             return;
         }
-        waiter = claim.waiter.replace(waiter);
+        waker = claim.waker.replace(waker);
         match account.line.first().is_some_and(|it| ptr::eq(it, claim)) && held.press(account) {
             true => held.serve(None),
             false => drop(held),
         }
-        drop(waiter);
+        drop(waker);
     }
 
     /// A load that was served has completed or failed, which lets the next on a strict tag have its turn.
@@ -109,7 +107,7 @@ impl Pool {
 
     /// Ends a load's deferral, whether or not it has been served. The waiter is put in `unwanted`, to
     /// be dropped once the map is in order.
-    pub(crate) fn cancel(&self, claim: &Claim, unwanted: &mut Option<Waiter>) {
+    pub(crate) fn cancel(&self, claim: &Claim, unwanted: &mut Waiter) {
         let (held, account) = (self.hold(), claim.account());
         match claim.state.load(Relaxed) {
             state::WAITING => held.leave_line(claim),
@@ -122,7 +120,8 @@ impl Pool {
             &account.unfinished,
             -isize::from(account.profile.strict_order),
         );
-        *unwanted = claim.waiter.take();
+        claim.has_job.set(false);
+        *unwanted = (claim.waker.take(), claim.job.take());
         held.serve(None);
     }
 }
@@ -187,20 +186,63 @@ impl<'a> Held<'a> {
         }
     }
 
+    #[inline(never)]
     fn serve_lines(mut self, giver: Option<&Account>) {
         let pool = self.pool;
         while let Some(notice) = self.next_turn(giver) {
-            drop(self);
-            // A waker that panics must not strand the waiters behind its own.
-            let go_on = OnDrop(|| pool.hold().serve(None));
-            match notice {
-                Notice::Nothing => {}
-                Notice::Wake(waker) => waker.wake(),
-                Notice::RunCallbacks => pool.announce_callbacks(),
-            }
-            go_on.disarm();
+            self.deliver(notice);
             self = pool.hold();
         }
+    }
+
+    /// Releases the lock first.
+    #[inline(always)]
+    fn deliver(self, notice: Notice) {
+        let pool = self.pool;
+        drop(self);
+        // A waker that panics must not strand the waiters behind its own.
+        let go_on = OnDrop(|| pool.hold().serve(None));
+        match notice {
+            Notice::Nothing => {}
+            Notice::Wake(waker) => waker.wake(),
+            Notice::RunCallbacks => pool.announce_callbacks(),
+        }
+        go_on.disarm();
+    }
+
+    /// Passes the space of a load that has ended straight to the first waiter, if only its own tag has
+    /// any, and the first two need just that. No space comes free, so nobody else can be served.
+    #[inline(always)]
+    pub(super) fn hand_on(self, claim: &Claim) -> Result<(), Self> {
+        let account = claim.account();
+        let is_only_line = self.lines.after(account).is_none()
+            && self.lines.first().is_some_and(|it| ptr::eq(it, account));
+        let is_simple =
+            is_only_line && self.spare.get().is_none() && account.unfinished.load(Relaxed) == 0;
+        let (Some(heir), Some(space), true) = (account.line.first(), claim.space(), is_simple)
+        else {
+            return Err(self);
+        };
+        let (need, next) = (heir.need.get(), account.line.after(heir));
+        let is_alike =
+            next.is_none_or(|it| it.need.get().whole == need.whole && it.need.get().scattered == 0);
+        if !(is_alike
+            && need.whole == space.first.len()
+            && !space.scattered
+            && claim.state.load(Relaxed) == state::DUE)
+        {
+            return Err(self);
+        }
+        heir.space.set(Some(Space {
+            is_handed_on: true,
+            ..space
+        }));
+        claim.space.set(None);
+        claim.state.store(state::NONE, Relaxed);
+        space.first.arena().count_waiter_served();
+        let notice = self.end_wait(heir);
+        self.deliver(notice);
+        Ok(())
     }
 
     /// Does one step of serving the lines, if there is one to do.
@@ -222,10 +264,7 @@ impl<'a> Held<'a> {
                 if !opposed {
                     account.standing.take();
                 }
-                space.first.arena().progress.update(|mut progress| {
-                    progress.waiters_served = progress.waiters_served.wrapping_add(1);
-                    progress
-                });
+                space.first.arena().count_waiter_served();
                 return Some(self.end_wait(claim));
             }
             if self.recall_leases(account) {
@@ -279,35 +318,27 @@ impl<'a> Held<'a> {
     /// Space is free, and only another tag's waiter keeps `claim` from it. If nothing else happened it
     /// would never be asked about again, so its owner is roused to do that.
     fn invite_to_ask(&self, claim: &Claim) -> Option<Notice> {
-        match claim.waiter.take()? {
-            Waiter::Future(waker) => Some(Notice::Wake(waker)),
-            callback => {
-                claim.waiter.set(Some(callback));
-                self.callbacks.invite().then_some(Notice::RunCallbacks)
-            }
+        match claim.has_job.get() {
+            true => self.callbacks.invite().then_some(Notice::RunCallbacks),
+            false => claim.waker.take().map(Notice::Wake),
         }
     }
 
     /// The claim has its space, or needs none, or can never have it.
+    #[inline(always)]
     fn end_wait(&self, claim: &Claim) -> Notice {
         self.leave_line(claim);
-        match claim.waiter.take() {
-            callback @ Some(Waiter::Callback(_)) => {
-                claim.waiter.set(callback);
-                self.join_ready(claim);
-                Notice::RunCallbacks
-            }
-            future => {
-                // A future that sees this goes on without the lock, so it comes last.
-                claim.state.store(state::DUE, Release);
-                match future {
-                    Some(Waiter::Future(waker)) => Notice::Wake(waker),
-                    _ => Notice::Nothing,
-                }
-            }
+        if claim.has_job.take() {
+            self.join_ready(claim);
+            return Notice::RunCallbacks;
         }
+        let notice = claim.waker.take().map_or(Notice::Nothing, Notice::Wake);
+        // A future that sees this goes on without the lock, so it comes last.
+        claim.state.store(state::DUE, Release);
+        notice
     }
 
+    #[inline(always)]
     fn leave_line(&self, claim: &Claim) {
         let account = claim.account();
         let ticket = |account: &Account| account.line.first().map(|it| it.ticket.get());

@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use super::{
     Account, Arenas, Extent, Need, Pool,
-    arena::{ANYBODY, Arena, Origin, When},
+    arena::{Arena, Origin, When},
     growth::Supply,
 };
 use crate::{
@@ -64,7 +64,7 @@ impl Pool {
         extent.flip(&held, When::WhenIdle);
         held.has_shrunk.set(true);
         drop(held);
-        extent.users().iter().for_each(|user| user.set(ANYBODY));
+        extent.forget_users();
         Some(extent)
     }
 

@@ -5,7 +5,7 @@ use core::{cell::Cell, ptr::NonNull};
 
 use super::{
     Account, Arenas, Held, Pool,
-    arena::{ANYBODY, Arena, Origin},
+    arena::{ANYBODY, Arena, Origin, SERIAL_STEP},
 };
 use crate::{
     Error,
@@ -95,7 +95,8 @@ impl Pool {
             }
             account.zone.set(Some(zone.into()));
             // Once the numbers have run out, no slot counts as a tag's own.
-            let next = |serial: u32| serial.wrapping_add((serial != ANYBODY).into());
+            let next =
+                |serial: u32| serial.wrapping_add(u32::from(serial != ANYBODY) * SERIAL_STEP);
             account.serial.set(held.next_serial.get());
             held.next_serial.update(next);
         }

@@ -25,6 +25,14 @@ impl Shape {
         (start.checked_add(self.size - 1)? <= last).then_some(start)
     }
 
+    /// Whether the block may start at `start`, from where it would not wrap.
+    #[inline]
+    pub(crate) fn allows(&self, start: u64) -> bool {
+        let within = start & self.boundary.wrapping_sub(1);
+        start & (self.alignment - 1) == 0
+            && (within == 0 || within + (self.size - 1) <= self.boundary.wrapping_sub(1))
+    }
+
     /// The same rules, for a block of another size.
     #[inline]
     pub(crate) fn sized(self, size: usize) -> Self {

@@ -1,0 +1,163 @@
+//! A source of one piece that is one run: a packet in its buffer, or a page.
+//!
+//! It is one segment, in place or bounced whole. Setting up the loops of a [scan](super::scan) would
+//! double the cost of such a load, so it has this way of its own. Every other step is a tail call, so
+//! that the common one needs no stack frame.
+
+use core::ptr::NonNull;
+
+use super::{
+    Holds, Mapping, Terms,
+    feed::{Feed, Piece},
+    load::{self, Plan},
+    mapping::{Copy, Staging},
+    scan, sync,
+};
+use crate::{BusAddr, PhysAddr, Segment, port::Platform};
+
+#[inline(always)]
+pub(super) fn load<const SYNC: bool>(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    let plain = &mapping.rules().plain;
+    let Some(start) = one_run(platform, piece, plain.longest_coherent) else {
+        return load_otherwise(platform, mapping, piece, terms);
+    };
+    let is_quick = piece.len <= piece.rest_of_page(platform) && start.0 & plain.page_bits == 0;
+    if !is_quick && !plain.allows(start, piece.len) {
+        return bounce(platform, mapping, piece, terms, start);
+    }
+    let (addr, len) = (plain.address(start), piece.len);
+    mapping.segments.set_only(Segment { addr, len });
+    if SYNC {
+        platform.barrier();
+    }
+    Holds::SEGMENTS
+}
+
+/// Where the piece starts, if it is one run of from 1 to `longest` bytes.
+#[inline(always)]
+fn one_run(platform: &impl Platform, piece: Piece, longest: usize) -> Option<PhysAddr> {
+    let run = (piece.len.wrapping_sub(1) < longest).then(|| piece.translate(platform))??;
+    (piece.len <= run.len.get()).then_some(run.start)
+}
+
+/// Behind a cache or an IOMMU, or if the piece is longer.
+#[inline(never)]
+fn load_otherwise(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    let rules = mapping.rules();
+    let Some(start) = one_run(platform, piece, rules.plain.longest) else {
+        return load_as_list(platform, mapping, piece, terms);
+    };
+    let segment = rules
+        .plain
+        .segment(start, piece.len, piece.rest_of_page(platform));
+    let Some(segment) = segment.filter(|_| !piece.shares_a_line(rules.guarded_line(terms))) else {
+        return bounce(platform, mapping, piece, terms, start);
+    };
+    mapping.segments.set_only(segment);
+    sync::complete_in_place(platform, rules.in_place(terms), start, piece.len, terms)
+}
+
+#[inline(always)]
+fn load_as_list(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    match mapping.rules().is_translated {
+        true => translate(platform, mapping, piece, terms),
+        false => scan::load_long(platform, mapping, piece, terms),
+    }
+}
+
+#[inline(never)]
+fn translate(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
+    let rules = mapping.rules();
+    let run = rules
+        .backend()
+        .translator
+        .as_ref()
+        .zip(one_run(platform, piece, rules.longest_load));
+    match run.and_then(|(translator, start)| translator.load_run(mapping, piece, start, terms)) {
+        Some(holds) if holds.is_empty() => holds,
+        Some(holds) => sync::complete(platform, mapping, holds, terms),
+        None => load::load(platform, mapping, &mut Feed::One(piece), terms),
+    }
+}
+
+/// For a piece that is not plainly a segment at `start`. A part of a page is bounced whole.
+#[inline(never)]
+fn bounce(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+    start: PhysAddr,
+) -> Holds {
+    let (rules, len) = (mapping.rules(), piece.len);
+    let cannot_stay = || {
+        start.0 > rules.plain.nothing_above
+            || piece.address as u64 & rules.limits.alignment_mask & rules.limits.page_mask() != 0
+            || piece.shares_a_line(rules.guarded_line(terms))
+    };
+    let lead = piece.address & rules.plain.kept_bits;
+    let Some(staging) = mapping.staging() else {
+        return scan::load_long(platform, mapping, piece, terms);
+    };
+    if len > piece.rest_of_page(platform)
+        || !cannot_stay()
+        || (lead != 0 && !rules.plain.spans(BusAddr(lead as u64), len))
+    {
+        return scan::load_long(platform, mapping, piece, terms);
+    }
+    let (first, block) = (staging.own_copies.cast::<Copy>(), staging.block.get());
+    // SAFETY: there is room for one record at least, and no load uses it.
+    unsafe {
+        first.write(Copy {
+            original: piece.address,
+            load_offset: 0,
+            block_offset: lead as u32,
+            len: len as u32,
+        });
+    }
+    staging.copies.set(NonNull::slice_from_raw_parts(first, 1));
+    let addr = BusAddr(block.address).offset(lead);
+    mapping.segments.set_only(Segment { addr, len });
+    if !staging.renew_lease(lead + len) {
+        return ask_the_pool(platform, mapping, piece, terms, staging);
+    }
+    staging.bounced.add(len as u64);
+    if !rules.limits.coherent {
+        return sync::complete(platform, mapping, rules.bounced(), terms);
+    }
+    if terms.contains(Terms::SYNC) {
+        if !terms.contains(Terms::FILL) {
+            sync::copy_in(piece.address, block.memory.wrapping_add(lead), len);
+        }
+        platform.barrier();
+    }
+    sync::LONE_COPY
+}
+
+#[inline(never)]
+fn ask_the_pool(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+    staging: &Staging,
+) -> Holds {
+    let size = (piece.address & mapping.rules().plain.kept_bits) + piece.len;
+    let plan = Plan::at(staging.block.get().address, size, piece.len, true, terms);
+    load::carry_out(platform, mapping, &mut Feed::One(piece), plan)
+}

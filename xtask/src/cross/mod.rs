@@ -39,7 +39,10 @@ const CRATES: [(&str, &[&str]); 8] = [
     ("busdma-ring", &[]),
     ("busdma-nvme", &[]),
     ("busdma-e1000", &[]),
-    ("busdma-adapters", &["dma-api", "virtio-drivers"]),
+    (
+        "busdma-adapters",
+        &["dma-api", "mmio-api", "virtio-drivers"],
+    ),
     ("busdma-capi", &[]),
 ];
 const DEBIAN_COMPILER: [(&str, &str); 4] = [

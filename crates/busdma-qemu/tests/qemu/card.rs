@@ -5,7 +5,7 @@ use std::{sync::Arc, thread, time::Duration};
 use busdma::BusAddr;
 use busdma_device::Registers;
 use busdma_qemu::Qemu;
-use busdma_sim::{Finding, Kind, Machine, Spec};
+use busdma_sim::{Finding, Kind, Machine, MachineBuilder, Spec};
 
 pub(crate) const SLOTS: usize = 8;
 /// In the second word of a descriptor.
@@ -28,11 +28,15 @@ pub(crate) struct Cards {
 
 impl Cards {
     pub(crate) fn start(spec: Spec) -> (Machine, Self) {
+        Self::start_on(Machine::builder(spec))
+    }
+
+    pub(crate) fn start_on(machine: MachineBuilder) -> (Machine, Self) {
         let qemu = Qemu::new().hub_port("a").hub_port("b");
         let qemu = qemu
             .device("e1000e,netdev=a,romfile=")
             .device("e1000e,netdev=b,romfile=");
-        let (machine, devices) = qemu.start(Machine::builder(spec)).unwrap();
+        let (machine, devices) = qemu.start(machine).unwrap();
         let [sender, receiver] = [0, 1].map(|index| devices[index].registers(0).unwrap());
         (machine, Self { sender, receiver })
     }

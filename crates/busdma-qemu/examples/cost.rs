@@ -19,16 +19,16 @@ const RUNS: usize = 5;
 
 fn main() {
     let machine = |checks| Machine::builder(Spec::default()).checker(checks);
-    compare("NVMe, 4 KiB requests", 4000, |checks, count| {
+    compare("NVMe, 4 KiB requests", 2000, |checks, count| {
         disk(machine(checks), count, 4 << 10)
     });
-    compare("NVMe, 128 KiB requests", 400, |checks, count| {
+    compare("NVMe, 128 KiB requests", 200, |checks, count| {
         disk(machine(checks), count, 128 << 10)
     });
-    compare("1,500-byte frames", 4000, |checks, count| {
+    compare("1,500-byte frames", 2000, |checks, count| {
         network(machine(checks), count)
     });
-    compare("Register reads, by pointer", 20_000, |by_pointer, count| {
+    compare("Register reads, by pointer", 10_000, |by_pointer, count| {
         let (_machine, devices) = Qemu::new().device("edu").start(machine(true)).unwrap();
         let registers = devices[0].registers(0).unwrap();
         let pointer = registers.pointer().unwrap().cast::<u32>();

@@ -74,19 +74,25 @@ impl Ranges {
 
 /// Where two slices of one length differ.
 pub(crate) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
+    const BLOCK: usize = 64;
     let mut found: Vec<Range<usize>> = Vec::new();
-    if a != b {
-        const STRIDE: usize = 64;
-        let blocks = (0..a.len())
-            .step_by(STRIDE)
-            .map(|at| at..a.len().min(at + STRIDE));
-        let differing = blocks.filter(|block| a[block.clone()] != b[block.clone()]);
-        for offset in differing.flatten().filter(|&offset| a[offset] != b[offset]) {
-            match found.last_mut() {
-                Some(last) if last.end == offset => last.end += 1,
-                _ => found.push(offset..offset + 1),
-            }
+    let mut start = if a == b { a.len() } else { 0 };
+    // Tests are built without optimisation, where iterators would cost ten times as much.
+    while start < a.len() {
+        let block = start..a.len().min(start + BLOCK);
+        if a[block.clone()] == b[block.clone()] {
+            start = block.end;
+            continue;
         }
+        while start < block.end && a[start] == b[start] {
+            start += 1;
+        }
+        let mut end = start;
+        while end < a.len() && a[end] != b[end] {
+            end += 1;
+        }
+        found.push(start..end);
+        start = end;
     }
     found
 }

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use super::mutations;
 use crate::{debian, install_c, install_kit, shell};
 
 const NEEDS: [(&str, &str); 3] = [
@@ -40,6 +41,7 @@ pub(super) fn run(install: bool) -> Result<()> {
         println!("ok the_e1000_driver_is_clean ({machine}, shared library: {shared})");
     }
     check_error_paths(&example.join("e1000"))?;
+    mutations::run(&example)?;
     check_careless_twin(&example)
 }
 
@@ -54,7 +56,7 @@ pub(super) fn build_example(prefix: &Path, install: bool) -> Result<PathBuf> {
     Ok(example)
 }
 
-fn make(example: &Path, target: &str) -> Result<()> {
+pub(super) fn make(example: &Path, target: &str) -> Result<()> {
     shell::run(
         Command::new("make")
             .args(["--silent", "--always-make", target])

@@ -4,6 +4,7 @@ mod bare_metal;
 mod c;
 mod checker;
 mod network;
+mod mutations;
 mod vfio;
 
 use anyhow::Result;

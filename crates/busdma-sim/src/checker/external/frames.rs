@@ -134,11 +134,17 @@ impl Frames {
         }
     }
 
-    /// Writes only what has changed, because a device may be writing the rest.
-    pub(super) fn write(&mut self, span: &Span, new: &[u8]) {
+    /// If the device `may_write` the span, or another mapping has it too, only what has changed is written.
+    pub(super) fn write(&mut self, span: &Span, new: &[u8], may_write: bool) {
         let Some(frame) = self.frames.get(&span.frame).filter(|it| it.start == 0) else {
             return;
         };
+        let meets = |(_, it): &&(_, Span)| {
+            it.bytes.start < span.bytes.end && span.bytes.start < it.bytes.end
+        };
+        if !may_write && frame.tenants.iter().filter(meets).count() == 1 {
+            return self.store(span.frame, span.bytes.start, new);
+        }
         for changed in stretches(new, &frame.known[span.bytes.clone()]) {
             self.store(span.frame, span.bytes.start + changed.start, &new[changed]);
         }

@@ -79,8 +79,10 @@ impl Mapping {
     pub(super) fn export(&self, range: &Range<usize>) {
         if let Some(external) = &self.external {
             let mut frames = external.frames.lock();
+            // Once it has been handed over, a device may be at work on it, rightly or not.
+            let may_write = self.history.last_sync.is_some();
             for span in Span::all(&self.physical, range) {
-                frames.write(&span, &self.copies.device[span.in_load()]);
+                frames.write(&span, &self.copies.device[span.in_load()], may_write);
             }
         }
     }

@@ -12,9 +12,10 @@
 
 #include "private.h"
 
-#define USAGE									\
-	"usage: %s [-n FRAMES] MODEL[,OPTION...]   two of QEMU's cards, such as e1000\n" \
-	"       %s [-n FRAMES] ADDRESS ADDRESS     two that are bound to vfio-pci\n"
+#define USAGE										\
+	"usage: %s [-b] [-n FRAMES] MODEL[,OPTION...]   two of QEMU's cards, such as e1000\n" \
+	"       %s [-b] [-n FRAMES] ADDRESS ADDRESS     two that are bound to vfio-pci\n"	\
+	"-b makes traffic come in bursts, and stops the cards in the middle of one\n"
 
 /* Enough to go round a ring of 256. */
 #define DEFAULT_FRAMES 300
@@ -54,7 +55,7 @@ static uint32_t this_round;
 static u_int flooding;
 
 static int frames = DEFAULT_FRAMES;
-static bool needs_poll_demand;
+static bool bursts, needs_poll_demand;
 /* In ticks: for a link to come up, and for the next frame. */
 static int link_patience = 30000, frame_patience = 15000;
 
@@ -204,11 +205,12 @@ await_link(const struct port *from)
 	return (complain(from, "no frame that it sent has arrived", 0));
 }
 
-/* Lets frames arrive that a card or QEMU has been holding back. */
+/* Lets frames arrive that have been held back, and the drivers finish with them. */
 static void
-await_quiet(const struct port *port)
+await_quiet(void)
 {
-	(void)await_count(&port->heard, INT_MAX, hz / 20);
+	FOREACH_PORT(port)
+		(void)await_count(&port->heard, INT_MAX, hz / 20);
 }
 
 /* Every frame must arrive, once and intact. */
@@ -219,8 +221,7 @@ exchange(int count)
 		if (!await_link(port))
 			return (false);
 	}
-	FOREACH_PORT(port)
-		await_quiet(port);
+	await_quiet();
 	mtx_lock(&test_lock);
 	uint32_t round = ++this_round;
 	FOREACH_PORT(port) {
@@ -238,15 +239,22 @@ exchange(int count)
 				return (complain(port, "cannot send", error));
 		}
 	}
+	await_quiet();
 	return (true);
 }
 
+/* Sends a frame, or a burst, soon after the last has arrived or seems to be lost. */
 static void
 flood(void *arg)
 {
-	for (uint32_t number = 0; atomic_load_int(&flooding); number++) {
-		if (send_frame(arg, UNCOUNTED, number) != 0 || number % 2 == 0)
-			pause("flood", 1);
+	const struct port *from = arg;
+
+	for (uint32_t number = 0; atomic_load_int(&flooding); pause("flood", 2)) {
+		int wanted = read_count(&PEER(from)->heard);
+
+		for (int i = 0; i < (bursts ? WINDOW : 1); i++)
+			wanted += send_frame(from, UNCOUNTED, number++) == 0;
+		(void)await_count(&PEER(from)->heard, wanted, hz / 10);
 	}
 	kthread_exit();
 }
@@ -265,6 +273,9 @@ start_flood(void)
 		if (!await_count(&port->heard, read_count(&port->heard) + WINDOW, frame_patience))
 			flows = complain(port, "no traffic reaches it", 0);
 	}
+	/* A driver has just dropped its lock to pass a frame up, which is the worst moment to stop it. */
+	if (!bursts)
+		pause("flood", hz / 100);
 	return (flows);
 }
 
@@ -370,21 +381,21 @@ down_and_up_when_idle(void)
 }
 
 static bool
-down_and_up_under_traffic(void)
-{
-	bool passed = start_flood() && set_both_up(false) && set_both_up(true);
-
-	stop_flood();
-	return (passed && exchange_few());
-}
-
-static bool
 detach_when_idle_and_attach_again(void)
 {
 	if (!detach_both())
 		return (false);
 	release_interfaces();
 	return (attach_both() && exchange_few());
+}
+
+static bool
+down_and_up_under_traffic(void)
+{
+	bool passed = start_flood() && set_both_up(false) && set_both_up(true);
+
+	stop_flood();
+	return (passed && exchange_few());
 }
 
 static bool
@@ -406,8 +417,8 @@ run_steps(void)
 	} steps[] = {
 		STEP(frames_pass_both_ways),
 		STEP(down_and_up_when_idle),
-		STEP(down_and_up_under_traffic),
 		STEP(detach_when_idle_and_attach_again),
+		STEP(down_and_up_under_traffic),
 		STEP(detach_under_traffic),
 	};
 	bool passed = true;
@@ -440,7 +451,11 @@ open_qemu(const char *model, device_t devs[2])
 static bool
 parse_options(int argc, char **argv)
 {
-	for (int option; (option = getopt(argc, argv, "n:")) != -1;) {
+	for (int option; (option = getopt(argc, argv, "bn:")) != -1;) {
+		if (option == 'b') {
+			bursts = true;
+			continue;
+		}
 		char *end;
 		long count = option == 'n' ? strtol(optarg, &end, 10) : 0;
 

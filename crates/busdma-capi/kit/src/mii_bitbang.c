@@ -14,19 +14,20 @@ drive(device_t dev, mii_bitbang_ops_t ops, uint32_t bits)
 
 /* The PHY takes a bit, or puts out the next, as the clock rises. */
 static void
-clock_once(device_t dev, mii_bitbang_ops_t ops, uint32_t bits)
+raise_clock(device_t dev, mii_bitbang_ops_t ops, uint32_t bits)
 {
-	drive(dev, ops, bits);
 	drive(dev, ops, bits | ops->mbo_bits[MII_BIT_MDC]);
-	drive(dev, ops, bits);
 }
 
 static void
 send_bits(device_t dev, mii_bitbang_ops_t ops, uint32_t value, int count)
 {
 	while (count-- > 0) {
-		clock_once(dev, ops, ops->mbo_bits[MII_BIT_DIR_HOST_PHY] |
-		    ((value >> count & 1) != 0 ? ops->mbo_bits[MII_BIT_MDO] : 0));
+		uint32_t bits = ops->mbo_bits[MII_BIT_DIR_HOST_PHY] |
+		    ((value >> count & 1) != 0 ? ops->mbo_bits[MII_BIT_MDO] : 0);
+
+		drive(dev, ops, bits);
+		raise_clock(dev, ops, bits);
 	}
 }
 
@@ -35,10 +36,10 @@ receive_bits(device_t dev, mii_bitbang_ops_t ops, int count)
 {
 	uint32_t value = 0;
 
-	drive(dev, ops, ops->mbo_bits[MII_BIT_DIR_PHY_HOST]);
 	while (count-- > 0) {
+		drive(dev, ops, ops->mbo_bits[MII_BIT_DIR_PHY_HOST]);
 		value = value << 1 | ((ops->mbo_read(dev) & ops->mbo_bits[MII_BIT_MDI]) != 0);
-		clock_once(dev, ops, ops->mbo_bits[MII_BIT_DIR_PHY_HOST]);
+		raise_clock(dev, ops, ops->mbo_bits[MII_BIT_DIR_PHY_HOST]);
 	}
 	return (value);
 }
@@ -71,4 +72,5 @@ mii_bitbang_writereg(device_t dev, mii_bitbang_ops_t ops, int phy, int reg, int 
 {
 	begin_frame(dev, ops, WRITE, phy, reg);
 	send_bits(dev, ops, 0x20000 | ((uint32_t)value & 0xffff), 18);
+	drive(dev, ops, ops->mbo_bits[MII_BIT_DIR_HOST_PHY]);
 }

@@ -8,7 +8,7 @@ use super::{
     resource::{Kind, Resource},
 };
 use crate::{
-    abi::{EBUSY, EINVAL, Errno, Opaque, status},
+    abi::{EBUSY, EINVAL, Errno, Opaque, Text, status},
     threads::without_exit,
 };
 
@@ -18,7 +18,7 @@ type Filter = unsafe extern "C" fn(Opaque) -> c_int;
 type Handler = unsafe extern "C" fn(Opaque);
 
 fn vector(irq: Option<&Resource>) -> Result<u16, Errno> {
-    match irq.ok_or(EINVAL)?.kind {
+    match irq.and_then(|irq| irq.kind(Text::NULL)).ok_or(EINVAL)? {
         Kind::Interrupt { vector } => Ok(vector),
         Kind::Registers(_) => Err(EINVAL),
     }

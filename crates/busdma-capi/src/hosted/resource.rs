@@ -8,9 +8,10 @@ use std::{
 };
 
 use busdma_device::{Device, Registers, Width};
+use busdma_sim::{Kind::UseAfterDestroy, Machine};
 
 use super::{
-    Checker,
+    Call, Checker,
     device::{DeviceHandle, width},
     lock,
 };
@@ -23,12 +24,14 @@ const FIRST_BAR: c_int = 0x10;
 
 pub(super) struct Resource {
     id: c_int,
-    pub(super) kind: Kind,
+    /// `None` once it has been released.
+    grant: Mutex<Option<Kind>>,
     checker: Option<Checker>,
-    /// The device's set, which has `id` in it for as long as this lives.
+    /// The device's set, which has `id` in it until the release.
     held: Arc<Mutex<BTreeSet<(bool, c_int)>>>,
 }
 
+#[derive(Clone)]
 pub(super) enum Kind {
     Registers(Arc<dyn Registers>),
     Interrupt { vector: u16 },
@@ -40,15 +43,22 @@ impl Kind {
     }
 }
 
-impl Drop for Resource {
-    fn drop(&mut self) {
-        lock(&self.held).remove(&(self.kind.is_interrupt(), self.id));
+impl Resource {
+    /// What it stands for. A use after the release is a finding at `site`.
+    pub(super) fn kind(&self, site: Text) -> Option<Kind> {
+        let kind = lock(&self.grant).clone();
+        if let (None, Some(checker)) = (&kind, self.checker) {
+            let message = "a resource was used after its release";
+            let report = |machine: &Machine| machine.report(UseAfterDestroy, message, &[]);
+            checker.blame(site, || checker.with_machine(report));
+        }
+        kind
     }
 }
 
-fn registers(resource: Option<&Resource>) -> Option<&dyn Registers> {
-    match &resource?.kind {
-        Kind::Registers(registers) => Some(&**registers),
+fn registers(resource: Option<&Resource>, site: Text) -> Option<Arc<dyn Registers>> {
+    match resource?.kind(site)? {
+        Kind::Registers(registers) => Some(registers),
         Kind::Interrupt { .. } => None,
     }
 }
@@ -89,7 +99,7 @@ extern "C" fn busdma_resource_alloc(
     was_free.then(|| {
         Box::new(Resource {
             id,
-            kind,
+            grant: Mutex::new(Some(kind)),
             checker: device.checker,
             held: device.held.clone(),
         })
@@ -102,23 +112,37 @@ extern "C" fn busdma_resource_id(resource: Option<&Resource>) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn busdma_resource_release(resource: Option<Box<Resource>>) -> c_int {
-    status(|| resource.map(drop).ok_or(EINVAL))
+unsafe extern "C" fn busdma_resource_release(pointer: *mut Resource) -> c_int {
+    /// Under the checker they stay, so that a late use is a finding and not a crash.
+    static RELEASED: Mutex<Vec<&Resource>> = Mutex::new(Vec::new());
+
+    status(|| {
+        // SAFETY: it is NULL, or a box that is freed only below.
+        let resource = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
+        let kind = lock(&resource.grant).take().ok_or(EINVAL)?;
+        lock(&resource.held).remove(&(kind.is_interrupt(), resource.id));
+        match resource.checker {
+            Some(_) => lock(&RELEASED).push(resource),
+            // SAFETY: C gives it up here.
+            None => drop(unsafe { Box::from_raw(pointer) }),
+        }
+        Ok(())
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_resource_size(resource: Option<&Resource>) -> usize {
-    registers(resource).map_or(0, Registers::size)
+    registers(resource, Text::NULL).map_or(0, |registers| registers.size())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_resource_pointer(resource: Option<&Resource>) -> Option<NonNull<u8>> {
-    registers(resource)?.pointer().ok()
+    registers(resource, Text::NULL)?.pointer().ok()
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_space_read(resource: Option<&Resource>, offset: usize, bytes: c_int) -> u64 {
-    let access = registers(resource).zip(width(bytes));
+    let access = registers(resource, Call::begin().site()).zip(width(bytes));
     access.map_or(u64::MAX, |(registers, width)| registers.read(offset, width))
 }
 
@@ -130,7 +154,7 @@ unsafe extern "C" fn busdma_space_write(
     value: u64,
     site: Text,
 ) {
-    let Some((registers, width)) = registers(resource).zip(width(bytes)) else {
+    let Some((registers, width)) = registers(resource, site).zip(width(bytes)) else {
         return;
     };
     // SAFETY: the C driver answers for what its device does.

@@ -45,6 +45,7 @@ pub(crate) fn kit() -> Command {
     let flags = [
         "-std=c11",
         "-D_DEFAULT_SOURCE",
+        "-DINVARIANTS",
         "-Wno-pointer-sign",
         &include,
     ];

@@ -77,6 +77,17 @@ TEST(a_resource_is_refused_if_it_is_of_another_kind_or_is_held)
 	OK(busdma_device_close(dev));
 }
 
+TEST(registers_that_have_been_released_are_a_finding_and_do_nothing)
+{
+	open_device("edu", NULL);
+	close_device();
+	EQUAL(bus_read_4(regs, EDU_INVERTER), 0xffffffff);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	bus_write_4(regs, EDU_INVERTER, 0);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	EQUAL(bus_release_resource(NULL, SYS_RES_MEMORY, PCIR_BAR(0), regs), EINVAL);
+}
+
 TEST(a_region_moves_along_registers_and_a_multi_stays_at_one)
 {
 	const uint64_t written[] = { 0x1111, 0x2222 };

@@ -24,8 +24,13 @@
 	host, ~)
 #define BUSDMA_KIT_SIXTEENTH(a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, picked, ...) picked
 
+#ifdef INVARIANTS
+#define BUSDMA_KIT_ASSERTS true
+#else
+#define BUSDMA_KIT_ASSERTS false
+#endif
 #define KASSERT(condition, message) do {					\
-	if (__predict_false(!(condition)))					\
+	if (BUSDMA_KIT_ASSERTS && __predict_false(!(condition)))		\
 		busdma_kit_panic message;					\
 } while (0)
 #define MPASS(condition) KASSERT(condition, ("Assertion %s failed at %s", #condition, BUSDMA_SITE))

@@ -32,6 +32,7 @@ pub(crate) fn install(prefix: &Path) -> Result<()> {
             .args(["-c", "-std=c11", "-O1", "-g", "-fPIC"])
             .args(FLAGS.split_whitespace())
             .arg(format!("-ffile-prefix-map={}={NAME}", kit.display()))
+            .arg(format!("-ffile-prefix-map={}=.", objects.path().display()))
             .args(["-I".as_ref(), include.as_os_str()])
             .args(["-I".as_ref(), prefix.join("include").as_os_str()])
             .args(files_in(&kit.join("src"), "c")?),

@@ -53,6 +53,9 @@ static struct port {
 KIT_MUTEX(test_lock, "ether test");
 static uint32_t this_round;
 static u_int flooding;
+/* The senders share it, so taking it holds the traffic back. */
+static struct sx gate;
+SX_SYSINIT(gate, &gate, "traffic");
 
 static int frames = DEFAULT_FRAMES;
 static bool bursts, needs_poll_demand;
@@ -250,10 +253,11 @@ flood(void *arg)
 	const struct port *from = arg;
 
 	for (uint32_t number = 0; atomic_load_int(&flooding); pause("flood", 2)) {
+		sx_slock(&gate);
 		int wanted = read_count(&PEER(from)->heard);
-
 		for (int i = 0; i < (bursts ? WINDOW : 1); i++)
 			wanted += send_frame(from, UNCOUNTED, number++) == 0;
+		sx_sunlock(&gate);
 		(void)await_count(&PEER(from)->heard, wanted, hz / 10);
 	}
 	kthread_exit();
@@ -273,10 +277,23 @@ start_flood(void)
 		if (!await_count(&port->heard, read_count(&port->heard) + WINDOW, frame_patience))
 			flows = complain(port, "no traffic reaches it", 0);
 	}
-	/* A driver has just dropped its lock to pass a frame up, which is the worst moment to stop it. */
-	if (!bursts)
-		pause("flood", hz / 100);
 	return (flows);
+}
+
+/*
+ * Without -b, a card is stopped with frames of its own still to send and others just setting out towards
+ * it, but not while it is passing one up. Many drivers have a race there, which would hide other faults.
+ */
+static void
+prepare_to_stop(const struct port *port)
+{
+	if (bursts || !atomic_load_int(&flooding))
+		return;
+	sx_xlock(&gate);
+	await_quiet();
+	for (uint32_t number = 0; number < WINDOW / 2; number++)
+		(void)send_frame(port, UNCOUNTED, number);
+	sx_xunlock(&gate);
 }
 
 static void
@@ -325,8 +342,8 @@ detach_both(void)
 	bool detached = true;
 
 	FOREACH_PORT(port) {
+		prepare_to_stop(port);
 		int error = device_detach(port->dev);
-
 		if (error != 0)
 			detached = complain(port, "cannot detach", error);
 	}
@@ -347,8 +364,9 @@ static bool
 set_both_up(bool up)
 {
 	FOREACH_PORT(port) {
+		if (!up)
+			prepare_to_stop(port);
 		int error = busdma_if_set_up(port->ifp, up);
-
 		if (error != 0 || ((if_getdrvflags(port->ifp) & IFF_DRV_RUNNING) != 0) != up)
 			return (complain(port, up ? "it has not come up" : "it has not gone down", error));
 	}

@@ -55,6 +55,7 @@ impl<'a> Call<'a> {
             "/busdma/src/",
             "/busdma-sim/src/",
             "/busdma-capi/src/",
+            "/busdma-freebsd/",
             "/kthread/src/",
         ];
         // Debian's C library names its sources by relative paths.

@@ -58,7 +58,9 @@ static struct sx gate;
 SX_SYSINIT(gate, &gate, "traffic");
 
 static int frames = DEFAULT_FRAMES;
-static bool bursts, needs_poll_demand;
+static bool bursts;
+/* Stands between the stack and the driver, where a model of QEMU's differs from its chip. */
+static if_transmit_fn_t workaround;
 /* In ticks: for a link to come up, and for the next frame. */
 static int link_patience = 30000, frame_patience = 15000;
 
@@ -319,6 +321,33 @@ transmit_and_demand_poll(if_t ifp, struct mbuf *m)
 	return (error);
 }
 
+/*
+ * QEMU's i8255x marks a frame as complete before it has written it, so no frame may be sent while
+ * either card's interrupt handler is looking for one.
+ */
+static int
+transmit_between_interrupts(if_t ifp, struct mbuf *m)
+{
+	sx_xlock(busdma_kit_handler_lock);
+	int error = ports[ifp == ports[1].ifp].transmit(ifp, m);
+	sx_xunlock(busdma_kit_handler_lock);
+	return (error);
+}
+
+static void
+choose_workaround(const char *model)
+{
+	static struct sx handler_lock;
+
+	if (strncmp(model, "tulip", strlen("tulip")) == 0) {
+		workaround = transmit_and_demand_poll;
+	} else if (strncmp(model, "i825", strlen("i825")) == 0 || strncmp(model, "i828", strlen("i828")) == 0) {
+		sx_init_flags(&handler_lock, "interrupt handlers", SX_RECURSE);
+		busdma_kit_handler_lock = &handler_lock;
+		workaround = transmit_between_interrupts;
+	}
+}
+
 static bool
 attach(struct port *port)
 {
@@ -331,8 +360,8 @@ attach(struct port *port)
 	memcpy(port->address, IF_LLADDR(port->ifp), ETHER_ADDR_LEN);
 	busdma_if_receive(port->ifp, receive, port);
 	port->transmit = if_gettransmitfn(port->ifp);
-	if (needs_poll_demand)
-		if_settransmitfn(port->ifp, transmit_and_demand_poll);
+	if (workaround != NULL)
+		if_settransmitfn(port->ifp, workaround);
 	return (true);
 }
 
@@ -462,7 +491,7 @@ open_qemu(const char *model, device_t devs[2])
 		    i) >= (int)sizeof(descriptions[i]))
 			return (ENAMETOOLONG);
 	}
-	needs_poll_demand = strncmp(model, "tulip", strlen("tulip")) == 0;
+	choose_workaround(model);
 	return (busdma_qemu_open((const char *[]){ descriptions[0], descriptions[1] }, 2, NULL, devs));
 }
 

@@ -37,6 +37,8 @@ void busdma_kit_resources_sweep(device_t dev);
 
 /* resource.c. One that the device's driver holds, or NULL. */
 struct resource *busdma_kit_resource_find(device_t dev, int type, int rid);
+/* If this is set, the handlers that are set up from then on hold it while they run. */
+extern struct sx *busdma_kit_handler_lock;
 
 /* newbus.c. Devices with no parent are numbered in the order in which they were first probed. */
 int busdma_kit_device_slot(device_t dev);

@@ -1,4 +1,6 @@
 /* Which resources and interrupt handlers each driver holds. The library does the granting. */
+#include <sys/sx.h>
+
 #include <busdma/pci.h>
 
 #include "private.h"
@@ -12,8 +14,12 @@ struct grant {
 	int type, rid;
 	const char *site;
 	const char *handler_site; /* NULL unless a handler is set up */
+	driver_intr_t *handler;
+	void *arg;
 	LIST_ENTRY(grant) link;
 };
+
+struct sx *busdma_kit_handler_lock;
 
 static LIST_HEAD(grant_list, grant) grants;
 
@@ -116,6 +122,16 @@ busdma_kit_resources_alloc(device_t dev, const struct resource_spec *specs, stru
 	return (error);
 }
 
+static void
+handle_under_lock(void *arg)
+{
+	const struct grant *grant = arg;
+
+	sx_xlock(busdma_kit_handler_lock);
+	grant->handler(grant->arg);
+	sx_xunlock(busdma_kit_handler_lock);
+}
+
 int
 busdma_kit_intr_setup(device_t dev, struct resource *irq, int flags, driver_filter_t *filter,
     driver_intr_t *handler, void *arg, void **cookiep, const char *site)
@@ -125,6 +141,12 @@ busdma_kit_intr_setup(device_t dev, struct resource *irq, int flags, driver_filt
 	if (grant == NULL)
 		return (EINVAL);
 	KASSERT(grant->handler_site == NULL, ("%s: the kit allows an interrupt just one handler", site));
+	if (busdma_kit_handler_lock != NULL && filter == NULL && handler != NULL) {
+		grant->handler = handler;
+		grant->arg = arg;
+		handler = handle_under_lock;
+		arg = grant;
+	}
 	int error = (bus_setup_intr)(dev, irq, flags, filter, handler, arg, cookiep);
 	if (error == 0)
 		grant->handler_site = site;

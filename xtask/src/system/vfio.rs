@@ -48,7 +48,11 @@ pub(super) fn run(install: bool) -> Result<()> {
         .flat_map(|i| i.wrapping_mul(0x9e37_79b9).to_le_bytes())
         .collect();
     let example = super::c::build_example(&folder.join("c"), install)?;
-    build_initrd(&folder, &kernel, &file, example.join("e1000-static"))?;
+    let drivers = vec![
+        example.join("e1000-static"),
+        super::network::build_exchange()?,
+    ];
+    build_initrd(&folder, &kernel, &file, drivers)?;
     File::create(folder.join("disk.img"))?.set_len(16 * MIB as u64)?;
     boot(&folder, &kernel)?;
     let image = fs::read(folder.join("disk.img"))?;
@@ -105,7 +109,12 @@ fn fetch_kernel(folder: &Path, series: &str) -> Result<PathBuf> {
 }
 
 /// The programs bring this machine's shared libraries, so nothing is built for another target.
-fn build_initrd(folder: &Path, kernel: &Path, file: &[u8], c_driver: PathBuf) -> Result<()> {
+fn build_initrd(
+    folder: &Path,
+    kernel: &Path,
+    file: &[u8],
+    mut programs: Vec<PathBuf>,
+) -> Result<()> {
     let root = folder.join("root");
     _ = fs::remove_dir_all(&root);
     fs::create_dir_all(root.join("bin"))?;
@@ -114,7 +123,6 @@ fn build_initrd(folder: &Path, kernel: &Path, file: &[u8], c_driver: PathBuf) ->
         shell::root().join("xtask/vfio-guest/init"),
         root.join("init"),
     )?;
-    let mut programs = vec![c_driver];
     for (package, program, profile) in PROGRAMS {
         shell::run(shell::cargo().args([
             "build",

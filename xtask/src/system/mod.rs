@@ -3,8 +3,8 @@
 mod bare_metal;
 mod c;
 mod checker;
-mod network;
 mod mutations;
+mod network;
 mod vfio;
 
 use anyhow::Result;

@@ -2,12 +2,7 @@
 
 mod rig;
 
-use std::{
-    alloc::{GlobalAlloc, Layout, System},
-    cell::Cell,
-    ptr::NonNull,
-    task::Poll,
-};
+use std::{ptr::NonNull, task::Poll};
 
 use busdma::{
     Bidirectional, Bus, BusAddr, Direction, DmaBuffer, Errno, Error, Map, Memory, ObjectPool,
@@ -17,77 +12,7 @@ use busdma::{
     raw::{LoadStatus, RawMap, SyncOps},
     source::{Chain, Fragment},
 };
-use rig::*;
-
-thread_local! {
-    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
-    static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
-    static FAULT: Cell<Option<Fault>> = const { Cell::new(None) };
-    /// Set while the rig works, whose own allocations are not under test.
-    static PAUSED: Cell<bool> = const { Cell::new(false) };
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Call {
-    Heap,
-    Allocate,
-    Translate,
-    Map,
-    Unmap,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Fault {
-    call: Call,
-    /// How many such calls succeed first. It is negative once one has failed.
-    after: isize,
-    /// Whether all later ones fail too.
-    lasts: bool,
-}
-
-fn fails(call: Call) -> bool {
-    let Some(fault) = FAULT.get().filter(|fault| fault.call == call) else {
-        return false;
-    };
-    let after = fault.after - 1;
-    FAULT.set(Some(Fault { after, ..fault }));
-    after == -1 || (after < 0 && fault.lasts)
-}
-
-struct Counting;
-
-// SAFETY: it hands the work to the system's allocator, or fails.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if !PAUSED.get() {
-            ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-            if fails(Call::Heap) {
-                return std::ptr::null_mut();
-            }
-            LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
-        }
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        if !PAUSED.get() {
-            LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
-        }
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-fn paused<T>(work: impl FnOnce() -> T) -> T {
-    PAUSED.set(true);
-    let result = work();
-    PAUSED.set(false);
-    result
-}
+use rig::{heap::*, *};
 
 /// A part of the rig, with its allocations left out of the count, and with faults.
 struct Uncounted<T>(T);
@@ -134,7 +59,7 @@ unsafe impl Iommu for Uncounted<FakeIommu> {
             return Err(FakeIommu::FULL);
         }
         // SAFETY: the caller's promise.
-        paused(|| unsafe { self.0.map(at, run, direction) })
+        unsafe { self.0.map(at, run, direction) }
     }
     unsafe fn unmap(&self, at: BusAddr, len: usize) -> Result<(), Error> {
         self.0.tables().unmap_fails = fails(Call::Unmap);

@@ -277,3 +277,28 @@ CASE(the_default_lock_panics_when_a_deferred_callback_is_due, TIGHT, "dflt_lock"
 	bus_dmamap_unload(tag, hog);
 	AWAIT(results[0].calls != 0);
 }
+
+TEST_ON(TIGHT, under_strict_order_no_load_overtakes_but_memory_can_be_allocated)
+{
+	bus_dmamap_t memory_map;
+	void *reachable;
+
+	exhaust_pool(busdma_lock_mutex);
+	bus_dma_tag_t strict = TAG(BD_FLAGS(BUS_DMA_STRICT_ORDER), BD_LOCKFUNC(busdma_lock_mutex),
+	    BD_LOCKFUNCARG(&mutex));
+	bus_dmamap_t first = new_map(strict), second = new_map(strict);
+	EQUAL(LOAD(strict, first, buf, 1, &results[0], 0), EINPROGRESS);
+	OK(bus_dmamem_alloc(strict, &reachable, BUS_DMA_ZERO, &memory_map));
+	OK(LOAD(strict, memory_map, reachable, 100, &results[2], BUS_DMA_NOWAIT));
+	bus_dmamap_unload(strict, memory_map);
+	EQUAL(LOAD(strict, second, reachable, 100, &results[1], BUS_DMA_NOWAIT), ENOMEM);
+	EQUAL(LOAD(strict, second, reachable, 100, &results[1], 0), EINPROGRESS);
+	bus_dmamap_unload(tag, hog);
+	AWAIT(results[1].calls == 1);
+	EQUAL(results[0].calls, 1);
+	mtx_lock(&mutex);
+	check_sent(strict, first, &results[0], buf, 1);
+	check_sent(strict, second, &results[1], reachable, 100);
+	mtx_unlock(&mutex);
+	bus_dmamem_free(strict, reachable, memory_map);
+}

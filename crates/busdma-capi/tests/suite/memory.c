@@ -76,3 +76,38 @@ TEST_PANICS("is not the memory that came with this map", freeing_other_memory_pa
 	OK(bus_dmamem_alloc(tag, &memory, 0, &map));
 	bus_dmamem_free(tag, pages(1), map);
 }
+
+/* Older drivers do this, because on x86 such memory comes with a NULL map. */
+TEST_EVERYWHERE(the_map_of_freed_memory_can_be_unloaded_and_destroyed)
+{
+	bus_dma_tag_t tag = TAG(BD_MAXSIZE(64));
+
+	OK(bus_dmamem_alloc(tag, &memory, 0, &map));
+	OK(LOAD(tag, map, memory, 64, &result, 0));
+	bus_dmamem_free(tag, memory, map);
+	bus_dmamap_unload(tag, map);
+	OK(bus_dmamap_destroy(tag, map));
+}
+
+TEST(the_map_of_freed_memory_cannot_be_loaded)
+{
+	bus_dma_tag_t tag = TAG(BD_MAXSIZE(64));
+
+	OK(bus_dmamem_alloc(tag, &memory, 0, &map));
+	bus_dmamem_free(tag, memory, map);
+	EQUAL(LOAD(tag, map, pages(1), 64, &result, 0), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+}
+
+TEST_EVERYWHERE(memory_has_its_tags_own_size_though_the_parent_lets_less_be_loaded)
+{
+	bus_dma_tag_t tag = TAG(BD_PARENT(TAG(BD_MAXSIZE(PAGE))), BD_MAXSIZE(3 * PAGE));
+	char *expected = pages(3);
+
+	OK(bus_dmamem_alloc(tag, &memory, 0, &map));
+	char *last = (char *)memcpy(memory, expected, 3 * PAGE) + 2 * PAGE;
+	EQUAL(LOAD(tag, map, memory, PAGE + 1, &result, 0), EINVAL);
+	OK(LOAD(tag, map, last, PAGE, &result, 0));
+	check_sent(tag, map, &result, expected + 2 * PAGE, PAGE);
+	bus_dmamem_free(tag, memory, map);
+}

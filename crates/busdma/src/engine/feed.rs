@@ -65,9 +65,9 @@ impl ListRoom {
             };
             let address = pointer.expose_provenance();
             self.0.get_mut(count)?.write(Piece { address, len });
-            own_lines = fragment.owns_lines && (own_lines || count == 0);
-            count += 1;
-            Some(())
+            let is_alike = count == 0 || fragment.owns_lines == own_lines;
+            (own_lines, count) = (fragment.owns_lines, count + 1);
+            is_alike.then_some(())
         })?;
         let terms = if own_lines {
             Terms::OWN_LINES

@@ -366,7 +366,8 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             false => pool.take(claim, need, may_wait),
         };
         let mut outcome = take();
-        if outcome == Err(Refusal::Hopeless) && account.profile.grows_on_demand {
+        let is_unforeseen = account.profile.grows_on_demand || !self.mapping.has_demand;
+        if outcome == Err(Refusal::Hopeless) && is_unforeseen {
             pool.grow_for_load(account, rules.memory_reach(), need.whole);
             outcome = take();
         }
@@ -445,10 +446,13 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let is_planned = space.scattered || (self.plan.is_stored && self.plan.grain == 0);
         if !is_planned {
             let notes = space.first.notes();
-            let notes = NonNull::slice_from_raw_parts(notes.cast(), notes.len());
+            let room = match notes.len() > staging.own_copies.len() {
+                true => NonNull::slice_from_raw_parts(notes.cast(), notes.len()),
+                false => staging.own_copies,
+            };
             self.plan.grain = 0;
             rules.report(|| Decision::Retry);
-            self.plan_into(notes)?;
+            self.plan_into(room)?;
             // A source is a safe trait, so its second answer is not trusted to match its first.
             if !self.plan.is_stored || !(1..=space.first.len()).contains(&self.plan.size) {
                 return self.stop(Stop::Inconsistent);

@@ -34,7 +34,7 @@ pub(crate) struct Mapping {
     /// While it has IOMMU entries: their addresses, and how many bytes of those may be mapped.
     pub(super) addresses: Option<(Box<iova::Range>, usize)>,
     /// Whether the map counts in the pool's demand.
-    has_demand: bool,
+    pub(super) has_demand: bool,
     /// Whether the listener has heard of the load's decisions already.
     pub(crate) is_narrated: bool,
     /// Why the last load that failed did.

@@ -9,7 +9,12 @@ use core::{
 
 use triomphe::Arc;
 
-use super::{Arenas, Claim, Held, arena::Arena, standing::Standing, zone::Zone};
+use super::{
+    Arenas, Claim, Held,
+    arena::Arena,
+    standing::Standing,
+    zone::{Member, Zone},
+};
 use crate::{
     limits::Appetite,
     support::{
@@ -37,8 +42,9 @@ pub(crate) struct Profile {
 /// cells are under the lock. The counts are changed under it, and may be read without.
 pub(crate) struct Account {
     pub(crate) profile: Profile,
-    /// The account is one of the zone's members.
+    /// While it is set, `member` is on the zone's list.
     pub(super) zone: Cell<Option<NonNull<Zone>>>,
+    pub(super) member: Member,
     /// Marks the slots that hold only this tag's bytes. It is set once, with the zone.
     pub(super) serial: Cell<u32>,
     /// A leaked box.
@@ -51,13 +57,15 @@ pub(crate) struct Account {
     pub(super) unfinished: AtomicUsize,
     /// The claims that hold space.
     pub(super) holders: Cell<usize>,
+    /// Those of them that had to wait.
+    pub(super) served_holders: Cell<usize>,
+    /// Whether one of its loads has ended since its line last formed.
+    pub(super) turns_over: Cell<bool>,
     pub(super) standing: Cell<Standing>,
     /// The round of callbacks in which its lock function failed.
     pub(super) failed_round: Cell<u64>,
     /// Whether its zone has been grown for its largest load, as far as that could be done.
     pub(super) provided_for: Cell<bool>,
-    /// Whether the tag itself adds one load to the demand.
-    pub(super) reserves: Cell<bool>,
 }
 
 impl Linked for Account {
@@ -69,6 +77,7 @@ impl Linked for Account {
 impl Account {
     pub(crate) fn new(profile: Profile) -> Self {
         Self {
+            member: Member::new(profile.shape.sized(profile.appetite.least)),
             profile,
             zone: Cell::new(None),
             serial: Cell::new(0),
@@ -78,10 +87,11 @@ impl Account {
             waiting: AtomicUsize::new(0),
             unfinished: AtomicUsize::new(0),
             holders: Cell::new(0),
+            served_holders: Cell::new(0),
+            turns_over: Cell::new(false),
             standing: Cell::default(),
             failed_round: Cell::new(0),
             provided_for: Cell::new(false),
-            reserves: Cell::new(false),
         }
     }
 

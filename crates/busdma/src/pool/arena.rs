@@ -151,34 +151,22 @@ impl Arena {
         }
     }
 
-    /// Room for a block, which is rounded up to its alignment or to pages. One of up to a page goes as high as it can, and a larger one as low, so that
-    /// small loads which stay for long do not break up the runs that large ones need.
+    /// Room for a block, which is rounded up to its alignment or to pages. One of up to a page goes as
+    /// high as it can, and a larger one as low, so that small loads which stay for long do not break up
+    /// the runs that large ones need.
     #[inline]
     pub(super) fn find(&self, held: &Held<'_>, when: When, shape: Shape) -> Option<Extent> {
         let books = self.books(held, when);
-        let slots = self.slots_for(shape.size);
-        match books.has_slots(slots.min(SLOTS.into()) as u32) {
-            false => None,
-            true if (shape.alignment.max(shape.size) - 1) >> self.page_shift == 0 => {
-                let step = self.slots_for(shape.alignment) as u32;
-                self.find_slots(books, (slots as u32 + step - 1) & !(step - 1), step)
-            }
-            true => self.find_pages(books, shape, 0),
+        match (shape.alignment.max(shape.size) - 1) >> self.page_shift {
+            0 => self.find_slots(books, shape),
+            _ => self.find_pages(books, shape, 0),
         }
     }
 
-    fn find_slots(&self, books: &Books, slots: u32, step: u32) -> Option<Extent> {
-        let (wanted, shift) = (u8::MAX >> (SLOTS - slots), self.slot_shift());
-        let within = |page| {
-            let free = books.free_slots(page);
-            let mut starts = iter::successors(Some(0), |slot| Some(slot + step))
-                .take_while(|it| it + slots <= SLOTS);
-            let slot = starts.find(|slot| !free >> slot & wanted == 0)?;
-            Some(self.extent((page * SLOTS + slot) << shift, slots << shift))
-        };
-        // A run that is misaligned will not do, but one that is longer by the alignment surely will.
-        let sure = (slots + step - 1).min(SLOTS);
-        within(books.highest_with(slots)?).or_else(|| within(books.highest_with(sure)?))
+    fn find_slots(&self, books: &Books, shape: Shape) -> Option<Extent> {
+        let (step, shift) = (self.slots_for(shape.alignment) as u32, self.slot_shift());
+        let slots = (self.slots_for(shape.size) as u32 + step - 1) & !(step - 1);
+        Some(self.extent(books.highest_slots(slots, step)? << shift, slots << shift))
     }
 
     fn find_pages(&self, books: &Books, shape: Shape, mut from: u32) -> Option<Extent> {

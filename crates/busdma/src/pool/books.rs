@@ -8,17 +8,53 @@ use crate::{Error, support::heap::try_filled};
 pub(super) const SLOTS: u32 = u8::BITS;
 const PAGES_A_LEAF: u32 = u64::BITS;
 
+/// The parts of a page that can be asked for: so many slots, from a multiple of so many.
+const PARTS: [(u32, u32); 11] = [
+    (1, 1),
+    (2, 1),
+    (3, 1),
+    (4, 1),
+    (5, 1),
+    (6, 1),
+    (7, 1),
+    (2, 2),
+    (4, 2),
+    (6, 2),
+    (4, 4),
+];
+/// A set of those, with a bit for each.
+type Parts = u16;
+
+/// The parts that there is room for, by a page's free slots. A free page is booked apart, and has none.
+static ROOM: [Parts; 256] = {
+    let (mut table, mut index) = ([0; 256], 0);
+    while index < 255 * PARTS.len() {
+        let (free, part) = (index / PARTS.len(), index % PARTS.len());
+        table[free] |= (first_fit(free as u8, PARTS[part]).is_some() as Parts) << part;
+        index += 1;
+    }
+    table
+};
+
 /// Bitmaps, under a tree that says where to look. A search or a change visits one path of the tree,
 /// and the leaves that its own pages lie in.
 pub(super) struct Books {
-    /// `leaves[l][n]` has a bit for each page of leaf `l` whose longest run of free slots is `n`. So
-    /// the free pages are at `SLOTS`, and the word at 0 means nothing.
-    leaves: Vec<[u64; SLOTS as usize + 1]>,
+    leaves: Vec<Leaf>,
     /// A complete binary tree with its root at 1. Its second half describes the leaves.
     tree: Vec<Summary>,
     /// The free slots of each page that is partly taken, and 0 for the others.
     shared: Vec<u8>,
     free_pages: u32,
+}
+
+/// Each word has a bit for each page.
+#[derive(Clone, Copy, Default)]
+struct Leaf {
+    free: u64,
+    /// Those that have [`ROOM`] for each part.
+    with_room: [u64; PARTS.len()],
+    /// Which of those words are not 0.
+    parts: Parts,
 }
 
 /// The free space under a node.
@@ -28,17 +64,20 @@ struct Summary {
     head: u32,
     tail: u32,
     longest: u32,
-    /// The longest run of free slots in any one page.
-    slots: u32,
+    /// Those that some page, free or not, has room for.
+    parts: u32,
 }
 
-/// Each step shortens every run of set bits by one.
-fn longest_run(mut bits: u8) -> usize {
-    let mut len = 0;
-    while bits != 0 {
-        (bits, len) = (bits & bits >> 1, len + 1);
+/// The lowest slot at which a part fits among the `free` ones.
+const fn first_fit(free: u8, (slots, step): (u32, u32)) -> Option<u32> {
+    let mut first = 0;
+    while first + slots <= SLOTS {
+        if !free >> first & u8::MAX >> (SLOTS - slots) == 0 {
+            return Some(first);
+        }
+        first += step;
     }
-    len
+    None
 }
 
 /// The start and length of each run of set bits.
@@ -74,13 +113,7 @@ impl Books {
         self.tree[1].longest
     }
 
-    /// Whether some page has so many free slots in a row.
-    #[inline]
-    pub(super) fn has_slots(&self, slots: u32) -> bool {
-        self.tree[1].slots >= slots
-    }
-
-    pub(super) fn free_slots(&self, page: u32) -> u8 {
+    fn free_slots(&self, page: u32) -> u8 {
         match self.free_bits(page) & 1 {
             0 => self.shared[page as usize],
             _ => u8::MAX,
@@ -141,16 +174,29 @@ impl Books {
         }
     }
 
-    /// The highest page that has `slots` free slots in a row.
-    pub(super) fn highest_with(&self, slots: u32) -> Option<u32> {
-        let mut node = self.has_slots(slots).then_some(1)?;
+    /// Room in the highest page that has any, for `slots` slots that start at a multiple of `step`.
+    /// `step` is a power of two that divides `slots`. Returns the first, counted from the arena's start.
+    #[inline]
+    pub(super) fn highest_slots(&self, slots: u32, step: u32) -> Option<u32> {
+        // Only a free page has room for the part after the last.
+        let part = match step {
+            _ if slots == SLOTS => PARTS.len(),
+            1 => slots as usize - 1,
+            2 => 6 + slots as usize / 2,
+            _ => PARTS.len() - 1,
+        };
+        let has_room = |node: usize| self.tree[node].parts >> part & 1 != 0;
+        let mut node = has_room(1).then_some(1)?;
         while node < self.leaves.len() {
-            node = 2 * node + usize::from(self.tree[2 * node + 1].slots >= slots);
+            node = 2 * node + usize::from(has_room(2 * node + 1));
         }
-        let leaf = node - self.leaves.len();
-        let fitting = self.leaves[leaf].iter().skip(slots as usize);
-        let pages = fitting.fold(0, |all, pages| all | pages);
-        Some(leaf as u32 * PAGES_A_LEAF + pages.checked_ilog2()?)
+        let index = node - self.leaves.len();
+        let Leaf {
+            free, with_room, ..
+        } = &self.leaves[index];
+        let pages = free | with_room.get(part).unwrap_or(&0);
+        let page = index as u32 * PAGES_A_LEAF + pages.checked_ilog2()?;
+        Some(page * SLOTS + first_fit(self.free_slots(page), (slots, step))?)
     }
 
     /// Takes pages that are all free, or frees pages that were taken whole.
@@ -165,45 +211,52 @@ impl Books {
             (last / PAGES_A_LEAF) as usize,
         );
         for leaf in &mut self.leaves[low..high] {
-            leaf[SLOTS as usize] ^= core::mem::replace(&mut bits, u64::MAX);
+            leaf.free ^= core::mem::replace(&mut bits, u64::MAX);
         }
-        self.leaves[high][SLOTS as usize] ^= bits & u64::MAX >> (!last % PAGES_A_LEAF);
+        self.leaves[high].free ^= bits & u64::MAX >> (!last % PAGES_A_LEAF);
         self.summarise(low, high);
     }
 
     /// Takes slots of one page that are free, or frees slots that are taken.
     pub(super) fn flip_slots(&mut self, page: u32, slots: u8) {
-        let (leaf, bit) = ((page / PAGES_A_LEAF) as usize, 1 << (page % PAGES_A_LEAF));
+        let (index, bit) = ((page / PAGES_A_LEAF) as usize, 1 << (page % PAGES_A_LEAF));
         let before = self.free_slots(page);
-        let after = before ^ slots;
-        self.leaves[leaf][longest_run(before)] ^= bit;
-        self.leaves[leaf][longest_run(after)] ^= bit;
+        let (after, leaf) = (before ^ slots, &mut self.leaves[index]);
+        let mut changed = ROOM[usize::from(before)] ^ ROOM[usize::from(after)];
+        while let Some(pages) = leaf.with_room.get_mut(changed.trailing_zeros() as usize) {
+            let part = changed & changed.wrapping_neg();
+            *pages ^= bit;
+            leaf.parts = leaf.parts & !part | if *pages == 0 { 0 } else { part };
+            changed ^= part;
+        }
+        if before == u8::MAX || after == u8::MAX {
+            leaf.free ^= bit;
+        }
         self.shared[page as usize] = if after == u8::MAX { 0 } else { after };
         self.free_pages += u32::from(after == u8::MAX);
         self.free_pages -= u32::from(before == u8::MAX);
-        self.summarise(leaf, leaf);
+        self.summarise(index, index);
     }
 
     /// A bit for each free page, from `page` to the end of its leaf.
     #[inline]
     fn free_bits(&self, page: u32) -> u64 {
         let leaf = self.leaves.get((page / PAGES_A_LEAF) as usize);
-        leaf.map_or(0, |leaf| leaf[SLOTS as usize] >> (page % PAGES_A_LEAF))
+        leaf.map_or(0, |leaf| leaf.free >> (page % PAGES_A_LEAF))
     }
 
     /// For the leaves from `low` to `high`, which have changed.
     fn summarise(&mut self, low: usize, high: usize) {
         let (width, mut span) = (self.leaves.len(), PAGES_A_LEAF);
-        for (classes, summary) in self.leaves[low..high + 1]
+        for (&Leaf { free, parts, .. }, summary) in self.leaves[low..high + 1]
             .iter()
             .zip(&mut self.tree[width + low..])
         {
-            let free = classes[SLOTS as usize];
             *summary = Summary {
                 head: free.trailing_ones(),
                 tail: free.leading_ones(),
                 longest: runs(free).fold(0, |longest, run| run.1.max(longest)),
-                slots: classes.iter().rposition(|&it| it != 0).unwrap_or(0) as u32,
+                parts: if free == 0 { parts.into() } else { u32::MAX },
             };
         }
         let (mut low, mut high) = ((width + low) / 2, (width + high) / 2);
@@ -214,7 +267,7 @@ impl Books {
                 head: left.head + if left.head == span { right.head } else { 0 },
                 tail: right.tail + if right.tail == span { left.tail } else { 0 },
                 longest: (left.longest.max(right.longest)).max(left.tail + right.head),
-                slots: left.slots.max(right.slots),
+                parts: left.parts | right.parts,
             };
             if core::mem::replace(&mut self.tree[node], summary) == summary && low == high {
                 return;
@@ -242,7 +295,8 @@ mod tests {
                 (seed >> 33) as usize % limit
             };
             for round in 0..5000 {
-                let (page, len, slots) = (below(pages), 1 + below(150), 1 + below(8));
+                let (page, len, step) = (below(pages), 1 + below(150), 1 << below(4));
+                let slots = (1 + below(8)).next_multiple_of(step);
                 let alike = free[page..].iter().take_while(|&&it| it == free[page]);
                 let (whole, alike) = ([0, u8::MAX].contains(&free[page]), alike.take(len).count());
                 if whole && round % 50 != 0 {
@@ -258,11 +312,14 @@ mod tests {
                 let run = free[from..].windows(len).position(all_free);
                 let found = books.lowest_run(from as u32, len as u32);
                 assert_eq!(found, run.map(|it| (from + it) as u32));
-                let highest = free.iter().rposition(|&it| longest_run(it) >= slots);
-                assert_eq!(
-                    books.highest_with(slots as u32),
-                    highest.map(|it| it as u32)
-                );
+                let first_in = |page: usize| {
+                    let is_free = |slot: usize| free[page] >> slot & 1 != 0;
+                    let mut starts = (0..=8 - slots).step_by(step);
+                    let first = starts.find(|&first| (first..first + slots).all(is_free))?;
+                    Some((8 * page + first) as u32)
+                };
+                let found = books.highest_slots(slots as u32, step as u32);
+                assert_eq!(found, (0..pages).rev().find_map(first_in));
                 let count = free.iter().filter(|&&it| it == u8::MAX).count();
                 assert_eq!(books.free_pages(), count as u32);
             }

@@ -96,7 +96,7 @@ impl Pool {
             self.lines
                 .iter()
                 .for_each(|account| _ = held.press(account));
-            held.serve(None);
+            held.serve();
             held = self.hold();
         }
         if self.callbacks.running.replace(true) {

@@ -57,18 +57,26 @@ pub(crate) struct Space {
     pub(crate) first: Extent,
     /// Which form of its [`Need`] this meets.
     pub(crate) scattered: bool,
-    /// It comes straight from another load of the same tag.
-    pub(super) is_handed_on: bool,
+    pub(super) route: Route,
+}
+
+/// How a load came by its space.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Route {
+    AtOnce,
+    Awaited,
+    /// After a wait, and straight from another load of the same tag.
+    HandedOn,
 }
 
 impl Space {
     #[inline]
     pub(super) fn new(first: Extent, scattered: bool) -> Self {
-        let is_handed_on = false;
+        let route = Route::AtOnce;
         Self {
             first,
             scattered,
-            is_handed_on,
+            route,
         }
     }
 

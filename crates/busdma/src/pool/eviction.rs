@@ -17,6 +17,20 @@ use crate::{
 };
 
 impl Pool {
+    /// Until the result is dropped, space may go and come back, so no load is judged hopeless.
+    pub(super) fn resize(&self) -> impl Drop {
+        let held = self.hold();
+        held.resizing.update(|count| count + 1);
+        held.has_resized.set(true);
+        OnDrop(|| {
+            let held = self.hold();
+            if held.resizing.replace(held.resizing.get() - 1) == 1 {
+                held.zones.iter().for_each(|zone| zone.owed.set(None));
+            }
+            held.serve();
+        })
+    }
+
     /// Frees idle arenas, newest first, until `attempt` succeeds, and then lets the zones grow into what
     /// is left. If that leaves one with no room for its largest load, `undo` gives the prize back.
     #[cold]
@@ -26,14 +40,7 @@ impl Pool {
         attempt: &mut dyn FnMut() -> bool,
         undo: &mut dyn FnMut(),
     ) {
-        self.hold().resizing.update(|count| count + 1);
-        let _done = OnDrop(|| {
-            let held = self.hold();
-            if held.resizing.replace(held.resizing.get() - 1) == 1 {
-                held.zones.iter().for_each(|zone| zone.owed.set(None));
-            }
-            held.serve(None);
-        });
+        let _resizing = self.resize();
         // An attempt may itself add arenas, and those stay.
         let (mut succeeded, mut candidates) = (false, self.hold().all_arenas());
         while !succeeded {
@@ -61,10 +68,7 @@ impl Pool {
         let held = self.hold();
         let (mut up_to, mut size) = (u64::MAX, 0);
         for zone in held.zones.iter() {
-            (up_to, size) = (
-                up_to.min(zone.reach.up_to),
-                size.max(zone.essential.get().size),
-            );
+            (up_to, size) = (up_to.min(zone.reach.up_to), size.max(zone.largest_load()));
         }
         let worth_trying = held.all_arenas() != 0 && self.pages_for(size) <= self.zone_limit();
         drop(held);
@@ -80,19 +84,21 @@ impl Pool {
     }
 
     /// Returns whether nothing is owed any more.
-    fn restore_zones(&self, may_sleep: bool) -> bool {
+    pub(super) fn restore_zones(&self, may_sleep: bool) -> bool {
         loop {
             let held = self.hold();
             let Some(zone) = self.zones.iter().find(|zone| zone.shrunk.take()) else {
                 let unpaid = held.zones.iter().filter(|zone| zone.owed.get().is_some());
                 return unpaid.map(|zone| zone.shrunk.set(true)).count() == 0;
             };
-            zone.members.update(|count| count + 1);
-            let block = zone.owed.get().unwrap_or(zone.essential.get());
+            let Some(block) = zone.owed.get().or(zone.essential()) else {
+                continue;
+            };
+            zone.users.update(|count| count + 1);
             drop(held);
             let pointer = zone.into();
-            // SAFETY: we have just become a member.
-            let _leave = OnDrop(|| unsafe { self.leave_zone(pointer) });
+            // SAFETY: we have just become a user.
+            let _leave = OnDrop(|| unsafe { self.leave_zone(pointer, None) });
             // The zone's tags may have gone, so their filters must not be asked.
             let reach = &Reach::up_to(zone.reach.up_to, self.bus_offset, self.page_size);
             let snoops = false;
@@ -132,20 +138,23 @@ impl Held<'_> {
                     zone.shrunk.set(true);
                     zone.owed.update(|owed| owed.or(self.loss(zone, one)));
                 }
-                self.has_shrunk.set(true);
+
                 return self.remove_arena(place);
             }
         }
     }
 
-    /// What the zone could no longer hold without these arenas: its largest load, or if it never had
-    /// room for that, any.
+    /// What the zone could no longer hold without these arenas.
     fn loss(&self, zone: &Zone, lost: Arenas) -> Option<Shape> {
-        let (arenas, essential) = (zone.arenas.get(), zone.essential.get());
-        let block = match self.could_hold(arenas, essential) {
-            true => essential,
-            false => essential.sized(1),
-        };
-        (!self.could_hold(arenas & !lost, block)).then_some(block)
+        (self.provision(zone)).filter(|&block| !self.could_hold(zone.arenas.get() & !lost, block))
+    }
+
+    /// What the zone must stay able to hold: its essential load, or if it has no room for that, any.
+    pub(super) fn provision(&self, zone: &Zone) -> Option<Shape> {
+        let essential = zone.essential()?;
+        let blocks = [essential, essential.sized(1)];
+        blocks
+            .into_iter()
+            .find(|&it| self.could_hold(zone.arenas.get(), it))
     }
 }

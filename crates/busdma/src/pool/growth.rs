@@ -48,7 +48,7 @@ impl<'a> Supply<'a> {
 
 impl Pool {
     /// Adds one load of `account` to its zone's demand, and grows the zone to match. It settles for less
-    /// when memory is short, and fails only if the platform leaves the tag with nothing.
+    /// when memory is short, and fails only if the platform, or the cap, leaves the tag with nothing.
     #[inline]
     pub(crate) fn add_demand(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
         let (held, zone) = self.hold_zone(account, reach)?;
@@ -56,6 +56,7 @@ impl Pool {
         let satisfied =
             account.provided_for.get() && zone.demand.get() + share <= zone.covered.get();
         zone.demand.update(|bytes| bytes + share);
+        account.member.maps.update(|count| count + 1);
         drop(held);
         match satisfied {
             true => Ok(()),
@@ -69,7 +70,7 @@ impl Pool {
         let held = self.hold();
         held.remove_demand(claim.account());
         if held.give_back(claim) {
-            held.serve(None);
+            held.serve();
         }
     }
 
@@ -96,22 +97,27 @@ impl Pool {
 
     #[inline(never)]
     fn provide(&self, account: &Account, supply: Supply<'_>) -> Result<(), Error> {
-        let (zone, shape, appetite) =
-            (supply.zone, account.profile.shape, account.profile.appetite);
-        let (worst, least) = (shape.sized(appetite.worst), shape.sized(appetite.least));
+        let (zone, least) = (supply.zone, account.member.load);
         let fits = || {
             let held = self.hold();
             account.reservation().is_some() || held.could_hold(zone.arenas.get(), least)
         };
-        let grown = self.grow(supply, worst);
+        let grown = self.grow(supply, least.sized(account.profile.appetite.worst));
         if !fits() {
             let _ = self.grow(supply, least);
         }
         let is_first = !self.hold().has_provided_for(account);
         if is_first && !fits() {
-            self.merge_zones(supply, shape);
+            self.merge_zones(supply, least);
         }
         let held = self.hold();
+        let grown = grown.and_then(|()| match self.cap {
+            Some(0) => Ok(()),
+            _ => Err(Error::PoolTooSmall {
+                pages: self.pages_for(least.size),
+                capacity: 0,
+            }),
+        });
         if let (0, Err(error)) = (zone.arenas.get(), grown) {
             held.remove_demand(account);
             return Err(error);
@@ -140,9 +146,7 @@ impl Pool {
             let clipped = self.pages_for(block.size).min(room);
             let lacks_block =
                 room != 0 && !held.could_hold(arenas, block.sized(clipped * self.page_size));
-            let fewest = self
-                .pages_for(zone.essential.get().size)
-                .max(SMALLEST_ARENA);
+            let fewest = self.pages_for(zone.largest_load()).max(SMALLEST_ARENA);
             drop(held);
             // Doubling keeps the arenas few.
             let doubled = have.max(usual).min(self.zone_limit().saturating_sub(have));
@@ -179,7 +183,7 @@ impl Pool {
                 let held = self.hold();
                 if span(&held, 1 << place) == judged {
                     zone.arenas.update(|arenas| arenas | 1 << place);
-                    held.serve(None);
+                    held.serve();
                 }
             }
         }
@@ -208,7 +212,7 @@ impl Pool {
         let held = self.hold();
         if pages <= held.room() && expected.is_none_or(|it| it == supply.zone.arenas.get()) {
             held.add_arena(arena, supply.zone);
-            held.serve(None);
+            held.serve();
         } else {
             drop(held);
             self.free_arena(&arena);
@@ -239,6 +243,7 @@ impl Held<'_> {
     pub(super) fn remove_demand(&self, account: &Account) {
         if let Some(zone) = account.zone() {
             (zone.demand).update(|bytes| bytes - account.profile.appetite.share);
+            account.member.maps.update(|count| count - 1);
         }
     }
 
@@ -263,7 +268,7 @@ impl Held<'_> {
 
     /// The demand that the zone's arenas meet. The end of each may be too short for another load.
     fn demand_met(&self, zone: &Zone) -> u64 {
-        let (arenas, largest) = (zone.arenas.get(), self.pages_for(zone.essential.get().size));
+        let (arenas, largest) = (zone.arenas.get(), self.pages_for(zone.largest_load()));
         let usable = |arena: &Arena| (arena.pages as usize).saturating_sub(largest - 1);
         let met = match self.pages_of(arenas) {
             0 => 0,

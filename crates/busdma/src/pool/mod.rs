@@ -32,7 +32,7 @@ pub(crate) use claim::{Claim, Need, Space, Waiter};
 
 use self::{
     arena::{Arena, When},
-    claim::state,
+    claim::{Route, state},
     queue::Spare,
     zone::Zone,
 };
@@ -76,8 +76,8 @@ pub(crate) struct Pool {
     breathing: Cell<usize>,
     /// The threads that have taken arenas away, and may bring some back.
     resizing: Cell<usize>,
-    /// Whether space has ever gone for good, so that a waiter may have become hopeless.
-    has_shrunk: Cell<bool>,
+    /// Whether there has been such a thread, so that a waiter may be hopeless.
+    has_resized: Cell<bool>,
 }
 
 /// The pool, locked.
@@ -142,7 +142,7 @@ impl Pool {
             callbacks: callbacks::Runner::default(),
             breathing: Cell::new(0),
             resizing: Cell::new(0),
-            has_shrunk: Cell::new(false),
+            has_resized: Cell::new(false),
         }
     }
 
@@ -190,7 +190,7 @@ impl Pool {
             false => Some(self.hold()),
         };
         if let Some(held) = held.filter(|held| held.give_back(claim)) {
-            held.serve(Some(claim.account()));
+            held.serve();
         }
     }
 
@@ -216,7 +216,7 @@ impl Pool {
                 }
             }
         }
-        if !space.is_handed_on {
+        if space.route != Route::HandedOn {
             // SAFETY: the caller's promise.
             unsafe { each(self, claim.account(), space) };
         }
@@ -421,8 +421,13 @@ impl<'a> Held<'a> {
         claim.state.store(state::NONE, Release);
         space.extents().for_each(|it| it.flip(self, When::Now));
         account.holders.update(|count| count - 1);
-        if !account.update_standing(|it| it.end_exchange()) {
-            arena.count_load_ended();
+        (account.served_holders).update(|count| count - usize::from(space.route != Route::AtOnce));
+        // The load of a lease has ended long ago, or while nobody waited.
+        if state == state::DUE {
+            account.turns_over.set(true);
+            if !account.update_standing(|it| it.end_load(!self.lines.is_empty())) {
+                arena.count_load_ended();
+            }
         }
     }
 
@@ -446,7 +451,7 @@ impl<'a> Held<'a> {
             if let (state::IDLE, Some(space)) =
                 (claim.state.swap(state::DUE, AcqRel), claim.space())
             {
-                self.free(claim, space, state::DUE);
+                self.free(claim, space, state::NONE);
             }
         }
     }

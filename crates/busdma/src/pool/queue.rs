@@ -16,17 +16,20 @@ use core::{
 use super::{
     Account, Arenas, Claim, Held, Need, Pool, Space, Waiter,
     arena::When,
-    claim::state,
-    standing::{Asking, PASSES, Progress},
+    claim::{Route, state},
+    standing::{Asking, PASSES, Progress, Standing},
 };
 use crate::support::{OnDrop, shape::Shape};
 
 /// Room that waiters leave free, for a tag that had a pass and found none. Its loads do not wait, so a
-/// queue that never empties would otherwise take every page the moment that it came back.
+/// queue that never empties would otherwise take every page the moment that it came back. It is that
+/// tag's place in the queue, so it binds only the waiters that come later.
 #[derive(Clone, Copy)]
 pub(super) struct Spare {
     arenas: Arenas,
     shape: Shape,
+    /// The first ticket that it binds.
+    since: u64,
     /// The waiters that may be served before it lapses.
     term: u32,
 }
@@ -60,13 +63,14 @@ impl Pool {
             account.line.insert(claim, None);
             if is_first {
                 self.lines.insert(account, None);
+                account.turns_over.set(false);
             }
         }
         add(&account.waiting, 1);
         add(&account.unfinished, account.profile.strict_order.into());
         self.deferred.update(|count| count + 1);
         if is_first || freed {
-            held.serve(None);
+            held.serve();
         }
     }
 
@@ -89,7 +93,7 @@ impl Pool {
         }
         waker = claim.waker.replace(waker);
         match account.line.first().is_some_and(|it| ptr::eq(it, claim)) && held.press(account) {
-            true => held.serve(None),
+            true => held.serve(),
             false => drop(held),
         }
         drop(waker);
@@ -101,7 +105,7 @@ impl Pool {
         if claim.account().profile.strict_order {
             let held = self.hold();
             add(&claim.account().unfinished, -1);
-            held.serve(None);
+            held.serve();
         }
     }
 
@@ -122,7 +126,7 @@ impl Pool {
         );
         claim.has_job.set(false);
         *unwanted = (claim.waker.take(), claim.job.take());
-        held.serve(None);
+        held.serve();
     }
 }
 
@@ -166,6 +170,7 @@ impl<'a> Held<'a> {
             self.spare.set(Some(Spare {
                 arenas: account.arenas(self),
                 shape: account.profile.shape.sized(need.whole),
+                since: (self.spare.get()).map_or(self.deferrals.get(), |it| it.since),
                 term: PASSES,
             }));
         }
@@ -177,19 +182,18 @@ impl<'a> Held<'a> {
         })
     }
 
-    /// Serves every waiter that can be served, one for each hold of the lock. `giver` has just given
-    /// space back.
+    /// Serves every waiter that can be served, one for each hold of the lock.
     #[inline]
-    pub(super) fn serve(self, giver: Option<&Account>) {
+    pub(super) fn serve(self) {
         if !self.lines.is_empty() {
-            self.serve_lines(giver);
+            self.serve_lines();
         }
     }
 
     #[inline(never)]
-    fn serve_lines(mut self, giver: Option<&Account>) {
+    fn serve_lines(mut self) {
         let pool = self.pool;
-        while let Some(notice) = self.next_turn(giver) {
+        while let Some(notice) = self.next_turn() {
             self.deliver(notice);
             self = pool.hold();
         }
@@ -201,7 +205,7 @@ impl<'a> Held<'a> {
         let pool = self.pool;
         drop(self);
         // A waker that panics must not strand the waiters behind its own.
-        let go_on = OnDrop(|| pool.hold().serve(None));
+        let go_on = OnDrop(|| pool.hold().serve());
         match notice {
             Notice::Nothing => {}
             Notice::Wake(waker) => waker.wake(),
@@ -233,10 +237,12 @@ impl<'a> Held<'a> {
         {
             return Err(self);
         }
-        heir.space.set(Some(Space {
-            is_handed_on: true,
-            ..space
-        }));
+        if space.route == Route::AtOnce {
+            account.served_holders.update(|count| count + 1);
+        }
+        let route = Route::HandedOn;
+        heir.space.set(Some(Space { route, ..space }));
+        account.standing.set(Standing::SERVED);
         claim.space.set(None);
         claim.state.store(state::NONE, Relaxed);
         space.first.arena().count_waiter_served();
@@ -246,7 +252,7 @@ impl<'a> Held<'a> {
     }
 
     /// Does one step of serving the lines, if there is one to do.
-    fn next_turn(&self, giver: Option<&Account>) -> Option<Notice> {
+    fn next_turn(&self) -> Option<Notice> {
         let mut contested = 0;
         for account in self.lines.iter() {
             let claim = account.line.first()?;
@@ -256,16 +262,15 @@ impl<'a> Held<'a> {
             if account.unfinished.load(Relaxed) > account.waiting.load(Relaxed) {
                 continue;
             }
-            if need.whole == 0 || (self.has_shrunk.get() && self.is_hopeless(account, need)) {
+            if need.whole == 0 || (self.has_resized.get() && self.is_hopeless(account, need)) {
                 return Some(self.end_wait(claim));
             }
-            if let Some(space) = self.find_for_waiter(account, open, need, giver) {
-                self.grant(claim, space);
+            if let Some(space) = self.find_for_waiter(claim, open, need) {
                 if !opposed {
-                    account.standing.take();
+                    account.standing.set(Standing::SERVED);
                 }
                 space.first.arena().count_waiter_served();
-                return Some(self.end_wait(claim));
+                return Some(self.grant_after_wait(claim, space));
             }
             if self.recall_leases(account) {
                 return Some(Notice::Nothing);
@@ -276,8 +281,7 @@ impl<'a> Held<'a> {
             };
             if account.standing.get().may_pass() {
                 account.update_standing(|standing| standing.pass());
-                self.grant(claim, space);
-                return Some(self.end_wait(claim));
+                return Some(self.grant_after_wait(claim, space));
             }
             if let Some(notice) = self.invite_to_ask(claim) {
                 return Some(notice);
@@ -286,19 +290,21 @@ impl<'a> Held<'a> {
         None
     }
 
-    /// A waiter leaves the spare alone if its tag has loads running that will end without it: a queue
-    /// of several waiters, or one that has just seen a load of its own end, is no spare-first ring.
+    fn grant_after_wait(&self, claim: &Claim, space: Space) -> Notice {
+        let route = Route::Awaited;
+        self.grant(claim, Space { route, ..space });
+        claim.account().served_holders.update(|count| count + 1);
+        self.end_wait(claim)
+    }
+
+    /// Nobody may ever come for the spare. So a waiter leaves it alone only if its own queue is moving:
+    /// loads that were served from it are running, and the tag's loads end without a new one.
     #[inline]
-    fn find_for_waiter(
-        &self,
-        account: &'a Account,
-        set: Arenas,
-        need: Need,
-        giver: Option<&Account>,
-    ) -> Option<Space> {
-        let is_giver = || giver.is_some_and(|giver| ptr::eq(giver, account));
-        let is_queue = || account.waiting.load(Relaxed) > 1 || is_giver();
-        let yields = |it: &Spare| it.arenas & set != 0 && account.holders.get() != 0 && is_queue();
+    fn find_for_waiter(&self, claim: &Claim, set: Arenas, need: Need) -> Option<Space> {
+        let account = claim.account();
+        let is_moving = || account.served_holders.get() != 0 && account.turns_over.get();
+        let yields =
+            |it: &Spare| it.arenas & set != 0 && it.since <= claim.ticket.get() && is_moving();
         let Some(spare) = self.spare.get().filter(yields) else {
             return self.find(account, set, need, When::Now);
         };
@@ -316,9 +322,12 @@ impl<'a> Held<'a> {
     }
 
     /// Space is free, and only another tag's waiter keeps `claim` from it. If nothing else happened it
-    /// would never be asked about again, so its owner is roused to do that.
+    /// would never be asked about again, so its owner is roused to do that, unless one of its own loads
+    /// is likely to end first.
     fn invite_to_ask(&self, claim: &Claim) -> Option<Notice> {
+        let account = claim.account();
         match claim.has_job.get() {
+            _ if account.standing.get().is_draining() && account.holders.get() != 0 => None,
             true => self.callbacks.invite().then_some(Notice::RunCallbacks),
             false => claim.waker.take().map(Notice::Wake),
         }

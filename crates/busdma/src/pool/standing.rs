@@ -40,20 +40,40 @@ pub(super) struct Standing {
     /// How often the patience has doubled.
     doublings: u8,
     passes: u8,
+    /// The next load to end may be one that the last to start has replaced.
     exchanging: bool,
+    /// While somebody waited, a load has ended that none had replaced.
+    draining: bool,
 }
 
 impl Standing {
+    /// That of a tag whose waiter has been served in its turn.
+    pub(super) const SERVED: Self = Self {
+        seen: Progress {
+            waiters_served: 0,
+            loads_ended: 0,
+        },
+        asked: 0,
+        doublings: 0,
+        passes: 0,
+        exchanging: true,
+        draining: false,
+    };
+
+    pub(super) fn is_draining(self) -> bool {
+        self.draining
+    }
     pub(super) fn may_pass(self) -> bool {
         self.passes != 0 && !self.exchanging
     }
 
     pub(super) fn pass(&mut self) {
-        (self.passes, self.exchanging) = (self.passes - 1, true);
+        (self.passes, self.exchanging, self.draining) = (self.passes - 1, true, false);
     }
 
     /// One of the tag's loads has ended. Returns whether that completes an exchange.
-    pub(super) fn end_exchange(&mut self) -> bool {
+    pub(super) fn end_load(&mut self, somebody_waits: bool) -> bool {
+        self.draining = somebody_waits && !self.exchanging;
         core::mem::take(&mut self.exchanging)
     }
 

@@ -12,33 +12,80 @@ use crate::{
     limits::{Reach, ReachKey},
     support::{
         heap::try_box,
-        list::{Link, Linked},
+        list::{Link, Linked, List},
         shape::Shape,
     },
 };
 
-/// It is under the lock, and goes with its last member.
+/// It is under the lock, and goes with its last user.
 pub(super) struct Zone {
     link: Link<Self>,
     /// The leaked box that it is in.
     itself: Cell<NonNull<Self>>,
     pub(super) reach: ReachKey,
-    pub(super) members: Cell<usize>,
+    members: List<Member>,
+    /// Its members, and the threads that are growing it on nobody's behalf.
+    pub(super) users: Cell<usize>,
     /// Its own, and those of other zones that it was left to share.
     pub(super) arenas: Cell<Arenas>,
     /// The bytes that its maps and reservations could use at once.
     pub(super) demand: Cell<u64>,
     /// Up to this demand there is no need, or no way, to grow.
     pub(super) covered: Cell<u64>,
-    /// The largest load that any member's maps are prepared for.
-    pub(super) essential: Cell<Shape>,
-    /// It has lost an arena to [`Pool::make_room`], and may get one back.
+    /// It has lost space to DMA memory or to a reservation, and may get some back.
     pub(super) shrunk: Cell<bool>,
-    /// With that arena it lost its last room for this block.
+    /// With that space it lost its last room for this block.
     pub(super) owed: Cell<Option<Shape>>,
 }
 
 impl Linked for Zone {
+    fn link(&self) -> &Link<Self> {
+        &self.link
+    }
+}
+
+impl Zone {
+    /// The largest load that any map is prepared for, in bytes.
+    pub(super) fn largest_load(&self) -> u64 {
+        self.largest(false).map_or(1, |it| it.size)
+    }
+
+    /// The largest load that must find room in the shared arenas.
+    pub(super) fn essential(&self) -> Option<Shape> {
+        self.largest(true)
+    }
+
+    fn largest(&self, unreserved_only: bool) -> Option<Shape> {
+        let counts = |it: &&Member| it.maps.get() != 0 && !(unreserved_only && it.reserves.get());
+        let loads = self.members.iter().filter(counts).map(|it| it.load);
+        loads.max_by_key(|it| it.size)
+    }
+}
+
+/// What a zone knows of one of its tags.
+pub(super) struct Member {
+    link: Link<Self>,
+    /// The tag's largest load, with no padding.
+    pub(super) load: Shape,
+    /// Those that count in the zone's demand. A reservation counts as one.
+    pub(super) maps: Cell<usize>,
+    /// Whether the tag has a reservation, or is making one.
+    pub(super) reserves: Cell<bool>,
+}
+
+impl Member {
+    pub(super) fn new(load: Shape) -> Self {
+        let (link, maps, reserves) = Default::default();
+        Self {
+            link,
+            load,
+            maps,
+            reserves,
+        }
+    }
+}
+
+impl Linked for Member {
     fn link(&self) -> &Link<Self> {
         &self.link
     }
@@ -64,17 +111,17 @@ impl Pool {
 
     #[cold]
     fn join_zone(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
-        let essential = (account.profile.shape).sized(account.profile.appetite.least);
         let key = reach.key();
         let mut fresh = Some(try_box(Zone {
             link: Link::default(),
             itself: Cell::new(NonNull::dangling()),
             reach: key,
-            members: Cell::new(0),
+            members: List::default(),
+            users: Cell::new(0),
             arenas: Cell::new(0),
             demand: Cell::new(0),
             covered: Cell::new(0),
-            essential: Cell::new(essential),
+
             shrunk: Cell::new(false),
             owed: Cell::new(None),
         })?);
@@ -88,11 +135,9 @@ impl Pool {
         };
         let existing = held.zones.iter().find(|zone| zone.reach == key);
         if let (None, Some(zone)) = (account.zone(), existing.or_else(create)) {
-            zone.members.update(|count| count + 1);
-            if zone.essential.get().size < essential.size {
-                zone.essential.set(essential);
-                zone.covered.set(0);
-            }
+            zone.users.update(|count| count + 1);
+            // SAFETY: the account was in no zone, and `close` takes it out of this one.
+            unsafe { zone.members.insert(&account.member, None) };
             account.zone.set(Some(zone.into()));
             // Once the numbers have run out, no slot counts as a tag's own.
             let next =
@@ -103,17 +148,18 @@ impl Pool {
         Ok(())
     }
 
-    /// The last member takes the zone with it, and the arenas that no other zone shares.
+    /// The last user takes the zone with it, and the arenas that no other zone shares.
     ///
     /// # Safety
     ///
-    /// The caller counts as a member, and does not use the zone again.
-    pub(super) unsafe fn leave_zone(&self, zone: NonNull<Zone>) {
+    /// The caller counts as a user, as `member` if it is one, and does not use the zone again.
+    pub(super) unsafe fn leave_zone(&self, zone: NonNull<Zone>, member: Option<&Member>) {
         let mut held = self.hold();
-        // SAFETY: a zone is on the list, and lives while it has members.
-        let _last_member = unsafe {
+        // SAFETY: the caller's promise. A zone is on the list, and lives while it has users.
+        let _last_user = unsafe {
             let zone = zone.as_ref();
-            if zone.members.replace(zone.members.get() - 1) != 1 {
+            member.into_iter().for_each(|it| zone.members.remove(it));
+            if zone.users.replace(zone.users.get() - 1) != 1 {
                 return;
             }
             held.zones.remove(zone);

@@ -17,8 +17,8 @@ use crate::{
 /// A future for a [`Transfer`], from [`Map::load_or_wait`].
 ///
 /// Waiting loads get their bounce space first in, first out. The waker is called by whichever unload
-/// frees the space, perhaps in an interrupt handler, and may be called early if another tag's load is ahead. No executor is needed: a driver that polls can
-/// use [`Waker::noop`](core::task::Waker::noop).
+/// frees the space, perhaps in an interrupt handler, and may be called early if another tag's load is
+/// ahead. No executor is needed: a driver that polls can use [`Waker::noop`](core::task::Waker::noop).
 ///
 /// Dropping it cancels the load. The device has not seen the buffer, so that is freed.
 #[must_use = "dropping it cancels the load"]
@@ -36,15 +36,16 @@ impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
     #[inline]
     pub(super) fn begin(mut parts: Parts<B, D>, location: &'static Location<'static>) -> Self {
         let outcome = parts.load(Terms::MAY_WAIT, location);
-        if outcome == Outcome::Deferred {
-            parts.borrow().0.enqueue(None);
-        }
-        let parts = Some(parts);
-        Self {
-            parts,
+        let mut loading = Self {
+            parts: Some(parts),
             outcome,
             location,
+        };
+        // Joining the queue may run a waker, and if that panics the drop must cancel the load.
+        if let (Outcome::Deferred, Some(parts)) = (outcome, &mut loading.parts) {
+            parts.borrow().0.enqueue(None);
         }
+        loading
     }
 
     /// Gives up the load. Returns `None` if the future has already completed.

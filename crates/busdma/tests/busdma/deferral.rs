@@ -135,6 +135,38 @@ fn strict_order_holds_back_loads_that_need_no_bounce_space() {
 }
 
 #[test]
+fn strict_order_holds_a_future_back_until_the_one_before_it_has_been_polled_or_dropped() {
+    let rig = Rig::with_pool(1);
+    let tag = rig.tag().address_bits(32).strict_order().build().unwrap();
+    let in_place = || {
+        Task::new(
+            Map::new(&tag)
+                .unwrap()
+                .load_or_wait(rig.buffer_at(LOW, 1), ToDevice),
+        )
+    };
+    let (held, mut first) = (rig.hold(&tag, 1), rig.wait(&tag, 1));
+    drop(held);
+    let (mut second, mut third) = (in_place(), in_place());
+    assert!(third.run().is_none() && second.run().is_none());
+    first.run().unwrap().unwrap().finish();
+    assert!(second.is_woken() && !third.is_woken());
+    drop(second);
+    third.run().unwrap().unwrap().finish();
+}
+
+#[test]
+fn strict_order_holds_back_neither_dma_memory_nor_another_tag() {
+    let rig = Rig::with_pool(1);
+    let tag = rig.tag().address_bits(32).strict_order().build().unwrap();
+    let (_held, mut waiter) = (rig.hold(&tag, 1), rig.wait(&tag, 1));
+    assert!(waiter.run().is_none());
+    assert!(busdma::Memory::<u64>::new(&tag, 8).is_ok());
+    let child = Tag::builder(&tag).build().unwrap();
+    assert!(segments_of(&child, rig.buffer_at(LOW, 1)).is_ok());
+}
+
+#[test]
 fn unloading_or_dropping_cancels_a_load_before_or_after_its_turn() {
     let (rig, log) = (Rig::with_pool(1), Log::default());
     let tag = rig.tag32();

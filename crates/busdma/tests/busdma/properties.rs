@@ -1,13 +1,17 @@
 //! Random machines, tags, layouts and operations. `PROPTEST_CASES` and `PROPTEST_RNG_SEED` turn this
 //! into a fuzzer.
 
+mod drivers;
+mod reference;
+
 use std::{collections::VecDeque, task::Poll};
 
 use busdma::{
-    Bidirectional, BusAddr, Direction, Error, Loading, Map, Segment, Tag, Transfer,
+    Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, Segment, Tag, TagBuilder,
+    Transfer,
     observe::Observer,
     raw::{RawMap, SyncOps},
-    source::Chain,
+    source::{Chain, Fragment},
 };
 use proptest::{
     collection::vec,
@@ -119,32 +123,32 @@ fn filter_reaches(address: u64) -> bool {
     (address / PAGE as u64).is_multiple_of(3)
 }
 
+fn tag_builder(parent: &Tag, limits: &Limits) -> TagBuilder {
+    let mut tag = Tag::builder(parent)
+        .alignment(limits.alignment)
+        .boundary(limits.boundary)
+        .window(BusAddr(limits.window.0), BusAddr(limits.window.1))
+        .max_size(limits.max_size)
+        .max_segments(limits.max_segments)
+        .max_segment_size(limits.max_segment_size);
+    if limits.filter {
+        tag = tag.filter(|address| filter_reaches(address.0));
+    }
+    let options = [
+        TagBuilder::keep_page_offset,
+        TagBuilder::coalesce,
+        TagBuilder::strict_order,
+    ];
+    let chosen = options
+        .into_iter()
+        .zip(limits.options)
+        .filter(|option| option.1);
+    chosen.fold(tag, |tag, (option, _)| option(tag))
+}
+
 fn build(root: &Tag, chain: &[Limits]) -> Tag {
-    chain.iter().fold(root.clone(), |parent, limits| {
-        let mut tag = Tag::builder(&parent)
-            .alignment(limits.alignment)
-            .boundary(limits.boundary)
-            .window(BusAddr(limits.window.0), BusAddr(limits.window.1))
-            .max_size(limits.max_size)
-            .max_segments(limits.max_segments)
-            .max_segment_size(limits.max_segment_size);
-        if limits.filter {
-            tag = tag.filter(|address| filter_reaches(address.0));
-        }
-        let options = [
-            busdma::TagBuilder::keep_page_offset,
-            busdma::TagBuilder::coalesce,
-            busdma::TagBuilder::strict_order,
-        ];
-        let chosen = options
-            .into_iter()
-            .zip(limits.options)
-            .filter(|option| option.1);
-        chosen
-            .fold(tag, |tag, (option, _)| option(tag))
-            .build()
-            .unwrap()
-    })
+    let child = |parent, limits| tag_builder(&parent, limits).build().unwrap();
+    chain.iter().fold(root.clone(), child)
 }
 
 /// Gives each page an address of its own.
@@ -219,11 +223,10 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn load(&mut self, packet: Packet) {
-        let map = match self.idle.pop().map_or_else(|| Map::new(&self.tag), Ok) {
-            // Each map keeps the IOMMU addresses for its worst case, which a 24-bit reach may lack.
-            Err(Error::Exhausted { limit, .. }) if limit < 1 << 24 => return,
-            map => map.unwrap(),
-        };
+        let map = self
+            .idle
+            .pop()
+            .unwrap_or_else(|| Map::new(&self.tag).unwrap());
         let (sent, neighbours) = (bytes(&packet), neighbours(&packet));
         self.waiting
             .push_back((map.load_or_wait(packet, Bidirectional), sent, neighbours));
@@ -268,6 +271,35 @@ impl Driver<'_> {
         assert!(neighbours.iter().all(|byte| unsafe { byte.read() } == 0x5a));
         self.idle.push(map);
     }
+}
+
+/// The forms in which the engine takes a source.
+#[derive(Clone, Copy, Debug)]
+enum Way {
+    /// If the packet is one piece.
+    LonePiece,
+    List,
+    AnySource,
+}
+
+fn load_by(
+    way: Way,
+    map: &RawMap,
+    packet: &Packet,
+    direction: Direction,
+) -> Result<Vec<(u64, usize)>, Error> {
+    let mut fragments: Vec<_> = packet.0.iter().map(TestBuffer::fragment).collect();
+    if let Way::AnySource = way {
+        fragments.resize(40, Fragment::new(std::ptr::null(), 0));
+    }
+    // SAFETY: the platform keeps the buffers' memory, and no device runs.
+    let loaded = unsafe {
+        match (way, &fragments[..]) {
+            (Way::LonePiece, &[piece]) => map.load(piece, direction),
+            _ => map.load(Chain(fragments), direction),
+        }
+    };
+    loaded.map(spans)
 }
 
 fn config() -> Config {
@@ -320,25 +352,35 @@ proptest! {
     }
 
     #[test]
-    fn the_short_paths_agree_with_the_planner(
+    fn a_load_comes_out_the_same_whichever_way_it_takes_and_whoever_listens(
         setup in setup(),
         limits in vec(limits(), 1..2),
-        pieces in chain(),
+        pieces in prop_oneof![chain(), chain().prop_map(|it| it[..1].to_vec())],
         direction in select(vec![Direction::ToDevice, Direction::Bidirectional]),
     ) {
         struct Silent;
         impl Observer for Silent {}
-        let setup = Setup { iommu: false, ..setup };
-        let rigs = [Rig::with(setup), Rig::customised(setup, |bus| bus.observer(Silent))];
-        let [short, planned] = rigs.map(|rig| {
+        prop_assume!(!(setup.iommu && limits.iter().any(|it| it.filter)));
+        let answers = |way, is_observed| {
+            let observe = |bus: BusBuilder| if is_observed { bus.observer(Silent) } else { bus };
+            let rig = Rig::customised(setup, observe);
             let map = RawMap::new(&build(&rig.root, &limits)).unwrap();
-            // SAFETY: the platform keeps the buffers' memory, and no device runs.
-            let loaded = unsafe { map.load(lay_out(&rig, &pieces, &mut 0), direction) }.map(spans);
-            let syncs = SyncOps::all().iter().map(|op| rig.platform.record(|| _ = map.do_sync(op)));
-            let syncs: Vec<_> = syncs.collect();
-            map.do_unload();
-            (loaded, syncs, rig.counters())
-        });
-        prop_assert_eq!(short, planned);
+            let packet = lay_out(&rig, &pieces, &mut 0);
+            // The second load finds the space of the first on a lease.
+            [(); 2].map(|()| {
+                let loaded = load_by(way, &map, &packet, direction);
+                let bounces: Vec<_> = map.bounces().map(|it| (it.offset, it.len)).collect();
+                let sync = |op| rig.platform.record(|| _ = map.do_sync(op));
+                let syncs: Vec<_> = SyncOps::all().iter().map(sync).collect();
+                map.do_unload();
+                (loaded, bounces, syncs)
+            })
+        };
+        let expected = answers(Way::AnySource, false);
+        for way in [Way::LonePiece, Way::List, Way::AnySource] {
+            for is_observed in [false, true] {
+                prop_assert_eq!(&answers(way, is_observed), &expected, "{:?} {}", way, is_observed);
+            }
+        }
     }
 }

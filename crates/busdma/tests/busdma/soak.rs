@@ -2,13 +2,14 @@
 
 use std::{
     pin::Pin,
-    sync::{Arc, mpsc},
+    sync::{Arc, atomic::Ordering::Relaxed, mpsc},
     task::{Context, Poll, Wake, Waker},
     thread::{self, Thread},
+    time::Duration,
 };
 
 use busdma::{
-    Bidirectional, Direction, Error, Map, Segment, Tag,
+    Bidirectional, Direction, DmaBuffer, Error, Map, Segment, Tag,
     raw::{RawMap, SyncOps},
     source::Part,
 };
@@ -37,7 +38,7 @@ fn block_on<F: Future + Unpin>(mut future: F) -> F::Output {
 }
 
 /// Each operation is a load by one of five methods. Returns how many moved data.
-fn work(rig: &Rig, tag: &Tag, id: u64, operations: u64) -> u64 {
+fn work(rig: &Rig, (mut map, raw): (Map, RawMap), id: u64, operations: u64) -> u64 {
     let base = id * 0x10_0000;
     let mut buffer = rig.buffer(
         &[
@@ -49,7 +50,6 @@ fn work(rig: &Rig, tag: &Tag, id: u64, operations: u64) -> u64 {
         0,
         4 * PAGE,
     );
-    let (mut map, raw) = (Map::new(tag).unwrap(), RawMap::new(tag).unwrap());
     let (sender, receiver) = mpsc::channel();
     let (mut expected, mut random, mut moved) = (buffer.to_vec(), id + 1, 0);
     for _ in 0..operations {
@@ -121,39 +121,73 @@ fn work(rig: &Rig, tag: &Tag, id: u64, operations: u64) -> u64 {
     moved
 }
 
-#[test]
-fn no_byte_and_no_page_is_lost() {
-    let operations =
-        std::env::var("BUSDMA_SOAK_OPERATIONS").map_or(40_000, |it| it.parse().unwrap());
+fn new_rig(bounce_pages: Option<usize>) -> Rig {
     let setup = Setup {
-        bounce_pages: Some(POOL_PAGES),
+        bounce_pages,
         ..Setup::default()
     };
-    let rig = &Rig::customised(setup, |bus| bus.callback_thread(kthread::Kernel::global()));
-    let tag = &rig.tag32();
+    Rig::customised(setup, |bus| bus.callback_thread(kthread::Kernel::global()))
+}
+
+/// The threads take the tags in turn, while this one does `meanwhile` over and over.
+fn soak(rig: &Rig, tags: &[Tag], mut meanwhile: impl FnMut()) {
+    let operations =
+        std::env::var("BUSDMA_SOAK_OPERATIONS").map_or(20_000, |it| it.parse().unwrap());
+    let maps = |tag| (Map::new(tag).unwrap(), RawMap::new(tag).unwrap());
+    let maps: Vec<_> = tags
+        .iter()
+        .cycle()
+        .take(THREADS as usize)
+        .map(maps)
+        .collect();
     // The pool starts full, so that loads are deferred however the threads are scheduled.
-    let hog = RawMap::new(tag).unwrap();
-    hog.try_load(rig.buffer_at(2 * HIGH, POOL_PAGES * PAGE))
-        .unwrap();
+    let hog = |tag| std::iter::from_fn(move || rig.try_hold(tag, PAGE).ok());
+    let hogs: Vec<_> = tags.iter().flat_map(hog).collect();
     let moved: u64 = thread::scope(|scope| {
-        let workers: Vec<_> = (0..THREADS)
-            .map(|id| scope.spawn(move || work(rig, tag, id, operations / THREADS)))
-            .collect();
+        let spawn = |(id, maps)| scope.spawn(move || work(rig, maps, id, operations / THREADS));
+        let workers: Vec<_> = (0..).zip(maps).map(spawn).collect();
         while rig.counters().deferred_loads == 0 {
             thread::yield_now();
         }
-        hog.do_unload();
-        workers
-            .into_iter()
-            .map(|worker| worker.join().unwrap())
-            .sum()
+        drop(hogs);
+        while !workers.iter().all(|worker| worker.is_finished()) {
+            meanwhile();
+            thread::sleep(Duration::from_micros(200));
+        }
+        workers.into_iter().map(|it| it.join().unwrap()).sum()
     });
     let counters = rig.counters();
     println!("{moved} transfers: {counters:?}");
     assert!(moved >= operations / 3);
     assert_eq!((counters.pool_pages_in_use, counters.waiting_loads), (0, 0));
-    assert!(
-        segments_of(tag, rig.buffer_at(2 * HIGH, POOL_PAGES * PAGE)).is_ok(),
-        "the pool is whole again"
+}
+
+#[test]
+fn no_byte_and_no_page_is_lost() {
+    let rig = new_rig(Some(POOL_PAGES));
+    let tag = rig.tag32();
+    soak(&rig, std::slice::from_ref(&tag), || ());
+    let whole = rig.hold(&tag, POOL_PAGES * PAGE);
+    assert_eq!(lengths(whole.segments()), [POOL_PAGES * PAGE]);
+}
+
+#[test]
+fn nor_while_two_zones_grow_and_make_way_for_dma_memory() {
+    let rig = new_rig(None);
+    rig.platform.memory_pages.store(12, Relaxed);
+    let tags = [32, 24].map(|bits| {
+        rig.tag()
+            .address_bits(bits)
+            .max_size(4 * PAGE)
+            .build()
+            .unwrap()
+    });
+    soak(&rig, &tags, || {
+        drop(DmaBuffer::new(&tags[0], 4 * PAGE));
+        tags.iter().for_each(|tag| drop(Map::new(tag).unwrap()));
+    });
+    assert_eq!(
+        rig.platform.allocated_pages().concat().len(),
+        rig.counters().pool_pages
     );
 }

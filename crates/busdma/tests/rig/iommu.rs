@@ -10,7 +10,7 @@ use busdma::{
     port::{Iommu, Run},
 };
 
-use super::PAGE;
+use super::{PAGE, heap::paused};
 
 #[derive(Clone, Default)]
 pub(crate) struct FakeIommu(Arc<Mutex<Tables>>);
@@ -57,7 +57,7 @@ unsafe impl Iommu for FakeIommu {
         }
         for offset in (0..run.len.get() as u64).step_by(PAGE) {
             let entry = (run.start.0 + offset, direction);
-            assert_eq!(tables.pages.insert(at.0 + offset, entry), None);
+            assert_eq!(paused(|| tables.pages.insert(at.0 + offset, entry)), None);
         }
         Ok(())
     }

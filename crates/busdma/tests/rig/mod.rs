@@ -6,8 +6,10 @@
     reason = "each test program uses a part of it"
 )]
 
+pub(crate) mod heap;
 mod iommu;
 mod platform;
+mod waiting;
 
 use std::{
     ops::{Deref, DerefMut},
@@ -17,13 +19,14 @@ use std::{
 };
 
 use busdma::{
-    Buffer, BufferMut, Bus, BusAddr, BusBuilder, Counters, Direction, Error, Segment, Tag,
-    TagBuilder,
+    Buffer, BufferMut, Bus, BusAddr, BusBuilder, Counters, Direction, Error, Loading, Map, Segment,
+    Tag, TagBuilder, ToDevice,
     raw::{RawMap, SyncOps},
     source::{Fragment, Source},
 };
 pub(crate) use iommu::FakeIommu;
 pub(crate) use platform::{Event, FakePlatform, LINE, PAGE, USER_BIAS, USER_SPACE};
+pub(crate) use waiting::{Held, Task};
 
 /// Out of a 32-bit device's reach.
 pub(crate) const HIGH: u64 = 8 << 30;
@@ -113,6 +116,30 @@ impl Rig {
         self.tag().address_bits(32).build().unwrap()
     }
 
+    /// A 32-bit tag for loads of this size, in up to so many segments.
+    pub(crate) fn shaped(&self, max_size: usize, max_segments: usize) -> TagBuilder {
+        let lock = self.driver_lock.clone();
+        let tag = Tag::builder(&self.root).address_bits(32);
+        let tag = tag.lock(move |run| drop((lock.lock(), run())));
+        tag.max_size(max_size).max_segments(max_segments)
+    }
+
+    /// Loads `len` bytes that are out of a 32-bit reach, on a new map.
+    pub(crate) fn try_hold(&self, tag: &Tag, len: usize) -> Result<Held, Error> {
+        Held::load(RawMap::new(tag)?, self.buffer_at(HIGH, len))
+    }
+
+    #[track_caller]
+    pub(crate) fn hold(&self, tag: &Tag, len: usize) -> Held {
+        self.try_hold(tag, len).unwrap()
+    }
+
+    /// The same load, as a task that may wait.
+    pub(crate) fn wait(&self, tag: &Tag, len: usize) -> Task<Loading<TestBuffer, ToDevice>> {
+        let map = Map::new(tag).unwrap();
+        Task::new(map.load_or_wait(self.buffer_at(HIGH, len), ToDevice))
+    }
+
     /// `len` bytes of a pattern, starting `offset` bytes into these physical pages.
     pub(crate) fn buffer(&self, pages: &[u64], offset: usize, len: usize) -> TestBuffer {
         assert!(offset + len <= pages.len() * PAGE);
@@ -159,6 +186,14 @@ impl Rig {
         });
     }
 
+    /// Where an access of the device lands.
+    pub(crate) fn physical(&self, address: u64, how: Direction) -> u64 {
+        match &self.iommu {
+            Some(iommu) => iommu.translate(address, how).expect("an IOMMU fault"),
+            None => address.wrapping_sub(self.offset as u64),
+        }
+    }
+
     fn device_access(
         &self,
         segments: &[Segment],
@@ -170,11 +205,7 @@ impl Rig {
             while done < segment.len {
                 let address = segment.addr.offset(done).0;
                 let len = (segment.len - done).min(PAGE - address as usize % PAGE);
-                let physical = match &self.iommu {
-                    Some(iommu) => iommu.translate(address, how).expect("an IOMMU fault"),
-                    None => address.wrapping_sub(self.offset as u64),
-                };
-                self.platform.with_memory(physical, len, &mut visit);
+                (self.platform).with_memory(self.physical(address, how), len, &mut visit);
                 done += len;
             }
         }

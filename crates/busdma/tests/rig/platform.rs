@@ -36,8 +36,14 @@ pub(crate) struct FakePlatform {
     state: Mutex<State>,
     /// Allocations that succeed before all fail.
     pub(crate) allocations_left: AtomicUsize,
+    /// The pages that may be allocated at one time.
+    pub(crate) memory_pages: AtomicUsize,
     pub(crate) times_locked: AtomicUsize,
+    interruption: Mutex<Option<Interruption>>,
 }
+
+/// Work that comes after so many more unlocks and allocations.
+type Interruption = (usize, Box<dyn FnOnce() + Send>);
 
 #[derive(Default)]
 struct State {
@@ -63,7 +69,9 @@ impl FakePlatform {
             locked: AtomicBool::new(false),
             state: Mutex::default(),
             allocations_left: AtomicUsize::new(usize::MAX),
+            memory_pages: AtomicUsize::new(usize::MAX),
             times_locked: AtomicUsize::new(0),
+            interruption: Mutex::default(),
         }
     }
 
@@ -79,6 +87,34 @@ impl FakePlatform {
     /// The regions that are allocated and not freed.
     pub(crate) fn regions(&self) -> usize {
         self.state().regions.len()
+    }
+
+    /// The address of each of their pages, region by region.
+    pub(crate) fn allocated_pages(&self) -> Vec<Vec<u64>> {
+        let pages = |(&start, &end)| (start..end).step_by(PAGE).collect();
+        self.state().regions.iter().map(pages).collect()
+    }
+
+    /// Runs `work` as another CPU might, once the lock has been released or memory has been allocated
+    /// `after` more times.
+    pub(crate) fn interrupt(&self, after: usize, work: impl FnOnce() + Send + 'static) {
+        *self.interruption.lock().unwrap() = Some((after, Box::new(work)));
+    }
+
+    /// Returns whether that work was still to come.
+    pub(crate) fn call_off_interruption(&self) -> bool {
+        // What the work owns may take the lock as it is dropped, so the mutex is released first.
+        let work = self.interruption.lock().unwrap().take();
+        work.is_some()
+    }
+
+    fn allow_interruption(&self) {
+        let is_due =
+            |(after, _): &mut Interruption| std::mem::replace(after, after.saturating_sub(1)) == 0;
+        let due = self.interruption.lock().unwrap().take_if(is_due);
+        if let Some((_, work)) = due {
+            work();
+        }
     }
 
     /// The caching of each request so far, and whether it could sleep.
@@ -190,13 +226,17 @@ unsafe impl Platform for FakePlatform {
         let allowed = self
             .allocations_left
             .fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
-        let start = allowed.ok().and_then(|_| state.find_room(request));
-        let start = start.ok_or(Error::OutOfMemory { bytes })?;
+        let used: u64 = state.regions.iter().map(|(start, end)| end - start).sum();
+        let fits = (used as usize + bytes).div_ceil(PAGE) <= self.memory_pages.load(Relaxed);
+        let start = (allowed.is_ok() && fits).then(|| state.find_room(request));
+        let start = start.flatten().ok_or(Error::OutOfMemory { bytes })?;
         let end = (start + bytes as u64).next_multiple_of(PAGE as u64);
         let pages: Vec<u64> = (start..end).step_by(PAGE).collect();
         let uncached = request.caching() != Caching::Normal;
         let pointer = state.place(&pages, self.noncoherent && !uncached);
         state.regions.insert(start, end);
+        drop(state);
+        self.allow_interruption();
         let region = Region::new(NonNull::new(pointer).unwrap(), PhysAddr(start), bytes);
         Ok(if uncached { region.coherent() } else { region })
     }
@@ -243,5 +283,6 @@ unsafe impl Platform for FakePlatform {
 
     unsafe fn unlock(&self, _saved: usize) {
         assert!(self.locked.swap(false, Release));
+        self.allow_interruption();
     }
 }

@@ -1,0 +1,107 @@
+//! Where segments meet, for drivers that build page lists from them.
+
+use busdma::{Segment, TagBuilder, raw::RawMap};
+
+use crate::rig::*;
+
+const BUSES: [(bool, bool); 4] = [(false, false), (true, false), (false, true), (true, true)];
+
+fn rigs() -> impl Iterator<Item = Rig> {
+    let setup = |(noncoherent, iommu)| Setup {
+        noncoherent,
+        iommu,
+        ..Setup::default()
+    };
+    BUSES.into_iter().map(setup).map(Rig::with)
+}
+
+fn load(tag: TagBuilder, buffer: TestBuffer) -> Vec<Segment> {
+    segments_of(&tag.build().unwrap(), buffer).unwrap()
+}
+
+/// Each segment's offset in its page, and its length.
+fn page_list(segments: &[Segment]) -> Vec<(usize, usize)> {
+    segments
+        .iter()
+        .map(|it| (it.addr.0 as usize % PAGE, it.len))
+        .collect()
+}
+
+#[test]
+fn a_tag_whose_boundary_is_one_page_gets_a_page_list_on_every_bus() {
+    for rig in rigs() {
+        for pages in [
+            [LOW, LOW + 0x1000, LOW + 0x2000],
+            [HIGH, LOW, HIGH + 0x5000],
+            [LOW, HIGH, LOW + 0x5000],
+        ] {
+            let tag = rig.shaped(1 << 20, 257).alignment(4).boundary(PAGE as u64);
+            let segments = load(tag, rig.buffer(&pages, 32, 2 * PAGE));
+            assert_eq!(page_list(&segments), [(32, PAGE - 32), (0, PAGE), (0, 32)]);
+        }
+    }
+}
+
+#[test]
+fn it_gives_up_the_offset_only_if_the_load_would_not_fit() {
+    let rig = Rig::new();
+    let tag = rig.shaped(PAGE, 1).boundary(PAGE as u64);
+    assert_eq!(
+        page_list(&load(tag, rig.buffer_at(HIGH + 32, PAGE))),
+        [(0, PAGE)]
+    );
+    let tag = rig.shaped(PAGE, 1).boundary(PAGE as u64).keep_page_offset();
+    assert!(segments_of(&tag.build().unwrap(), rig.buffer_at(HIGH + 32, PAGE)).is_err());
+}
+
+#[test]
+fn with_page_offsets_kept_the_segment_size_cuts_only_at_a_page_edge() {
+    for rig in rigs() {
+        for start in [LOW, HIGH] {
+            let tag = rig
+                .shaped(4 * PAGE, 5)
+                .max_segment_size(PAGE + 100)
+                .keep_page_offset();
+            let segments = load(tag, rig.buffer_at(start + 1024, 3 * PAGE));
+            assert_eq!(
+                page_list(&segments),
+                [(1024, 3072), (0, PAGE), (0, PAGE), (0, 1024)]
+            );
+        }
+    }
+}
+
+#[test]
+fn a_shared_cache_line_takes_its_whole_part_of_the_page_with_it() {
+    let rig = Rig::noncoherent();
+    let buffer = rig.buffer_at(LOW + 32, 2 * PAGE);
+    let held = Held::load(RawMap::new(&rig.tag32()).unwrap(), buffer).unwrap();
+    let bounced: Vec<_> = held.bounces().map(|it| (it.offset, it.len)).collect();
+    assert_eq!(bounced, [(0, PAGE - 32), (2 * PAGE - 32, 32)]);
+    assert_eq!(spans(held.segments())[1], (LOW + 0x1000, PAGE));
+}
+
+#[test]
+fn a_bounced_buffer_that_must_be_cut_is_cut_where_its_own_pages_end() {
+    let rig = Rig::new();
+    let tag = rig.shaped(4 * PAGE, 5).max_segment_size(PAGE);
+    let segments = load(tag, rig.buffer_at(HIGH + 100, 2 * PAGE));
+    assert_eq!(lengths(&segments), [PAGE - 100, PAGE, 100]);
+}
+
+#[test]
+fn a_fragment_that_owns_its_lines_stays_in_place_whatever_comes_with_it() {
+    let rig = Rig::noncoherent();
+    let (packet, whole_lines) = (
+        rig.buffer_at(LOW + 2, 1514),
+        rig.buffer_at(LOW + 0x2000, LINE),
+    );
+    // SAFETY: nothing else is in the packet's page.
+    let packet = unsafe { packet.fragment().with_own_lines() };
+    let (tag, in_place) = (rig.tag32(), (LOW + 2, 1514));
+    assert_eq!(spans(&segments_of(&tag, packet).unwrap()), [in_place]);
+    assert_eq!(
+        spans(&segments_of(&tag, (packet, whole_lines)).unwrap())[0],
+        in_place
+    );
+}

@@ -21,6 +21,12 @@ enum Task {
     BenchCopy,
     /// Measure a load among a thousand others, and among a million
     BenchGrowth,
+    /// Show which functions and files take a workload's instructions
+    BenchProfile(bench::profile::Options),
+    /// Measure the code that busdma adds to a minimal kernel, and list its largest functions
+    BenchSize,
+    /// Count instructions over many tags, buffers and buses, to find where the cost jumps
+    BenchSweep(bench::sweep::Options),
     /// Check that programs written against the last release still work
     Compat(compat::Options),
     /// Install the C libraries and the kit for FreeBSD's drivers, with their headers and pkg-config files
@@ -36,8 +42,11 @@ enum Task {
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
         Task::Bench(options) => bench::run(&options),
-        Task::BenchCopy => bench::copy::run(),
-        Task::BenchGrowth => bench::growth::run(),
+        Task::BenchCopy => bench::print(bench::Part::Copy),
+        Task::BenchGrowth => bench::print(bench::Part::Growth),
+        Task::BenchProfile(options) => bench::profile::run(&options),
+        Task::BenchSize => bench::size::run(),
+        Task::BenchSweep(options) => bench::sweep::run(&options),
         Task::InstallC(options) => install_c::run(&options),
         Task::Compat(options) => compat::run(&options),
         Task::Cross(options) => cross::run(&options),

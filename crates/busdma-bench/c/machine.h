@@ -1,4 +1,4 @@
-/* The rings' machine, with the page table and the memory of ../src/rings/machine.rs. */
+/* The rings' machine, with the page table and the memory of ../src/machine.rs. */
 #ifndef BENCH_MACHINE_H
 #define BENCH_MACHINE_H
 

@@ -1,6 +1,6 @@
 /*
  * `rings R1 1000` runs that many cycles through the freestanding C library, and prints the nanoseconds
- * of one. The buffers, tags and rings are those of ../src/rings, and the calls are a FreeBSD driver's.
+ * of one. The buffers, tags and rings are those of ../src, and the calls are a FreeBSD driver's.
  */
 #include <time.h>
 
@@ -258,13 +258,39 @@ crowd_with_maps(const bus_dma_template_t *t)
 	return (create_and_destroy);
 }
 
-enum limits { RX, NIC, TX, DISK };
-enum bus { DIRECT, BOUNCED, CACHED, STARVED, CROWDED };
+static bus_dma_template_t tag_template;
+
+APART void
+create_and_destroy_tags(size_t count)
+{
+	for (; count != 0; count--) {
+		require(bus_dma_template_tag(&tag_template, &tag));
+		require(bus_dma_tag_destroy(tag));
+	}
+}
+
+APART void
+allocate_and_free(size_t count)
+{
+	bus_dmamap_t map = NULL;
+	uint64_t sum = 0;
+
+	for (void *memory = NULL; count != 0; count--) {
+		require(bus_dmamem_alloc(tag, &memory, BUS_DMA_NOWAIT | BUS_DMA_ZERO, &map));
+		require(bus_dmamap_load(tag, map, memory, PAGE_SIZE, request_loaded, &sum, BUS_DMA_NOWAIT));
+		bus_dmamap_unload(tag, map);
+		bus_dmamem_free(tag, memory, map);
+	}
+	sink = sum;
+}
+
+enum limits { RX, NIC, TX, DISK, ONE_PAGE };
+enum scene { DIRECT, BOUNCED, DEFAULT_POOL, CACHED, STARVED, MAPS, TAGS, MEMORY };
 
 static const struct workload {
 	const char *name;
 	enum limits limits;
-	enum bus bus;
+	enum scene scene;
 	enum kind kind;
 } workloads[] = {
 	{ "R1", RX, DIRECT, RECEIVE },
@@ -274,22 +300,26 @@ static const struct workload {
 	{ "R4", TX, BOUNCED, TRANSMIT },
 	{ "R5", DISK, DIRECT, WRITE },
 	{ "R6", DISK, BOUNCED, WRITE },
+	{ "R6default", DISK, DEFAULT_POOL, WRITE },
 	{ "R6r", DISK, BOUNCED, READ },
 	{ "R6rwhole", DISK, BOUNCED, READ_WHOLE },
 	{ "R7rx", RX, CACHED, RECEIVE },
 	{ "R7tx", TX, CACHED, TRANSMIT },
 	{ "R9", NIC, STARVED, TRANSMIT },
-	{ "R10map", TX, CROWDED, TRANSMIT },
+	{ "R10map", TX, MAPS, TRANSMIT },
+	{ "R10tag", NIC, TAGS, TRANSMIT },
+	{ "R10mem", ONE_PAGE, MEMORY, TRANSMIT },
 };
 
 static cycles_t *
 prepare(const struct workload *w)
 {
+	int bounces = w->scene == BOUNCED || w->scene == DEFAULT_POOL || w->scene == STARVED;
+	size_t pool = w->scene == STARVED ? WAITERS_POOL : w->scene == DEFAULT_POOL ? 0 : POOL;
 	bus_dma_template_t t;
 
-	bus_dma_template_init(&t, boot(w->bus == BOUNCED || w->bus == STARVED ? ABOVE_4G : BELOW_4G,
-	    w->bus == STARVED ? WAITERS_POOL : POOL, w->bus == CACHED));
-	if (w->bus != DIRECT && w->bus != CACHED)
+	bus_dma_template_init(&t, boot(bounces ? ABOVE_4G : BELOW_4G, pool, w->scene == CACHED));
+	if (w->scene != DIRECT && w->scene != CACHED)
 		BUS_DMA_TEMPLATE_FILL(&t, BD_LOWADDR(BUS_SPACE_MAXADDR_32BIT));
 	if (w->limits == NIC)
 		BUS_DMA_TEMPLATE_FILL(&t, BD_ALIGNMENT(4), BD_BOUNDARY(1ULL << 32));
@@ -298,11 +328,24 @@ prepare(const struct workload *w)
 	else if (w->limits == DISK)
 		BUS_DMA_TEMPLATE_FILL(&t, BD_ALIGNMENT(4), BD_BOUNDARY(4096), BD_MAXSEGSIZE(4096),
 		    BD_MAXSIZE(256 << 10), BD_NSEGMENTS(65), BD_FLAGS(BUS_DMA_KEEP_PG_OFFSET));
+	else if (w->limits == ONE_PAGE)
+		BUS_DMA_TEMPLATE_FILL(&t, BD_ALIGNMENT(4096), BD_MAXSIZE(4096), BD_NSEGMENTS(1));
 	else
 		BUS_DMA_TEMPLATE_FILL(&t, BD_MAXSIZE(MCLBYTES), BD_NSEGMENTS(1));
-	if (w->bus == STARVED)
+	switch (w->scene) {
+	case STARVED:
 		return (queue_waiters(&t));
-	return (w->bus == CROWDED ? crowd_with_maps(&t) : fill_ring(&t, w->kind));
+	case MAPS:
+		return (crowd_with_maps(&t));
+	case TAGS:
+		tag_template = t;
+		return (create_and_destroy_tags);
+	case MEMORY:
+		create_tag(&t, 0);
+		return (allocate_and_free);
+	default:
+		return (fill_ring(&t, w->kind));
+	}
 }
 
 static double

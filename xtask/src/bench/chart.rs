@@ -2,18 +2,16 @@
 
 use std::path::PathBuf;
 
-use super::table::Row;
+use super::figures::{C, Column, FREEBSD, RUST, Row};
 use crate::shell;
 
-const SERIES: [(&str, &str); 3] = [
-    ("busdma, Rust", "#0072b2"),
-    ("busdma, C", "#56b4e9"),
-    ("dma-api", "#e69f00"),
-];
-const LEFT: f64 = 50.0;
+const SERIES: [(Column, &str); 2] = [(RUST, "#0072b2"), (C, "#56b4e9")];
+const LEFT: f64 = 370.0;
 const TOP: f64 = 70.0;
 /// The length of FreeBSD's bar.
-const WHOLE: f64 = 360.0;
+const WHOLE: f64 = 240.0;
+/// A longer bar is cut, and only its label tells its length.
+const LONGEST: f64 = 360.0;
 const BAR: f64 = 15.0;
 
 pub(super) fn path() -> PathBuf {
@@ -29,38 +27,48 @@ fn bar(x: f64, y: f64, width: f64, colour: &str, label: &str) -> String {
         + &text(x + width + 5.0, y + 11.0, label)
 }
 
-pub(super) fn draw(rows: &[Row]) -> String {
+pub(super) fn draw(rows: &[(&str, Row)]) -> String {
     let mut body = text(
         10.0,
         20.0,
         "Instructions in one cycle, as a share of FreeBSD's. Shorter is better.",
     );
-    for (index, (name, colour)) in SERIES.into_iter().enumerate() {
-        body += &bar(LEFT + 120.0 * index as f64, 32.0, 13.0, colour, name);
+    for (index, (column, colour)) in SERIES.into_iter().enumerate() {
+        body += &bar(
+            LEFT + 120.0 * index as f64,
+            32.0,
+            13.0,
+            colour,
+            column.heading,
+        );
     }
     let mut y = TOP;
-    for (row, freebsd) in rows.iter().filter_map(|row| Some((row, row.freebsd?))) {
+    for (description, row, freebsd) in rows
+        .iter()
+        .filter_map(|(description, row)| Some((description, row, row.value(FREEBSD)?)))
+    {
         body += &text(10.0, y + 11.0, &row.name);
-        for (count, (_, colour)) in [row.lto, row.c, row.peer].into_iter().zip(SERIES) {
-            let Some(share) = count.map(|count| count / freebsd) else {
+        body += &text(80.0, y + 11.0, description);
+        for (column, colour) in SERIES {
+            let Some(share) = row.value(column).map(|count| count / freebsd) else {
                 continue;
             };
             body += &bar(
                 LEFT,
                 y,
-                WHOLE * share,
+                (WHOLE * share).min(LONGEST),
                 colour,
-                &format!("{:.1}%", 100.0 * share),
+                &format!("{:.0}%", 100.0 * share),
             );
             y += BAR;
         }
-        y += BAR;
+        y += 7.0;
     }
     let x = LEFT + WHOLE;
-    body += &format!("<path d='M{x} 58V{y}' stroke='#555' stroke-dasharray='4'/>\n");
-    body += &text(x + 5.0, y - 4.0, "FreeBSD");
+    body += &format!("<path d='M{x} 52V{y}' stroke='#555' stroke-dasharray='4'/>\n");
+    body += &text(x + 5.0, 62.0, "FreeBSD");
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='660' height='{}' \
+        "<svg xmlns='http://www.w3.org/2000/svg' width='800' height='{}' \
          font-family='sans-serif' font-size='12'>\n\
          <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n",
         y + 10.0

@@ -1,12 +1,37 @@
 //! The speed of `busdma copy`.
 
-use std::{fs, io::Write, process::Command, time::Instant};
+use std::{
+    fs,
+    io::Write,
+    path::Path,
+    process::{Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
+use super::figures::{Row, Table, column};
 use crate::shell;
 
-pub(crate) fn run() -> Result<()> {
+/// The most KiB that a checked copy on a bus that bounces has resident.
+fn peak_memory(busdma: &Path, folder: &Path) -> Result<f64> {
+    let mut copy = Command::new(busdma);
+    copy.args("copy in out --image disk --machine dma32".split(' '));
+    let mut copy = copy.current_dir(folder).stdout(Stdio::null()).spawn()?;
+    let (path, mut peak) = (format!("/proc/{}/status", copy.id()), 0.0);
+    while copy.try_wait()?.is_none() {
+        let status = fs::read_to_string(&path)?;
+        if let Some(kib) = status.lines().find_map(|it| it.strip_prefix("VmHWM:")) {
+            peak = kib.trim_end_matches("kB").trim().parse()?;
+        }
+        thread::sleep(Duration::from_millis(5));
+    }
+    ensure!(copy.wait()?.success(), "the copy on dma32 failed");
+    Ok(peak)
+}
+
+pub(super) fn table() -> Result<Table<'static>> {
     shell::run(shell::cargo().args(["build", "--quiet", "--release", "--package", "busdma-cli"]))?;
     let (busdma, folder) = (
         shell::target_dir().join("release/busdma"),
@@ -41,19 +66,22 @@ pub(crate) fn run() -> Result<()> {
                 .try_for_each(|name| fs::remove_file(folder.join(name)))?;
         }
     }
+    let peak = peak_memory(&busdma, &folder)?;
     fs::remove_dir_all(folder)?;
     let [cp, unchecked, checked] = times.map(|mut times| {
         times.sort();
         times[1].as_secs_f64()
     });
-    println!("two cp runs       {cp:.2} s");
-    println!(
-        "checker off       {unchecked:.2} s, {:.2} times two cp runs",
-        unchecked / cp
-    );
-    println!(
-        "checker on        {checked:.2} s, {:.2} times the checker off",
-        checked / unchecked
-    );
-    Ok(())
+    let row = |name, seconds: f64| {
+        let row = Row::new(name).with(column("Seconds", ""), seconds);
+        row.with(column("Over cp", "_ratio"), seconds / cp)
+    };
+    Ok(Table {
+        title: "Copying 1 GiB to a disk and back. `cp` is two runs of it; the others are `busdma copy`.",
+        rows: vec![
+            row("cp", cp),
+            row("unchecked", unchecked),
+            row("checked", checked).with(column("Peak on dma32, KiB", "_peak_kib"), peak),
+        ],
+    })
 }

@@ -1,66 +1,111 @@
 //! The benchmarks. docs/performance.md gives their method, and holds their figures.
 
+mod callgrind;
 mod chart;
-pub(crate) mod copy;
+mod copy;
 mod documented;
-pub(crate) mod growth;
+mod figures;
+mod gate;
+mod growth;
+mod measure;
+pub(crate) mod profile;
 mod program;
-mod table;
+pub(crate) mod size;
+pub(crate) mod sweep;
+mod vfio;
+mod workloads;
 
-use std::fs;
+use std::{fs, path::PathBuf};
 
 use anyhow::{Result, ensure};
+use clap::ValueEnum;
 
-use program::Program;
+use crate::shell;
+use figures::{C, FREEBSD, RUST};
+pub(crate) use measure::Part;
+use workloads::Suite;
 
 #[derive(clap::Args)]
-#[group(multiple = false)]
 pub(crate) struct Options {
+    /// The tables to measure [default: all but growth, copy and vfio; with --update, all]
+    #[arg(conflicts_with_all = ["check", "chart"])]
+    parts: Vec<Part>,
     /// Print one JSON object
-    #[arg(long)]
+    #[arg(long, group = "mode")]
     json: bool,
-    /// Only count instructions, and fail if a count is over 5% above the one in docs/performance.md
-    #[arg(long)]
+    /// Time nothing, and fail if a count or the code's size is over 5% above the one in docs/performance.md
+    #[arg(long, group = "mode")]
     check: bool,
-    /// Measure nothing, and draw the chart from the table in docs/performance.md
-    #[arg(long)]
+    /// Measure nothing, and make the chart and the README's table from docs/performance.md
+    #[arg(long, group = "mode")]
     chart: bool,
+    /// Write the figures into docs/performance.md, its chart and the README
+    #[arg(long, group = "mode")]
+    update: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     if options.check {
-        return check();
+        for (path, text) in derived_files()? {
+            let (fresh, path) = (fs::read_to_string(&path)? == text, path.display());
+            ensure!(
+                fresh,
+                "{path} is out of date: run `cargo xtask bench --chart`"
+            );
+        }
+        return gate::check(&fs::read_to_string(documented::performance_page())?);
     }
     if options.chart {
-        return Ok(fs::write(chart::path(), chart::draw(&documented::rows()?))?);
+        return write_derived_files();
     }
-    let rows = table::measure()?;
-    match options.json {
-        true => println!("{}", table::json(&rows)),
-        false => print!("{}", table::text(&rows)),
+    let mut parts = options.parts.clone();
+    if parts.is_empty() {
+        parts.extend(
+            Part::value_variants()
+                .iter()
+                .filter(|it| options.update || !it.is_slow()),
+        );
+    }
+    if options.json {
+        let tables = parts.into_iter().map(Part::measure);
+        println!("{}", figures::json(&tables.collect::<Result<Vec<_>>>()?));
+        return Ok(());
+    }
+    for part in parts {
+        let table = part.measure()?;
+        println!("{}", table.text());
+        if options.update {
+            documented::update(&table)?;
+            write_derived_files()?;
+        }
     }
     Ok(())
 }
 
-fn check() -> Result<()> {
-    let (rows, rust, c) = (documented::rows()?, Program::rust("lto")?, Program::c()?);
-    for row in &rows {
-        let name = row.name.as_str();
-        for (language, program, documented) in [("Rust", &rust, row.lto), ("C", &c, row.c)] {
-            let Some(documented) = documented else {
-                continue;
-            };
-            let measured = program.instructions(&[name])?;
-            println!("{name} in {language}: {measured} instructions, {documented} documented");
-            ensure!(
-                measured <= documented * 1.05,
-                "{name} has risen by more than 5%"
-            );
+pub(crate) fn print(part: Part) -> Result<()> {
+    part.measure().map(|table| print!("{}", table.text()))
+}
+
+fn write_derived_files() -> Result<()> {
+    let mut files = derived_files()?.into_iter();
+    Ok(files.try_for_each(|(path, text)| fs::write(path, text))?)
+}
+
+/// The README and the chart, as they should be. They have each ring that was measured on FreeBSD, and
+/// any other workload that we lose.
+fn derived_files() -> Result<[(PathBuf, String); 2]> {
+    let page = fs::read_to_string(documented::performance_page())?;
+    let mut rows = Vec::new();
+    for (suite, always) in [(Suite::RINGS, true), (Suite::ONE_MAP, false)] {
+        for workload in suite.workloads {
+            let row = documented::read(&page, workload.name)?;
+            let loses = [RUST, C].iter().any(|it| row.loses_under(it.heading));
+            if row.count(FREEBSD).is_some() && (always || loses) {
+                rows.push((documented::description(&page, workload.name)?, row));
+            }
         }
     }
-    ensure!(
-        fs::read_to_string(chart::path())? == chart::draw(&rows),
-        "the chart is out of date: run `cargo xtask bench --chart`"
-    );
-    Ok(())
+    let readme = shell::root().join("README.md");
+    let text = documented::summarise(&fs::read_to_string(&readme)?, &rows)?;
+    Ok([(readme, text), (chart::path(), chart::draw(&rows))])
 }

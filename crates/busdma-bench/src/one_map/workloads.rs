@@ -4,9 +4,10 @@
 
 use std::hint::black_box;
 
-use busdma::{Buffer, Bus, BusAddr, BusBuilder, Map, Tag, TagBuilder, ToDevice, source::Chain};
+use busdma::{Buffer, Bus, BusBuilder, Map, Tag, TagBuilder, ToDevice, source::Chain};
+use busdma_bench::{drivers::translated, machine::PAGE};
 
-use crate::platform::{FreeIommu, Machine, PAGE, TABLE_PAGES, pages};
+use crate::platform::{Machine, TABLE_PAGES, pages};
 
 pub(crate) const PACKET: usize = 2048;
 
@@ -34,10 +35,6 @@ pub(crate) fn tag(bus: BusBuilder) -> TagBuilder {
     Tag::builder(&root).max_size(1 << 20).max_segments(64)
 }
 
-pub(crate) fn behind_iommu(bus: BusBuilder) -> BusBuilder {
-    bus.iommu(FreeIommu, [BusAddr(0)..=BusAddr((1 << 48) - 1)])
-}
-
 pub(crate) fn map(tag: TagBuilder) -> Map {
     black_box(Map::new(&tag.build().expect("a tag")).expect("a map"))
 }
@@ -62,7 +59,7 @@ pub(crate) fn run<const COUNT_BARRIERS: bool>(name: &str, count: usize) -> Optio
         "W4" => cycles(map(tag(contiguous())), memory, count),
         "W5" => cycles(narrow(), packet, count),
         "noncoherent" => cycles(map(tag(scattered().noncoherent())), packet, count),
-        "iommu" => cycles(map(tag(behind_iommu(scattered()))), packet, count),
+        "iommu" => cycles(map(tag(translated(scattered()))), packet, count),
         "unequal" => unequal_cycles(narrow(), memory, count),
         _ => return None,
     };

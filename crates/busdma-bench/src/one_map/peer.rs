@@ -6,13 +6,14 @@
 use std::{alloc::Layout, cell::UnsafeCell, hint::black_box, num::NonZeroUsize, ptr::NonNull};
 
 use busdma::port::Platform;
+use busdma_bench::machine::PAGE;
 use dma_api::{
     DeviceDma, DmaAllocHandle, DmaCoherency, DmaConstraints, DmaDeviceInfo, DmaDirection,
     DmaDomainId, DmaError, DmaMapHandle, DmaOp,
 };
 
 use crate::{
-    platform::{PAGE, Scattered, pages, untouched},
+    platform::{Scattered, pages, untouched},
     workloads::PACKET,
 };
 

@@ -8,11 +8,15 @@ use std::{
 };
 
 use busdma::{Bus, Direction, Map, Tag, TagBuilder, ToDevice, raw::RawMap};
+use busdma_bench::{
+    drivers::translated,
+    machine::PAGE,
+    timing::{median, seconds},
+};
 
 use crate::{
-    platform::{PAGE, Scattered, TABLE_PAGES, pages},
-    timed::{median, seconds},
-    workloads::{PACKET, behind_iommu, cycles, tag, unequal_cycles},
+    platform::{Scattered, TABLE_PAGES, pages},
+    workloads::{PACKET, cycles, tag, unequal_cycles},
 };
 
 /// Returns the time of one load, in nanoseconds. Only this function's instructions are counted.
@@ -24,11 +28,11 @@ fn measured(loads: usize, work: &mut dyn FnMut(usize)) -> f64 {
 }
 
 /// Loads `count` maps for good. They are not synced, so their bounce pages are never touched.
-fn crowd(tag: &Tag, packet: &'static [u8], count: usize) {
+fn crowd(tag: &Tag, buffer: &'static [u8], count: usize) {
     for _ in 0..count {
         let map = RawMap::new(tag).expect("a map");
-        // SAFETY: the map is ours, and the packet lives for ever.
-        unsafe { map.load(packet, Direction::ToDevice) }.expect("room");
+        // SAFETY: the map is ours, and the buffer lives for ever.
+        unsafe { map.load(buffer, Direction::ToDevice) }.expect("room");
         mem::forget(map);
     }
 }
@@ -40,26 +44,32 @@ pub(crate) fn run(name: &str, size: usize, loads: usize) -> Option<f64> {
         let tag = tag.max_size(2 * PAGE).max_segments(2);
         tag.build().expect("a tag")
     };
-    let beside = |others, tag: Tag, work: &dyn Fn(Map, usize) -> Map| {
-        crowd(&tag, packet, others);
-        let mut map = Some(Map::new(&tag).expect("a map"));
+    let beside = |others, tag: &Tag, work: &dyn Fn(Map, usize) -> Map| {
+        crowd(tag, &memory[..PAGE], others);
+        let mut map = Some(Map::new(tag).expect("a map"));
         measured(loads, &mut |count| {
             map = map.take().map(|it| work(it, count))
         })
     };
     let packets = |map, count| cycles(map, packet, count);
     Some(match name {
-        "mappings" => beside(size, small(tag(bus)), &packets),
-        "iovas" => beside(size, small(tag(behind_iommu(bus))), &packets),
+        "mappings" => beside(size, &small(tag(bus)), &packets),
+        "iovas" => beside(size, &small(tag(translated(bus))), &packets),
         "pool" => {
             let tag = small(tag(bus.bounce_pages(size)).address_bits(32));
-            beside(size - 16, tag, &|map, count| {
+            let time = beside(size - 16, &tag, &|map, count| {
                 unequal_cycles(map, memory, count)
-            })
+            });
+            let pool = tag.bus().counters();
+            assert!(
+                pool.pool_pages == size && pool.pool_pages_in_use >= size - 16,
+                "{pool:?}"
+            );
+            time
         }
         "waiters" => {
             let tag = small(tag(bus.bounce_pages(1)).address_bits(32));
-            let join = |map: Map| map.load_or_wait(packet, ToDevice);
+            let join = |map: Map| map.load_or_wait(&memory[..PAGE], ToDevice);
             let maps = (0..size).map(|_| Map::new(&tag).expect("a map"));
             let mut queue: VecDeque<_> = maps.map(join).collect();
             let mut serve_first = || {
@@ -71,6 +81,7 @@ pub(crate) fn run(name: &str, size: usize, loads: usize) -> Option<f64> {
                 queue.push_back(join(transfer.finish().0));
             };
             let time = measured(loads, &mut |count| (0..count).for_each(|_| serve_first()));
+            assert_eq!(tag.bus().counters().waiting_loads, size - 1);
             mem::forget(queue);
             time
         }

@@ -10,11 +10,11 @@ use std::{
 };
 
 use busdma::{
-    BusAddr, Direction, Error, PhysAddr,
-    port::{CacheOp, Iommu, MemoryRequest, Platform, Region, Run},
+    Error, PhysAddr,
+    port::{CacheOp, MemoryRequest, Platform, Region, Run},
 };
+use busdma_bench::machine::PAGE;
 
-pub(crate) const PAGE: usize = 4096;
 /// The pages that the table covers. Addresses wrap around it.
 pub(crate) const TABLE_PAGES: usize = 256;
 
@@ -106,23 +106,5 @@ unsafe impl<const CONTIGUOUS: bool, const COUNTS_BARRIERS: bool> Platform
 
     unsafe fn unlock(&self, _saved: usize) {
         self.locked.store(false, Release);
-    }
-}
-
-/// Leaves only busdma's own share of the cost of an IOMMU.
-pub(crate) struct FreeIommu;
-
-// SAFETY: no device exists.
-unsafe impl Iommu for FreeIommu {
-    unsafe fn map(&self, _: BusAddr, _: Run, _: Direction) -> Result<(), Error> {
-        Ok(())
-    }
-
-    unsafe fn unmap(&self, _: BusAddr, _: usize) -> Result<(), Error> {
-        Ok(())
-    }
-
-    fn lookup(&self, _: BusAddr) -> Option<PhysAddr> {
-        None
     }
 }

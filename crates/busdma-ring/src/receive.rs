@@ -1,15 +1,11 @@
 //! Buffers that wait for the device to fill them.
 
 use alloc::vec::Vec;
-use core::{fmt, ops::DerefMut};
+use core::{fmt, mem, ops::DerefMut};
 
-use busdma::{BufferMut, Error, Fill, Map, Mapped, Rejected, Segment, Tag, Transfer};
+use busdma::{BufferMut, Error, Fill, Map, Rejected, Segment, Tag, Transfer};
 
 use crate::storage;
-
-/// A slot is empty only during a call that borrows the ring.
-type Slot<B> = Option<Transfer<B, Fill>>;
-const FULL: &str = "a buffer's own code panicked, and left its slot empty";
 
 /// A loaded buffer for each receive descriptor. The device fills them in order.
 ///
@@ -20,9 +16,10 @@ const FULL: &str = "a buffer's own code panicked, and left its slot empty";
 /// The buffers are loaded as [`Fill`], which says what they hold if the device overstates a length.
 #[must_use = "dropping a ring leaks its buffers; call `finish`"]
 pub struct ReceiveRing<B> {
-    slots: Vec<Slot<B>>,
+    slots: Vec<Transfer<B, Fill>>,
     next: usize,
-    /// A fresh buffer is loaded here first, so that a failure leaves the old one where it was.
+    /// A fresh buffer is loaded here first, so that a failure leaves the old one where it was. It is
+    /// `None` only during that load.
     spare: Option<Map>,
 }
 
@@ -60,7 +57,7 @@ impl<B: BufferMut> ReceiveRing<B> {
             resource: "buffers for a receive ring",
             limit: self.slots.len() as u64,
         })?;
-        self.slots.push(Some(Map::new(tag)?.load(buffer, Fill)?));
+        self.slots.push(Map::new(tag)?.load(buffer, Fill)?);
         Ok(())
     }
 
@@ -73,8 +70,7 @@ impl<B: BufferMut> ReceiveRing<B> {
     /// Where the device finds a slot's buffer. A slot that the ring does not have has no segments.
     #[inline]
     pub fn segments(&self, slot: usize) -> &[Segment] {
-        let transfer = self.slots.get(slot).and_then(Option::as_ref);
-        transfer.map_or(&[], Transfer::segments)
+        self.slots.get(slot).map_or(&[], Transfer::segments)
     }
 
     /// Lends `read` the first `len` bytes of the next slot, hands the buffer back to the device at the same
@@ -87,13 +83,11 @@ impl<B: BufferMut> ReceiveRing<B> {
     where
         B: DerefMut<Target = [u8]>,
     {
-        let (after, slot) = (self.after_next(), &mut self.slots[self.next]);
-        let paused = Some(slot.take().expect(FULL).pause_first(len));
-        let mut loan = Loan { slot, paused };
-        let bytes = loan.paused.as_deref_mut().unwrap_or_default();
-        let len = len.min(bytes.len());
-        let result = read(&mut bytes[..len]);
-        loan.end();
+        let after = self.after_next();
+        let result = self.slots[self.next].lend_first(len, |bytes| {
+            let len = len.min(bytes.len());
+            read(&mut bytes[..len])
+        });
         self.next = after;
         result
     }
@@ -108,9 +102,10 @@ impl<B: BufferMut> ReceiveRing<B> {
     #[inline]
     #[track_caller]
     pub fn swap(&mut self, len: usize, fresh: B) -> Result<B, Rejected<B>> {
-        match self.spare.take().expect(FULL).load(fresh, Fill) {
+        let spare = self.spare.take().expect("an earlier load has panicked");
+        match spare.load(fresh, Fill) {
             Ok(fresh) => {
-                let old = self.slots[self.next].replace(fresh).expect(FULL);
+                let old = mem::replace(&mut self.slots[self.next], fresh);
                 let (map, filled) = old.finish_first(len);
                 (self.spare, self.next) = (Some(map), self.after_next());
                 Ok(filled)
@@ -128,7 +123,7 @@ impl<B: BufferMut> ReceiveRing<B> {
     /// Unloads and drops every buffer, once the device has stopped.
     #[track_caller]
     pub fn finish(self) {
-        for transfer in self.slots.into_iter().flatten() {
+        for transfer in self.slots {
             transfer.finish_first(0);
         }
     }
@@ -137,29 +132,6 @@ impl<B: BufferMut> ReceiveRing<B> {
     fn after_next(&self) -> usize {
         let after = self.next + 1;
         if after == self.slots.len() { 0 } else { after }
-    }
-}
-
-/// A slot's buffer while the CPU has it. A descriptor still names it, so even a panic must put it back.
-struct Loan<'a, B: BufferMut> {
-    slot: &'a mut Slot<B>,
-    paused: Option<Mapped<B, Fill>>,
-}
-
-impl<B: BufferMut> Loan<'_, B> {
-    #[inline(always)]
-    #[track_caller]
-    fn end(&mut self) {
-        if let Some(paused) = self.paused.take() {
-            *self.slot = Some(paused.resume());
-        }
-    }
-}
-
-impl<B: BufferMut> Drop for Loan<'_, B> {
-    #[inline]
-    fn drop(&mut self) {
-        self.end();
     }
 }
 

@@ -112,8 +112,8 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
 /// A buffer that the device has. The CPU cannot reach it until [`finish`](Self::finish).
 ///
 /// Programming the device with the [`segments`](Self::segments) is the driver's one unsafe step. By
-/// it the driver promises that the device keeps to the direction, and has stopped before `finish` or
-/// [`pause`](Self::pause).
+/// it the driver promises that the device keeps to the direction, and has stopped before `finish`,
+/// [`pause`](Self::pause) or [`lend_first`](Self::lend_first).
 ///
 /// Dropping a transfer leaks its buffer and its map, because the device may still be running.
 #[must_use = "dropping a transfer leaks its buffer; call `finish`"]
@@ -160,6 +160,26 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     pub fn pause_first(mut self, len: usize) -> Mapped<B, D> {
         self.0.take_back(len, Location::caller());
         Mapped(ManuallyDrop::new(self.0))
+    }
+
+    /// [`pause_first`](Self::pause_first) and [`resume`](Mapped::resume), for a transfer that stays where it is
+    /// kept. In between, `work` has the buffer's contents. If it panics, the device gets them back all the same.
+    #[inline]
+    #[track_caller]
+    pub fn lend_first<R>(&mut self, len: usize, work: impl FnOnce(&mut B::Target) -> R) -> R
+    where
+        B: DerefMut,
+    {
+        struct Loan<'a, B: Buffer, D: DirectionFor<B>>(&'a mut Parts<B, D>, Site);
+        impl<B: Buffer, D: DirectionFor<B>> Drop for Loan<'_, B, D> {
+            #[inline(always)]
+            fn drop(&mut self) {
+                self.0.hand_over(self.1);
+            }
+        }
+        self.0.take_back(len, Location::caller());
+        let loan = Loan(&mut self.0, Location::caller());
+        work(loan.0.borrow().1)
     }
 }
 

@@ -1,7 +1,7 @@
 //! A card from its start to its end.
 
 use alloc::sync::Arc;
-use core::{fmt, mem};
+use core::{fmt, mem::ManuallyDrop};
 
 use busdma::{Memory, Packet, PacketPool, Rejected, Tag};
 use busdma_device::{Device, Interrupt};
@@ -61,19 +61,22 @@ impl E1000 {
             frames: TransmitRing::new(&send_tag, SLOTS)?,
         };
         // Its buffers are loaded from the start, so nothing that can fail comes after it.
-        let mut receiver = Receiver {
+        let receiver = Receiver {
             descriptors: Memory::new(&ring_tag, SLOTS)?,
             slots: ReceiveRing::new(&receive_tag, SLOTS, || pool.take())?,
         };
-        // SAFETY: `drop` frees the descriptors only after a reset.
-        unsafe { card.start(&receiver.descriptors, &sender.descriptors) };
-        (0..SLOTS).for_each(|slot| receiver.offer(slot, &card));
-        Ok(Self {
+        let mut driver = Self {
             rings: Some((receiver, sender)),
             pool,
             interrupt,
             card,
-        })
+        };
+        let parts = driver.parts();
+        let (card, receiver) = (parts.card, parts.receiver);
+        // SAFETY: the driver's `drop` frees the descriptors only after a reset, even in a panic.
+        unsafe { card.start(&receiver.descriptors, &parts.sender.descriptors) };
+        (0..SLOTS).for_each(|slot| receiver.offer(slot, card));
+        Ok(driver)
     }
 
     /// The address that the card answers to.
@@ -135,13 +138,13 @@ impl E1000 {
 
 impl Drop for E1000 {
     fn drop(&mut self) {
-        match (self.card.reset(), self.rings.take()) {
-            (Ok(()), Some((receiver, sender))) => {
-                receiver.slots.finish();
-                sender.frames.finish();
-            }
-            // The card may still be running, so it keeps all that it was given.
-            (_, rings) => mem::forget(rings),
+        // Until it is known to have stopped, the card keeps all that it was given.
+        let rings = ManuallyDrop::new(self.rings.take());
+        if self.card.reset().is_ok()
+            && let Some((receiver, sender)) = ManuallyDrop::into_inner(rings)
+        {
+            receiver.slots.finish();
+            sender.frames.finish();
         }
     }
 }

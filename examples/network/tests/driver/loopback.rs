@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use busdma::BusAddr;
@@ -10,6 +10,9 @@ use busdma_device::Width;
 use busdma_sim::{Configuration, DeviceModel, Dma};
 
 pub(crate) const SIZE: usize = 0x6000;
+pub(crate) const RECEIVE_CONTROL: usize = 0x0100;
+/// The last register that starting the card writes.
+pub(crate) const UNMASK: usize = 0x00d0;
 const RECEIVE_RING: usize = 0x2800;
 const TRANSMIT_RING: usize = 0x3800;
 const BYTES: usize = 0x08;
@@ -28,6 +31,8 @@ pub(crate) struct Faults {
     pub(crate) overstates_lengths: AtomicBool,
     pub(crate) sends_nothing: AtomicBool,
     pub(crate) stays_in_reset: AtomicBool,
+    /// The next write to this register panics, unless it is 0.
+    pub(crate) panics_at: AtomicUsize,
 }
 
 pub(crate) struct Loopback {
@@ -48,6 +53,10 @@ impl Loopback {
     }
 
     pub(crate) fn set(&mut self, register: usize, value: u32, ram: &impl Ram) {
+        if register != 0 && self.faults.panics_at.load(Relaxed) == register {
+            self.faults.panics_at.store(0, Relaxed);
+            std::panic::resume_unwind(Box::new(()));
+        }
         self.registers[register / 4] = value;
         if register == 0 && !self.faults.stays_in_reset.load(Relaxed) {
             self.registers[0] &= !RESET;

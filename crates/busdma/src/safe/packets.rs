@@ -22,7 +22,7 @@ use crate::{
 ///
 /// Taking a [`Packet`] and dropping it take constant time, and do not allocate or lock, so both may run
 /// in an interrupt handler. A clone is another handle to the same pool. The memory is freed with the last
-/// handle or packet.
+/// handle or packet, and that drop needs a thread.
 ///
 /// Small packets share pages with each other, so an IOMMU does not keep a device to the one that is loaded.
 ///

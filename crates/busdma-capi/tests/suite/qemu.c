@@ -1,5 +1,6 @@
 /* Registers, configuration space and interrupts, on QEMU's teaching device. */
-#define _POSIX_C_SOURCE 200809L
+#define _DEFAULT_SOURCE
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "rig.h"
@@ -86,6 +87,28 @@ TEST(registers_that_have_been_released_are_a_finding_and_do_nothing)
 	bus_write_4(regs, EDU_INVERTER, 0);
 	FINDING("use-after-destroy", __LINE__ - 1);
 	EQUAL(bus_release_resource(NULL, SYS_RES_MEMORY, PCIR_BAR(0), regs), EINVAL);
+}
+
+TEST(a_buffer_may_go_between_its_last_sync_and_its_unload)
+{
+	char *buf = mmap(NULL, 2 * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	struct result result;
+	bus_dma_tag_t tag;
+	bus_dmamap_t map;
+
+	open_device("edu", NULL);
+	OK(bus_dma_tag_create(bus_get_dma_tag(dev), 1, 0, BUS_SPACE_MAXADDR, BUS_SPACE_MAXADDR, NULL, NULL,
+	    2 * PAGE, 2, PAGE, 0, NULL, NULL, &tag));
+	OK(bus_dmamap_create(tag, 0, &map));
+	OK(LOAD(tag, map, buf, 2 * PAGE, &result, BUS_DMA_NOWAIT));
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_PREWRITE);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD | BUS_DMASYNC_POSTWRITE);
+	OK(munmap(buf, 2 * PAGE));
+	bus_write_4(regs, EDU_INVERTER, 0);
+	bus_dmamap_unload(tag, map);
+	OK(bus_dmamap_destroy(tag, map));
+	OK(bus_dma_tag_destroy(tag));
+	close_device();
 }
 
 TEST(a_region_moves_along_registers_and_a_multi_stays_at_one)

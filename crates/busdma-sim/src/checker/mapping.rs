@@ -11,7 +11,7 @@ use super::{
     external::External,
     help::Api,
     log::Account,
-    pieces::{Piece, gather, scatter},
+    pieces::{Piece, gather, gather_if_mapped, scatter},
     strict::Strict,
     watch::Watch,
 };
@@ -97,6 +97,14 @@ impl Mapping {
 
     pub(super) fn was_freed(&self) -> bool {
         self.originals.is_empty() && !self.physical.is_empty()
+    }
+
+    /// Many drivers complete a request between its POST sync and its unload, and its owner may then free
+    /// the buffer. With a device in another process, every register write looks at it meanwhile.
+    fn may_be_gone(&self) -> bool {
+        let taken_back =
+            (self.history.last_sync).is_some_and(|(ops, _)| !ops.intersects(SyncOps::PRE));
+        taken_back && self.external.is_some() && self.allocated_at.is_none()
     }
 
     /// The segment that holds a byte, and how far into it that lies.
@@ -232,7 +240,13 @@ impl Mapping {
             for start in part.clone().step_by(STEP) {
                 let now = &mut now[..STEP.min(part.end - start)];
                 // SAFETY: the invariant. In a correct driver nothing writes these bytes meanwhile.
-                unsafe { gather(&self.originals, start, now) };
+                unsafe {
+                    if !self.may_be_gone() {
+                        gather(&self.originals, start, now);
+                    } else if !gather_if_mapped(&self.originals, start, now) {
+                        continue;
+                    }
+                }
                 for changed in stretches(now, &self.copies.cpu[start..start + now.len()]) {
                     found.insert(start + changed.start..start + changed.end);
                 }

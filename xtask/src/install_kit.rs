@@ -35,7 +35,8 @@ pub(crate) fn install(prefix: &Path) -> Result<()> {
             .arg(format!("-ffile-prefix-map={}=.", objects.path().display()))
             .args(["-I".as_ref(), include.as_os_str()])
             .args(["-I".as_ref(), prefix.join("include").as_os_str()])
-            .args(files_in(&kit.join("src"), "c")?),
+            .args(files_in(&kit.join("src"), "c")?)
+            .args(files_in(&kit.join("src/ether_test"), "c")?),
     )?;
     // A program takes only the members that it needs, so one with a `main` does not get the test's.
     let library = prefix.join(format!("lib/lib{NAME}.a"));

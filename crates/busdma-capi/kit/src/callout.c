@@ -143,7 +143,7 @@ stop(struct callout *c)
 int
 callout_stop(struct callout *c)
 {
-	KASSERT(c->c_lock == NULL || mtx_owned(c->c_lock),
+	KASSERT(c->c_lock == NULL || c->c_lock == &Giant || mtx_owned(c->c_lock),
 	    ("callout_stop() needs the callout's mutex held; it was last set at %s", c->c_site));
 	mtx_lock(&callout_lock);
 	int result = stop(c);
@@ -171,18 +171,18 @@ callout_drain(struct callout *c)
 }
 
 void
-busdma_kit_callouts_sweep(const void *softc, size_t size)
+busdma_kit_callouts_sweep(const void *start, size_t size, enum running running)
 {
 	struct callout *c, *next;
 
 	mtx_lock(&callout_lock);
-	while (is_within(current.callout, softc, size))
+	while (running == AWAIT_RUNNING && is_within(current.callout, start, size))
 		await_current();
 	TAILQ_FOREACH_SAFE(c, &pending, c_link, next) {
-		if (is_within(c, softc, size)) {
+		if (is_within(c, start, size)) {
 			unschedule(c);
 			busdma_kit_report("use-after-destroy", c->c_site,
-			    "a callout was still set when its softc was freed");
+			    "a callout was still set when its memory was freed");
 		}
 	}
 	mtx_unlock(&callout_lock);

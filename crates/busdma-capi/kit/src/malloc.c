@@ -46,11 +46,13 @@ find_live(const void *start, const struct malloc_type *type, const char *site)
 	return (link);
 }
 
-void
+size_t
 busdma_kit_assert_live(const void *block, const struct malloc_type *type, const char *site)
 {
-	find_live(block, type, site);
+	size_t size = (*find_live(block, type, site))->size;
+
 	pthread_mutex_unlock(&buckets_lock);
+	return (size);
 }
 
 static void *
@@ -83,6 +85,9 @@ busdma_kit_malloc(size_t count, size_t size, const struct malloc_type *type, int
 		panic("%s: an allocation needs just one of M_NOWAIT and M_WAITOK", site);
 	if (__builtin_mul_overflow(count, size, &size))
 		panic("%s: the array's size overflows", site);
+	/* Giant's holder may sleep, and the checker cannot tell it from other mutexes. */
+	if (how == M_WAITOK && mtx_owned(&Giant))
+		how = M_SURE;
 	if (how != M_SURE && busdma_sim_admit(how == M_WAITOK, site) != 0)
 		return (NULL);
 	void *start = allocate(size, type, site);
@@ -94,30 +99,14 @@ busdma_kit_malloc(size_t count, size_t size, const struct malloc_type *type, int
 }
 
 void
-busdma_kit_free(void *start, const struct malloc_type *type, const char *site)
+busdma_kit_release(void *start, const struct malloc_type *type, const char *site)
 {
-	if (start == NULL)
-		return;
 	struct block **link = find_live(start, type, site), *block = *link;
+
 	*link = block->next;
 	pthread_mutex_unlock(&buckets_lock);
 	free(start);
 	free(block);
-}
-
-void *
-busdma_kit_realloc(void *old, size_t size, const struct malloc_type *type, int flags, const char *site)
-{
-	void *start = busdma_kit_malloc(1, size, type, flags, site);
-
-	if (start != NULL && old != NULL) {
-		size_t old_size = (*find_live(old, type, site))->size;
-
-		pthread_mutex_unlock(&buckets_lock);
-		memcpy(start, old, MIN(size, old_size));
-		busdma_kit_free(old, type, site);
-	}
-	return (start);
 }
 
 static bool

@@ -60,10 +60,10 @@ busdma_kit_m_free(struct mbuf *m, const char *site)
 	busdma_kit_assert_live(m, M_MBUF, site);
 	struct mbuf *next = m->m_next;
 	if ((m->m_flags & M_EXT) != 0 && m->m_ext.ext_type == EXT_CLUSTER)
-		busdma_kit_free(m->m_ext.ext_buf, M_CLUSTER, site);
+		busdma_kit_release(m->m_ext.ext_buf, M_CLUSTER, site);
 	else if ((m->m_flags & M_EXT) != 0 && m->m_ext.ext_free != NULL)
 		m->m_ext.ext_free(m);
-	busdma_kit_free(m, M_MBUF, site);
+	busdma_kit_release(m, M_MBUF, site);
 	return (next);
 }
 

@@ -137,6 +137,29 @@ busdma_kit_m_append(struct mbuf *first, int len, c_caddr_t from, const char *sit
 	return (1);
 }
 
+void
+busdma_kit_m_copyback(struct mbuf *first, int offset, int len, c_caddr_t from, const char *site)
+{
+	static const char zeros[MLEN];
+
+	KASSERT(offset >= 0 && len >= 0, ("%s: m_copyback() is given a negative number", site));
+	if (first == NULL)
+		return;
+	for (struct mbuf *m = first; m != NULL; m = m->m_next) {
+		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
+
+		memcpy(m->m_data + skip, from, (size_t)count);
+		offset -= skip;
+		from += count;
+		len -= count;
+	}
+	for (; offset > 0; offset -= MLEN) {
+		if (!busdma_kit_m_append(first, imin(offset, MLEN), zeros, site))
+			return;
+	}
+	(void)busdma_kit_m_append(first, len, from, site);
+}
+
 /* The shortest chain that is `len` bytes long, after `offset` unused ones. Its bytes are not set. */
 static struct mbuf *
 get_chain(int offset, int len, int how, const char *site)
@@ -179,19 +202,28 @@ busdma_kit_m_devget(char *from, int len, int offset, struct ifnet *ifp,
 }
 
 struct mbuf *
+busdma_kit_m_copym(const struct mbuf *original, int offset, int len, int how, const char *site)
+{
+	if (len == M_COPYALL)
+		len = (int)m_length(__DECONST(struct mbuf *, original), NULL) - offset;
+	KASSERT(offset >= 0 && len >= 0, ("%s: the bytes to copy lie outside the chain", site));
+	struct mbuf *first = get_chain(0, len, how, site);
+	if (first != NULL && offset == 0 && (original->m_flags & M_PKTHDR) != 0) {
+		copy_pkthdr(first, original);
+		first->m_pkthdr.len = len;
+	}
+	for (struct mbuf *m = first; m != NULL; offset += m->m_len, m = m->m_next)
+		m_copydata(original, offset, m->m_len, m->m_data);
+	return (first);
+}
+
+struct mbuf *
 busdma_kit_m_dup(const struct mbuf *original, int how, const char *site)
 {
 	if (original == NULL)
 		return (NULL);
 	M_ASSERTPKTHDR(original);
-	int len = (int)m_length(__DECONST(struct mbuf *, original), NULL), done = 0;
-	struct mbuf *first = get_chain(0, len, how, site);
-	if (first == NULL)
-		return (NULL);
-	copy_pkthdr(first, original);
-	for (struct mbuf *m = first; m != NULL; done += m->m_len, m = m->m_next)
-		m_copydata(original, done, m->m_len, m->m_data);
-	return (first);
+	return (busdma_kit_m_copym(original, 0, M_COPYALL, how, site));
 }
 
 struct mbuf *

@@ -4,7 +4,7 @@
 
 #include "private.h"
 
-/* The driver of last resort, in mii_phy.c. */
+/* The driver of last resort, in ukphy.c. */
 DECLARE_CLASS(busdma_kit_ukphy);
 DRIVER_MODULE(ukphy, miibus, busdma_kit_ukphy, NULL, NULL);
 

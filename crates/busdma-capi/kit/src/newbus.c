@@ -1,5 +1,5 @@
 /*
- * newbus: drivers, and the tree of devices. As on FreeBSD, the caller sees to it that only one thread
+ * newbus: the tree of devices. As on FreeBSD, the caller sees to it that only one thread
  * at a time attaches or detaches. Any thread may look a device up.
  */
 #include <busdma/pci.h>
@@ -8,12 +8,6 @@
 
 static MALLOC_DEFINE(M_SOFTC, "softc", "drivers' state");
 KIT_MUTEX(lookup_lock, "newbus");
-
-/* The drivers of one name, and their units. It lasts for good. */
-struct devclass {
-	const char *name;
-	SLIST_ENTRY(devclass) link;
-};
 
 /* What newbus keeps for a device, at its context pointer. A device with no parent keeps it for good. */
 struct node {
@@ -34,17 +28,8 @@ struct node {
 	TAILQ_ENTRY(node) link;
 };
 
-static STAILQ_HEAD(busdma_kit_driver_list, busdma_kit_driver) drivers = STAILQ_HEAD_INITIALIZER(drivers);
-static SLIST_HEAD(devclass_list, devclass) devclasses;
 static TAILQ_HEAD(node_list, node) nodes = TAILQ_HEAD_INITIALIZER(nodes);
 static int slots;
-
-static void *
-must(void *memory)
-{
-	KASSERT(memory != NULL, ("no memory for newbus"));
-	return (memory);
-}
 
 static struct node *
 node_of(device_t dev)
@@ -52,8 +37,9 @@ node_of(device_t dev)
 	KASSERT(dev != NULL, ("a newbus call was given a NULL device"));
 	void **context = busdma_device_context(dev);
 	if (*context == NULL) {
-		struct node *node = must(calloc(1, sizeof(*node)));
+		struct node *node = calloc(1, sizeof(*node));
 
+		KASSERT(node != NULL, ("no memory for a device"));
 		node->dev = dev;
 		node->unit = node->wanted_unit = DEVICE_UNIT_ANY;
 		mtx_lock(&lookup_lock);
@@ -117,22 +103,6 @@ list_matches(filter_t *filter, const void *key, device_t **list, int *count)
 	return (0);
 }
 
-devclass_t
-devclass_find(const char *name)
-{
-	devclass_t devclass = SLIST_FIRST(&devclasses);
-
-	while (devclass != NULL && strcmp(devclass->name, name) != 0)
-		devclass = SLIST_NEXT(devclass, link);
-	return (devclass);
-}
-
-const char *
-devclass_get_name(devclass_t devclass)
-{
-	return (devclass->name);
-}
-
 device_t
 devclass_get_device(devclass_t devclass, int unit)
 {
@@ -175,25 +145,6 @@ busdma_kit_device_in_slot(int slot)
 	return (search(is_in_slot, NULL, slot, NULL));
 }
 
-int
-busdma_kit_driver_event(module_t module, int event, void *driver)
-{
-	struct busdma_kit_driver *entry = driver;
-
-	if (event == MOD_LOAD) {
-		if (devclass_find(entry->driver->name) == NULL) {
-			devclass_t devclass = must(calloc(1, sizeof(*devclass)));
-
-			devclass->name = entry->driver->name;
-			SLIST_INSERT_HEAD(&devclasses, devclass, link);
-		}
-		if (entry->devclass != NULL)
-			*entry->devclass = devclass_find(entry->driver->name);
-		STAILQ_INSERT_TAIL(&drivers, entry, link);
-	}
-	return (entry->evhand == NULL ? 0 : entry->evhand(module, event, entry->arg));
-}
-
 kobjop_t
 busdma_kit_method(device_t dev, const char *name, kobjop_t fallback)
 {
@@ -230,8 +181,8 @@ static void
 unbind_driver(struct node *node)
 {
 	busdma_kit_resources_sweep(node->dev);
-	busdma_kit_callouts_sweep(node->softc, node->driver->size);
-	busdma_kit_tasks_sweep(node->softc, node->driver->size);
+	busdma_kit_callouts_sweep(node->softc, node->driver->size, AWAIT_RUNNING);
+	busdma_kit_tasks_sweep(node->softc, node->driver->size, AWAIT_RUNNING);
 	device_delete_children(node->dev);
 	mtx_lock(&lookup_lock);
 	node->driver = NULL;
@@ -265,7 +216,7 @@ best_driver(struct node *node)
 	driver_t *best = NULL;
 	int best_bid = INT_MIN;
 
-	STAILQ_FOREACH(entry, &drivers, link) {
+	STAILQ_FOREACH(entry, &busdma_kit_drivers, link) {
 		if (bus == NULL || strcmp(entry->bus, bus) != 0 ||
 		    (node->wanted_name != NULL && strcmp(entry->driver->name, node->wanted_name) != 0))
 			continue;
@@ -377,69 +328,10 @@ device_get_children(device_t dev, device_t **list, int *count)
 	return (list_matches(is_child, dev, list, count));
 }
 
-/* A child that no driver wants, or whose driver fails, does not fail its bus. */
-int
-bus_generic_attach(device_t dev)
+device_t
+busdma_kit_device_next_child(device_t dev, device_t previous)
 {
-	FOREACH_MATCH(child, is_child, dev)
-		(void)device_probe_and_attach(child);
-	return (0);
-}
-
-/* Calls a method of each attached child, until one fails. */
-static int
-call_children(device_t dev, const char *name, device_suspend_t *fallback)
-{
-	FOREACH_MATCH(child, is_child, dev) {
-		int error = !device_is_attached(child) ? 0 :
-		    ((device_suspend_t *)busdma_kit_method(child, name, (kobjop_t)fallback))(child);
-
-		if (error != 0)
-			return (error);
-	}
-	return (0);
-}
-
-int
-bus_generic_detach(device_t dev)
-{
-	FOREACH_MATCH(child, is_child, dev) {
-		int error = device_detach(child);
-
-		if (error != 0)
-			return (error);
-	}
-	return (0);
-}
-
-int
-bus_generic_shutdown(device_t dev)
-{
-	return (call_children(dev, "device_shutdown", bus_generic_shutdown));
-}
-
-int
-bus_generic_suspend(device_t dev)
-{
-	return (call_children(dev, "device_suspend", bus_generic_suspend));
-}
-
-int
-bus_generic_resume(device_t dev)
-{
-	return (call_children(dev, "device_resume", bus_generic_resume));
-}
-
-int
-bus_generic_print_child(device_t dev, device_t child)
-{
-	return (device_printf(child, "on %s\n", device_get_nameunit(dev)));
-}
-
-void
-bus_generic_driver_added(device_t dev, driver_t *driver __unused)
-{
-	bus_generic_attach(dev);
+	return (search(is_child, dev, 0, previous));
 }
 
 void *

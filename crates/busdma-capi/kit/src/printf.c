@@ -160,14 +160,17 @@ busdma_kit_named_printf(const char *name, const char *fmt, ...)
 }
 
 void
-busdma_kit_panic(const char *fmt, ...)
+busdma_kit_panic(const char *site, const char *fmt, ...)
 {
-	char message[LINE_SIZE];
+	char text[LINE_SIZE], message[2 * LINE_SIZE];
 	va_list ap;
 
 	va_start(ap, fmt);
-	vsnprintf(message, sizeof(message), fmt, ap);
+	vsnprintf(text, sizeof(text), fmt, ap);
 	va_end(ap);
+	int len = (int)strlen(text);
+	/* Drivers often end the text with a newline. */
+	snprintf(message, sizeof(message), "%.*s\n  --> %s", len - (len > 0 && text[len - 1] == '\n'), text, site);
 	busdma_panic(message);
 }
 

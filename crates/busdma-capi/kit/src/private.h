@@ -24,23 +24,28 @@
 /* printf.c */
 void busdma_kit_report(const char *kind, const char *site, const char *fmt, ...);
 
-/* malloc.c. It panics unless the block is live. */
-void busdma_kit_assert_live(const void *block, const struct malloc_type *type, const char *site);
+/* malloc.c. The first panics unless the block is live, and gives its size. The second only frees it. */
+size_t busdma_kit_assert_live(const void *block, const struct malloc_type *type, const char *site);
+void busdma_kit_release(void *block, const struct malloc_type *type, const char *site);
 
-/*
- * Before a softc is freed. Each reports and cancels what is still due to run in it, or for its device,
- * and waits for what is running.
- */
-void busdma_kit_callouts_sweep(const void *softc, size_t size);
-void busdma_kit_tasks_sweep(const void *softc, size_t size);
+/* Before memory is freed. Each reports and cancels what is still due to run in it. */
+enum running { LEAVE_RUNNING, AWAIT_RUNNING };
+void busdma_kit_callouts_sweep(const void *start, size_t size, enum running running);
+void busdma_kit_tasks_sweep(const void *start, size_t size, enum running running);
+
+/* resource.c. Reports and releases what the device's driver still holds. */
 void busdma_kit_resources_sweep(device_t dev);
-
-/* resource.c. One that the device's driver holds, or NULL. */
+/* One that the device's driver holds, or NULL. */
 struct resource *busdma_kit_resource_find(device_t dev, int type, int rid);
 /* If this is set, the handlers that are set up from then on hold it while they run. */
 extern struct sx *busdma_kit_handler_lock;
 
-/* newbus.c. Devices with no parent are numbered in the order in which they were first probed. */
+/* driver.c. In the order in which they were loaded. */
+extern STAILQ_HEAD(busdma_kit_driver_list, busdma_kit_driver) busdma_kit_drivers;
+
+/* newbus.c. The first child, if `previous` is NULL. */
+device_t busdma_kit_device_next_child(device_t dev, device_t previous);
+/* Devices with no parent are numbered in the order in which they were first probed. */
 int busdma_kit_device_slot(device_t dev);
 device_t busdma_kit_device_in_slot(int slot);
 

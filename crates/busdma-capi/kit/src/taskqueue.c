@@ -143,6 +143,7 @@ taskqueue_start_threads(struct taskqueue **queuep, int count, int priority __unu
 	int error = count > 0 ? 0 : EINVAL;
 	va_list ap;
 
+	KASSERT(*queuep != NULL, ("threads are started for a task queue that was not created"));
 	va_start(ap, fmt);
 	vsnprintf(name, sizeof(name), fmt, ap);
 	va_end(ap);
@@ -187,7 +188,7 @@ taskqueue_free(struct taskqueue *queue)
 		await_change();
 	LIST_REMOVE(queue, link);
 	mtx_unlock(&queues_lock);
-	free(queue, M_TASKQUEUE);
+	busdma_kit_release(queue, M_TASKQUEUE, "taskqueue_free()");
 }
 
 static void
@@ -306,7 +307,7 @@ taskqueue_unblock(struct taskqueue *queue)
 }
 
 void
-busdma_kit_tasks_sweep(const void *softc, size_t size)
+busdma_kit_tasks_sweep(const void *start, size_t size, enum running running)
 {
 	struct taskqueue *queue;
 	struct task *task, *next;
@@ -315,13 +316,13 @@ busdma_kit_tasks_sweep(const void *softc, size_t size)
 	for (;; await_change()) {
 		LIST_FOREACH(queue, &queues, link) {
 			TAILQ_FOREACH_SAFE(task, &queue->tasks, ta_link, next) {
-				if (is_within(task, softc, size) && dequeue(queue, task) != 0) {
+				if (is_within(task, start, size) && dequeue(queue, task) != 0) {
 					busdma_kit_report("use-after-destroy", task->ta_site,
-					    "a task was still queued when its softc was freed");
+					    "a task was still queued when its memory was freed");
 				}
 			}
 		}
-		if (!is_running(softc, size))
+		if (running == LEAVE_RUNNING || !is_running(start, size))
 			break;
 	}
 	mtx_unlock(&queues_lock);

@@ -15,7 +15,7 @@ const SIGABRT: i32 = 6;
 
 fn c_files(folder: &str) -> Vec<PathBuf> {
     let mut files = tools::files_in(&tools::package().join(folder), "c");
-    files.retain(|path| !path.ends_with("rig.c") && !path.ends_with("ether_test.c"));
+    files.retain(|path| !path.ends_with("rig.c"));
     files
 }
 

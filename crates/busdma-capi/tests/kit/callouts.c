@@ -1,6 +1,8 @@
 /* callout(9). */
 #include "../suite/rig.h"
 
+#include <sys/malloc.h>
+
 static struct callout callout, others[2];
 static struct mtx lock;
 static atomic_int calls, order;
@@ -63,8 +65,36 @@ TEST(a_drained_callout_has_returned_and_has_not_set_itself_again)
 	CHECK(calls % 2 == 0 && !callout_pending(&callout));
 }
 
-TEST_PANICS("needs the callout's mutex", a_stop_without_the_lock_panics)
+TEST(a_callout_under_giant_is_stopped_without_it)
 {
 	callout_init_mtx(&callout, &Giant, 0);
+	callout_reset(&callout, 1000 * hz, note, NULL);
+	EQUAL(callout_stop(&callout), 1);
+}
+
+static void
+free_own_block(void *block)
+{
+	free(block, M_TEMP);
+	calls++;
+}
+
+TEST(freeing_a_callout_is_a_finding_only_while_it_is_due)
+{
+	struct callout *due = malloc(sizeof(*due), M_TEMP, M_WAITOK | M_ZERO);
+	struct callout *running = malloc(sizeof(*running), M_TEMP, M_WAITOK | M_ZERO);
+
+	(void)DEVICE;
+	callout_reset(running, 1, free_own_block, running);
+	AWAIT(calls == 1);
+	callout_reset(due, 1000 * hz, note, NULL);
+	free(due, M_TEMP);
+	FINDING("use-after-destroy", __LINE__ - 2);
+}
+
+TEST_PANICS("needs the callout's mutex", a_stop_without_the_lock_panics)
+{
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
 	callout_stop(&callout);
 }

@@ -19,11 +19,12 @@ TEST(printf_has_the_kernels_conversions_beside_the_usual_ones)
 	SAME_TEXT(text, "12345");
 }
 
-TEST_PANICS("2 is odd", a_false_assertion_panics_with_its_message)
-{
-	volatile int two = 2;
+/* All on the line that it expects. */
+TEST_PANICS(BUSDMA_SITE, a_false_assertion_panics_with_its_line) { MPASS(curthread == NULL); }
 
-	KASSERT(two % 2 == 1, ("%d is odd", two));
+TEST_PANICS("2 is odd", a_panic_has_its_message)
+{
+	panic("%d is odd\n", 2);
 }
 
 TEST(an_sbuf_grows_only_if_it_may)

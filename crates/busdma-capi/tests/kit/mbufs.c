@@ -112,6 +112,30 @@ TEST(bytes_can_be_added_at_either_end)
 	EQUAL(consume(m, 0, MCLBYTES), 2);
 }
 
+TEST(a_copy_has_the_header_only_if_it_starts_at_the_start)
+{
+	struct mbuf *m = chain(30, 100), *middle = m_copym(m, 150, 2500, M_NOWAIT);
+
+	CHECK((middle->m_flags & M_PKTHDR) == 0);
+	middle->m_flags |= M_PKTHDR;
+	m_fixhdr(middle);
+	consume(middle, 150, 2500);
+	consume(m_copym(m, 0, 150, M_NOWAIT), 0, 150);
+	consume(m_copypacket(m, M_NOWAIT), 0, 3000);
+	consume(m, 0, 3000);
+}
+
+TEST(copying_back_crosses_mbufs_and_lengthens_the_chain)
+{
+	struct mbuf *m = chain(3, 10);
+
+	memset(bytes + 5, 'x', 30);
+	m_copyback(m, 5, 30, bytes + 5);
+	memset(bytes + 35, 0, 465);
+	m_copyback(m, 500, 10, bytes + 500);
+	consume(m, 0, 510);
+}
+
 static void
 count_release(struct mbuf *m)
 {

@@ -27,14 +27,17 @@ TEST_ON("direct,fail-nth=2", only_an_allocation_that_cannot_wait_is_made_to_fail
 	}
 }
 
-TEST(an_allocation_that_may_wait_is_a_finding_under_a_mutex)
+TEST(an_allocation_that_may_wait_is_a_finding_under_any_mutex_but_giant)
 {
 	(void)DEVICE;
 	mtx_lock(&Giant);
+	free(malloc(8, M_TEMP, M_WAITOK), M_TEMP);
+	mtx_unlock(&Giant);
+	mtx_pool_lock(mtxpool_sleep, NULL);
 	free(malloc(8, M_TEMP, M_NOWAIT), M_TEMP);
 	free(malloc(8, M_TEMP, M_WAITOK), M_TEMP);
 	FINDING("sleep-under-lock", __LINE__ - 1);
-	mtx_unlock(&Giant);
+	mtx_pool_unlock(mtxpool_sleep, NULL);
 }
 
 TEST_PANICS("has been freed already", a_second_free_panics)

@@ -6,6 +6,7 @@
 struct card card;
 static devclass_t rival_devclass;
 static int rival_bid = ENXIO;
+static bus_dma_tag_t rival_tag;
 
 static int
 card_probe(device_t dev)
@@ -56,7 +57,17 @@ rival_probe(device_t dev __unused)
 	return (rival_bid);
 }
 
-static device_method_t rival_methods[] = { DEVMETHOD(device_probe, rival_probe), DEVMETHOD_END };
+static bus_dma_tag_t
+rival_get_dma_tag(device_t dev __unused, device_t child __unused)
+{
+	return (rival_tag);
+}
+
+static device_method_t rival_methods[] = {
+	DEVMETHOD(device_probe, rival_probe),
+	DEVMETHOD(bus_get_dma_tag, rival_get_dma_tag),
+	DEVMETHOD_END
+};
 static DEFINE_CLASS_1(rival, rival_driver, rival_methods, 8, card_driver);
 DRIVER_MODULE(rival, pci, rival_driver, rival_devclass, NULL, NULL);
 
@@ -79,6 +90,18 @@ TEST(the_highest_bid_wins_and_units_are_counted_for_each_driver)
 		CHECK(!device_is_attached(devs[i]) && device_get_softc(devs[i]) == NULL);
 		OK(busdma_device_close(devs[i]));
 	}
+}
+
+TEST(a_child_has_its_parents_tag_unless_that_has_a_method)
+{
+	rival_tag = TAG(LOW32);
+	OK(device_probe_and_attach(DEVICE));
+	CHECK(bus_get_dma_tag(device_add_child(DEVICE, NULL, DEVICE_UNIT_ANY)) == PARENT);
+	OK(device_detach(DEVICE));
+	rival_bid = BUS_PROBE_SPECIFIC;
+	OK(device_probe_and_attach(DEVICE));
+	CHECK(bus_get_dma_tag(device_add_child(DEVICE, NULL, DEVICE_UNIT_ANY)) == rival_tag);
+	OK(device_detach(DEVICE));
 }
 
 static int

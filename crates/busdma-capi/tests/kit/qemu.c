@@ -69,6 +69,7 @@ TEST(capabilities_are_found_and_a_resource_that_is_kept_is_named)
 	EQUAL(pci_find_cap(dev, 0x7f, NULL), ENOENT);
 	pci_disable_busmaster(dev);
 	EQUAL(pci_read_config(dev, PCIR_COMMAND, 2), PCIM_CMD_PORTEN | PCIM_CMD_MEMEN);
+	OK(bus_release_resource(dev, bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE)));
 	CHECK(bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE) != NULL);
 	OK(device_detach(dev));
 	FINDING("leak", __LINE__ - 2);

@@ -1,6 +1,7 @@
 /* taskqueue(9). */
 #include "../suite/rig.h"
 
+#include <sys/malloc.h>
 #include <sys/taskqueue.h>
 
 static struct taskqueue *queue;
@@ -72,6 +73,21 @@ TEST(draining_a_queue_waits_for_every_thread)
 	taskqueue_drain_all(queue);
 	EQUAL(ended, 5);
 	taskqueue_free(queue);
+}
+
+TEST(a_task_that_is_freed_while_it_is_queued_is_named_and_never_runs)
+{
+	struct task *task = malloc(sizeof(*task), M_TEMP, M_WAITOK);
+
+	(void)DEVICE;
+	create(1);
+	TASK_INIT(task, 0, note, (void *)1);
+	taskqueue_block(queue);
+	taskqueue_enqueue(queue, task);
+	free(task, M_TEMP);
+	FINDING("use-after-destroy", __LINE__ - 2);
+	taskqueue_free(queue);
+	EQUAL(order, 0);
 }
 
 TEST(a_timed_task_runs_unless_it_is_cancelled)

@@ -4,13 +4,15 @@
 
 #include <sys/libkern.h>
 
+#include <busdma/base.h>
+
 int busdma_kit_vsnprintf(char *to, size_t size, const char *fmt, va_list ap);
 int busdma_kit_snprintf(char *to, size_t size, const char *fmt, ...);
 int busdma_kit_vprintf(const char *fmt, va_list ap);
 int busdma_kit_printf(const char *fmt, ...);
 /* One piece of output that starts with "name: ". */
 int busdma_kit_named_printf(const char *name, const char *fmt, ...);
-void busdma_kit_panic(const char *fmt, ...) __dead2;
+void busdma_kit_panic(const char *site, const char *fmt, ...) __dead2;
 
 /* A fortified C library has macros of these names. */
 #undef printf
@@ -23,6 +25,6 @@ void busdma_kit_panic(const char *fmt, ...) __dead2;
 #define sprintf(to, ...) busdma_kit_snprintf(to, INT_MAX, __VA_ARGS__)
 
 #undef panic
-#define panic(...) busdma_kit_panic(__VA_ARGS__)
+#define panic(...) busdma_kit_panic(BUSDMA_SITE, __VA_ARGS__)
 
 #endif

@@ -26,8 +26,11 @@ int busdma_kit_intr_teardown(device_t dev, struct resource *irq, const void *coo
 /* A PCI device's resource is the whole of its BAR, whatever range is asked for. */
 #define bus_alloc_resource(dev, type, rid, start, end, count, flags) \
 	bus_alloc_resource_any(dev, type, rid, flags)
-#define bus_release_resource(dev, type, rid, r) \
-	((void)(type), (void)(rid), busdma_kit_resource_release(dev, r, BUSDMA_SITE))
+/* The type and number, which FreeBSD 15 leaves out, may come before the resource. */
+#define busdma_kit_release_15(dev, r) busdma_kit_resource_release(dev, r, BUSDMA_SITE)
+#define busdma_kit_release_14(dev, type, rid, r) ((void)(type), (void)(rid), busdma_kit_release_15(dev, r))
+#define bus_release_resource(...) \
+	BUSDMA_KIT_FIFTH(__VA_ARGS__, busdma_kit_release_14, ~, busdma_kit_release_15, ~)(__VA_ARGS__)
 #define bus_alloc_resources(...) busdma_kit_resources_alloc(__VA_ARGS__, BUSDMA_SITE)
 #define bus_release_resources(...) busdma_kit_resources_release(__VA_ARGS__, BUSDMA_SITE)
 #define bus_setup_intr(...) busdma_kit_intr_setup(__VA_ARGS__, BUSDMA_SITE)

@@ -13,6 +13,12 @@ struct buf {
 };
 
 extern uma_zone_t pbuf_zone;
+#define getpbuf(count) ((struct buf *)uma_zalloc(pbuf_zone, M_WAITOK | M_ZERO))
+#define relpbuf(buf, count) uma_zfree(pbuf_zone, buf)
+
+/* No process is ever swapped out. */
+#define PHOLD(proc) ((void)(proc))
+#define PRELE(proc) ((void)(proc))
 
 static inline int
 vmapbuf(struct buf *buf, void *address, size_t len, int map __unused)
@@ -21,6 +27,9 @@ vmapbuf(struct buf *buf, void *address, size_t len, int map __unused)
 	buf->b_bufsize = (long)len;
 	return (address == NULL ? -1 : 0);
 }
+#if __FreeBSD_version < 1202000
+#define vmapbuf(buf, map) vmapbuf(buf, (buf)->b_data, (size_t)(buf)->b_bufsize, map)
+#endif
 #define vunmapbuf(buf) ((void)((buf)->b_data = NULL))
 
 #endif

@@ -57,11 +57,17 @@ typedef int device_shutdown_t(device_t dev);
 typedef int device_suspend_t(device_t dev);
 typedef int device_resume_t(device_t dev);
 typedef void bus_child_detached_t(device_t dev, device_t child);
+typedef bus_dma_tag_t bus_get_dma_tag_t(device_t dev, device_t child);
+bus_get_dma_tag_t bus_generic_get_dma_tag;
 /* These two are accepted, and never called. */
 typedef int bus_print_child_t(device_t dev, device_t child);
 typedef void bus_driver_added_t(device_t dev, driver_t *driver);
 bus_print_child_t bus_generic_print_child;
 bus_driver_added_t bus_generic_driver_added;
+
+/* A child's tag comes from its parent's method. */
+bus_dma_tag_t busdma_kit_dma_tag(device_t dev);
+#define bus_get_dma_tag(dev) busdma_kit_dma_tag(dev)
 
 #define DEVICE_SHUTDOWN(dev) BUSDMA_KIT_METHOD(dev, device_shutdown, bus_generic_shutdown)(dev)
 #define DEVICE_SUSPEND(dev) BUSDMA_KIT_METHOD(dev, device_suspend, bus_generic_suspend)(dev)
@@ -125,6 +131,7 @@ int bus_generic_shutdown(device_t dev);
 int bus_generic_suspend(device_t dev);
 int bus_generic_resume(device_t dev);
 #define bus_attach_children(dev) ((void)bus_generic_attach(dev))
+#define bus_detach_children bus_generic_detach
 
 void *device_get_softc(device_t dev);
 device_t device_get_parent(device_t dev);

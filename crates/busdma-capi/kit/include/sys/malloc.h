@@ -25,7 +25,7 @@ MALLOC_DECLARE(M_TEMP);
 /* As on FreeBSD, a block is aligned to the power of two that holds it, up to a page. */
 void *busdma_kit_malloc(size_t count, size_t size, const struct malloc_type *type, int flags,
     const char *site);
-/* It panics unless the block is NULL or is live. */
+/* It panics unless the block is NULL or is live. A callout or task that is still due in it is a finding. */
 void busdma_kit_free(void *block, const struct malloc_type *type, const char *site);
 void *busdma_kit_realloc(void *block, size_t size, const struct malloc_type *type, int flags,
     const char *site);
@@ -33,7 +33,6 @@ void *busdma_kit_realloc(void *block, size_t size, const struct malloc_type *typ
 #define busdma_kit_malloc_here(size, type, flags) busdma_kit_malloc(1, size, type, flags, BUSDMA_SITE)
 #define busdma_kit_free_here(block, type) busdma_kit_free(block, type, BUSDMA_SITE)
 #define busdma_kit_realloc_here(...) busdma_kit_realloc(__VA_ARGS__, BUSDMA_SITE)
-#define BUSDMA_KIT_FIFTH(a, b, c, d, picked, ...) picked
 
 #define malloc(...) BUSDMA_KIT_IF_SEVERAL(busdma_kit_malloc_here, malloc, __VA_ARGS__)(__VA_ARGS__)
 #define free(...) BUSDMA_KIT_IF_SEVERAL(busdma_kit_free_here, free, __VA_ARGS__)(__VA_ARGS__)

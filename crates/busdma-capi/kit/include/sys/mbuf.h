@@ -163,6 +163,11 @@ void m_move_pkthdr(struct mbuf *to, struct mbuf *from);
 int busdma_kit_m_append(struct mbuf *m, int len, c_caddr_t from, const char *site);
 struct mbuf *busdma_kit_m_devget(char *from, int len, int offset, struct ifnet *ifp,
     void (*copy)(char *from, caddr_t to, u_int len), const char *site);
+/* Writes over the chain's bytes. It lengthens the chain if it must, with zeros in any gap, as far as it can. */
+void busdma_kit_m_copyback(struct mbuf *m, int offset, int len, c_caddr_t from, const char *site);
+/* These two copy the bytes. */
+#define M_COPYALL 1000000000
+struct mbuf *busdma_kit_m_copym(const struct mbuf *m, int offset, int len, int how, const char *site);
 struct mbuf *busdma_kit_m_dup(const struct mbuf *m, int how, const char *site);
 /* These two leave the chain's bytes alone if they fail. */
 struct mbuf *busdma_kit_m_defrag(struct mbuf *m, int how, const char *site);
@@ -172,6 +177,9 @@ struct mbuf *busdma_kit_m_pullup(struct mbuf *m, int len, const char *site);
 struct mbuf *busdma_kit_m_prepend(struct mbuf *m, int len, int how, const char *site);
 
 #define m_append(...) busdma_kit_m_append(__VA_ARGS__, BUSDMA_SITE)
+#define m_copyback(...) busdma_kit_m_copyback(__VA_ARGS__, BUSDMA_SITE)
+#define m_copym(...) busdma_kit_m_copym(__VA_ARGS__, BUSDMA_SITE)
+#define m_copypacket(m, how) m_copym(m, 0, M_COPYALL, how)
 #define m_devget(...) busdma_kit_m_devget(__VA_ARGS__, BUSDMA_SITE)
 #define m_dup(...) busdma_kit_m_dup(__VA_ARGS__, BUSDMA_SITE)
 #define m_defrag(...) busdma_kit_m_defrag(__VA_ARGS__, BUSDMA_SITE)

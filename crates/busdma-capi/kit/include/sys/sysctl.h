@@ -92,6 +92,7 @@ busdma_kit_sysctl_ignore(const void *first __unused, ...)
 #define sysctl_handle_int busdma_kit_sysctl_ignore
 #define sysctl_handle_long busdma_kit_sysctl_ignore
 #define sysctl_handle_opaque busdma_kit_sysctl_ignore
+#define sysctl_handle_quad busdma_kit_sysctl_ignore
 #define sysctl_handle_string busdma_kit_sysctl_ignore
 #define sysctl_wire_old_buffer busdma_kit_sysctl_ignore
 

@@ -22,6 +22,7 @@
 #define BUSDMA_KIT_IF_SEVERAL(kernel, host, ...) BUSDMA_KIT_SIXTEENTH(__VA_ARGS__, kernel, kernel, \
 	kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, kernel, \
 	host, ~)
+#define BUSDMA_KIT_FIFTH(a, b, c, d, picked, ...) picked
 #define BUSDMA_KIT_SIXTEENTH(a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, picked, ...) picked
 
 #ifdef INVARIANTS
@@ -31,11 +32,11 @@
 #endif
 #define KASSERT(condition, message) do {					\
 	if (BUSDMA_KIT_ASSERTS && __predict_false(!(condition)))		\
-		busdma_kit_panic message;					\
+		panic message;							\
 } while (0)
-#define MPASS(condition) KASSERT(condition, ("Assertion %s failed at %s", #condition, BUSDMA_SITE))
+#define MPASS(condition) KASSERT(condition, ("Assertion %s failed", #condition))
 #define CTASSERT(condition) _Static_assert(condition, #condition)
-#define __assert_unreachable() panic("unreachable code at %s", BUSDMA_SITE)
+#define __assert_unreachable() panic("unreachable code was reached")
 
 /* The system has booted and has not panicked. */
 #define SCHEDULER_STOPPED() false

@@ -113,6 +113,7 @@ void mii_phy_update(struct mii_softc *phy, int command);
 u_int mii_phy_flowstatus(struct mii_softc *phy);
 void ukphy_status(struct mii_softc *phy);
 
+#define miibus_get_flags(dev) (((const struct mii_attach_args *)device_get_ivars(dev))->mii_flags)
 #define mii_dev_mac_softc(dev) device_get_softc(device_get_parent(device_get_parent(dev)))
 #define mii_dev_mac_match(dev, name) \
 	(strcmp(device_get_name(device_get_parent(device_get_parent(dev))), name) == 0)

@@ -15,6 +15,19 @@ in_pseudo(u_int a, u_int b, u_int c)
 	return (fold((uint64_t)a + b + c));
 }
 
+int
+in6_cksum_pseudo(const struct ip6_hdr *header, uint32_t len, uint8_t protocol, uint16_t sum)
+{
+	/* The two addresses end the header's 40 bytes. */
+	uint32_t words[10];
+	uint64_t total = (uint64_t)sum + htonl(len) + htonl(protocol);
+
+	memcpy(words, header, sizeof(words));
+	for (size_t i = 2; i < nitems(words); i++)
+		total += words[i];
+	return (fold(total));
+}
+
 u_short
 in_cksum_skip(const struct mbuf *m, int len, int skip)
 {

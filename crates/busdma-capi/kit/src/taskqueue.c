@@ -136,14 +136,13 @@ add_thread(struct taskqueue *queue, const char *name)
 }
 
 int
-taskqueue_start_threads(struct taskqueue **queuep, int count, int priority __unused,
-    const char *fmt, ...)
+busdma_kit_taskqueue_start(struct taskqueue **queuep, int count, const char *site, const char *fmt, ...)
 {
 	char name[MAXCOMLEN + 1];
 	int error = count > 0 ? 0 : EINVAL;
 	va_list ap;
 
-	KASSERT(*queuep != NULL, ("threads are started for a task queue that was not created"));
+	KASSERT(*queuep != NULL, ("%s: the task queue has not been created", site));
 	va_start(ap, fmt);
 	vsnprintf(name, sizeof(name), fmt, ap);
 	va_end(ap);

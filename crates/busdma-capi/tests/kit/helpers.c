@@ -76,6 +76,9 @@ TEST(the_checksums_give_their_standards_examples)
 	EQUAL(ntohs(in_cksum_skip(m, 9, 1)), 0xffff - 0xddf2);
 	m_freem(m);
 	EQUAL(in_pseudo(0xffff0000, 0x10001, 2), 4);
+	/* From ::1 to ff02::2. The version does not count. */
+	const uint8_t header[40] = { 0x60, [23] = 1, [24] = 0xff, [25] = 2, [39] = 2 };
+	EQUAL(ntohs(in6_cksum_pseudo((const void *)header, 20, 6, htons(0x10))), 0xff02 + 1 + 2 + 20 + 6 + 0x10);
 	EQUAL(~ether_crc32_le((const uint8_t *)"123456789", 9), 0xcbf43926);
 	EQUAL(~ether_crc32_be((const uint8_t *)"123456789", 9), 0x649c2fd3);
 }

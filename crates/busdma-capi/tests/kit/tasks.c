@@ -90,6 +90,11 @@ TEST(a_task_that_is_freed_while_it_is_queued_is_named_and_never_runs)
 	EQUAL(order, 0);
 }
 
+TEST_PANICS("has not been created", threads_for_a_queue_that_could_not_be_created_panic)
+{
+	taskqueue_start_threads(&queue, 1, PI_NET, "tests");
+}
+
 TEST(a_timed_task_runs_unless_it_is_cancelled)
 {
 	struct timeout_task task;

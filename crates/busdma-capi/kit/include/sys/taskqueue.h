@@ -43,7 +43,9 @@ struct taskqueue *busdma_kit_taskqueue_create(const char *name, int mflags,
 #define taskqueue_create_fast taskqueue_create
 /* The `enqueue` function of a queue that has threads. Its context is the address of the queue's pointer. */
 void taskqueue_thread_enqueue(void *context);
-int taskqueue_start_threads(struct taskqueue **queuep, int count, int priority, const char *fmt, ...);
+int busdma_kit_taskqueue_start(struct taskqueue **queuep, int count, const char *site, const char *fmt, ...);
+#define taskqueue_start_threads(queuep, count, priority, ...) \
+	busdma_kit_taskqueue_start(queuep, count, ((void)(priority), BUSDMA_SITE), __VA_ARGS__)
 /* A queue with threads first runs the tasks that it has. */
 void taskqueue_free(struct taskqueue *queue);
 

@@ -104,10 +104,10 @@ fn futex_wait(id: i32) -> Option<FutexWait> {
 
 fn is_in_private_memory(address: u64) -> bool {
     let covers_privately = |line: &str| {
-        let mut fields = line.split([' ', '-']);
-        let mut bound = || u64::from_str_radix(fields.next()?, 16).ok();
-        let range = bound()?..bound()?;
-        Some(range.contains(&address) && fields.next()?.ends_with('p'))
+        let mut fields = line.split(' ');
+        let (start, end) = fields.next()?.split_once('-')?;
+        let bound = |text| u64::from_str_radix(text, 16).ok();
+        Some((bound(start)?..bound(end)?).contains(&address) && fields.next()?.ends_with('p'))
     };
     let maps = fs::read_to_string("/proc/self/maps").unwrap_or_default();
     maps.lines()

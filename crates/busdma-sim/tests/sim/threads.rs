@@ -158,7 +158,9 @@ fn a_lost_wakeup_ends_the_program_with_each_threads_line() {
             me.kernel().sleep(CHANNEL, "work").wait().unwrap();
             done.send(()).unwrap();
         });
-        thread::spawn(move || is_done.recv());
+        let waiter = thread::spawn(move || is_done.recv());
+        // The C library's join waits on a futex that is not marked as private.
+        thread::spawn(move || waiter.join());
         let worker = worker.unwrap();
         worker.join().unwrap();
     });

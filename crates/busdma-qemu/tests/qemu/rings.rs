@@ -144,6 +144,32 @@ fn a_stale_buffer_is_named_though_no_postwrite_follows() {
     );
 }
 
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn the_cpu_may_fill_the_next_slot_of_a_buffer_while_the_card_sends_the_first() {
+    const SLOT: usize = 256;
+    let (machine, cards) = Cards::start("direct".parse().unwrap());
+    let ring = Ring::new(machine.tag(), Caching::Coherent);
+    let map = RawMap::new(machine.tag()).unwrap();
+    cards.start_sender(ring.address());
+    let slots = &raw mut pages(1)[..SLOTS * SLOT];
+    // SAFETY: one thread, and the buffer is never freed.
+    unsafe {
+        let start = map.load(&mut *slots, Direction::ToDevice).unwrap()[0].addr;
+        for slot in 0..3 {
+            map.sync(SyncOps::PREWRITE).unwrap();
+            (*slots)[(slot + 1) * SLOT] = 0xff;
+            ring.set(slot, to_send(start.offset(slot * SLOT), 100));
+            cards.send(slot + 1);
+            map.sync(SyncOps::POSTWRITE).unwrap();
+        }
+        map.unload();
+    }
+    ring.free();
+    drop(map);
+    assert_eq!(machine.finish(), []);
+}
+
 /// After its last frame, Realtek's card reads the next descriptor to learn that it is not its own.
 #[test]
 #[ignore = "needs QEMU: cargo xtask system qemu"]

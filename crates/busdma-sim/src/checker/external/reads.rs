@@ -8,6 +8,9 @@
 //! - They get it, and the device had not been told to look: the same.
 //! - The device writes to the descriptor, or the driver takes the buffer back: it used them.
 //! - Nothing more happens: it used them if it had been told to look, or went on to the next descriptor.
+//!
+//! A mapping counts as one buffer, read to its end, until an access starts inside it. So the verdict on
+//! a buffer waits for its unload: it may yet turn out to be a row of slots, of which the first was read.
 
 use std::{
     ops::Range,
@@ -48,7 +51,9 @@ struct Suspect {
     since: Instant,
     /// Whether the latest register write had gone to this device.
     prompted: bool,
+    /// Whether the bytes have had their PREWRITE since, before the driver took them back.
     published: bool,
+    taken_back: bool,
     went_on: bool,
     written: bool,
 }
@@ -106,7 +111,9 @@ impl Reads {
     }
 
     fn follow(&mut self, reached: &Range<usize>) {
-        (self.suspects).retain(|it| !(it.published && !it.written && overlap(&it.bytes, reached)));
+        self.suspects.retain(|it| {
+            it.written || it.taken_back || !(it.published && overlap(&it.bytes, reached))
+        });
         for index in 0..self.suspects.len() {
             let end = self.descriptor(self.suspects[index].at).end;
             self.suspects[index].went_on |= (end..end + ONWARDS).contains(&reached.start);
@@ -188,6 +195,7 @@ impl Mapping {
                 bytes,
                 lack,
                 published: false,
+                taken_back: false,
                 went_on: false,
                 written: false,
             });
@@ -246,12 +254,10 @@ impl Mapping {
             let used = match suspect.lack {
                 Lack::OnlyPreread => was_read,
                 Lack::Unsynced if !reads.in_parts => true,
-                _ => {
-                    was_read
-                        || (suspect.written && (suspect.prompted || ops.intersects(SyncOps::POST)))
-                }
+                _ => suspect.written && (suspect.prompted || ops.intersects(SyncOps::POST)),
             };
-            suspect.published |= publishes && covered;
+            suspect.taken_back |= was_read;
+            suspect.published |= publishes && covered && !suspect.taken_back;
             if used {
                 guilty.push(suspect);
             } else if suspect.lack != Lack::OnlyPreread && (suspect.prompted || !suspect.published)

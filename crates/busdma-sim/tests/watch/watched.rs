@@ -68,6 +68,48 @@ fn a_system_call_works_on_unsynced_bytes_and_counts_as_a_read() {
 }
 
 #[test]
+#[cfg(target_arch = "x86_64")]
+fn a_pointer_to_registers_works_and_its_faults_are_no_findings() {
+    use busdma_device::Width;
+    use busdma_sim::{DeviceModel, Dma};
+
+    /// Writes a byte to the address that it is given, and counts that.
+    struct Stamper(u64);
+
+    impl DeviceModel for Stamper {
+        fn size(&self) -> usize {
+            8
+        }
+
+        fn read(&mut self, _: usize, _: Width) -> u64 {
+            self.0
+        }
+
+        fn write(&mut self, _: usize, _: Width, address: u64, dma: &Dma) {
+            dma.write(BusAddr(address), &[1]).unwrap();
+            self.0 += 1;
+        }
+    }
+
+    let driver = |machine: &Machine, mistake: bool| {
+        let ring = Ring::new(machine, Caching::Normal);
+        let registers = machine.plug(Stamper(0)).registers(0).unwrap();
+        let register = registers.pointer().unwrap().cast::<u64>();
+        sync(ring.map(), PREREAD);
+        // SAFETY: the registers are mapped, and the ring is loaded.
+        unsafe { register.write_volatile(ring.address.0) };
+        assert_eq!(peek!(register), 1);
+        if !mistake {
+            sync(ring.map(), POSTREAD);
+        }
+        let line = at!(peek!(ring.at(0))).1;
+        sync(ring.map(), POSTREAD);
+        line
+    };
+    twins(watching().take(1), Kind::ReadBeforeSync, driver);
+}
+
+#[test]
 fn an_early_read_of_coherent_memory_takes_both_flags() {
     let driver = |machine: &Machine, mistake: bool| {
         let ring = Ring::new(machine, Caching::Coherent);

@@ -93,7 +93,7 @@ fn patrol(stop: &Receiver<()>) {
     while stop.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
         look_for_rings(&mut reported);
         #[cfg(target_os = "linux")]
-        look_for_standstill(!reported.is_empty());
+        look_for_standstill(stop, !reported.is_empty());
     }
 }
 
@@ -126,13 +126,17 @@ fn look_for_rings(reported: &mut HashSet<Vec<String>>) {
 
 /// A ring that has been reported is taken for the cause.
 #[cfg(target_os = "linux")]
-fn look_for_standstill(is_explained: bool) {
+fn look_for_standstill(stop: &Receiver<()>, is_explained: bool) {
     let is_a_test_harness = || machines::all().iter().any(|it| it.is_made_by_a_test());
     let Some(standstill) = Standstill::observe(is_a_test_harness) else {
         return;
     };
     let waits = Waits::now();
     if Standstill::observe(is_a_test_harness).as_ref() != Some(&standstill) {
+        return;
+    }
+    // The last machine has gone meanwhile, and the thread that dropped it waits for this one.
+    if stop.try_recv() == Err(mpsc::TryRecvError::Disconnected) {
         return;
     }
     let culprit = waits.culprit();

@@ -58,8 +58,12 @@ impl<'a> Call<'a> {
             "/busdma-freebsd/",
             "/kthread/src/",
         ];
+        // Valgrind finds no line for some generic functions, such as `<T as alloc::slice::ConvertVec>::to_vec`.
+        let is_generic = self.origin.starts_with("in ")
+            && (prefixes.iter()).any(|it| function.contains(&format!(" as {it}")));
         // Debian's C library names its sources by relative paths.
         !(self.origin.starts_with('/') || self.origin.starts_with("in /"))
+            || is_generic
             || prefixes.iter().any(|it| function.starts_with(it))
             || places.iter().any(|it| self.origin.contains(it))
     }
@@ -98,5 +102,23 @@ impl Stack {
         self.0[1..]
             .iter()
             .map(|place| format!("called from {place}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_innermost_frame_is_the_drivers_and_not_a_librarys() {
+        let lines = [
+            "   at 0x48: memmove (in /usr/libexec/valgrind/vgpreload_memcheck-amd64-linux.so)",
+            "   by 0x11: <T as alloc::slice::ConvertVec>::to_vec (in /driver/test)",
+            "   by 0x12: <driver::Ring as core::ops::Drop>::drop (/driver/src/ring.rs:11)",
+            "   by 0x13: driver::detach (in /driver/test)",
+        ];
+        let Stack(places) = Stack::parse(&lines.map(String::from)).unwrap();
+        let caller = "driver::detach in /driver/test, which has no line numbers";
+        assert_eq!(places, ["/driver/src/ring.rs:11", caller]);
     }
 }

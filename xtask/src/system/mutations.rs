@@ -1,4 +1,5 @@
-//! Each sync of the C example is removed or swapped in turn. A change that breaks traffic must be found.
+//! Each sync of the C example is removed or swapped in turn. A change that breaks traffic must be found,
+//! and so must any change to a PRE sync, even on the coherent rings, where it breaks nothing.
 
 use std::{
     fs,
@@ -21,6 +22,7 @@ const SECONDS: &str = "12";
 
 struct Mutant {
     what: String,
+    of_a_pre_sync: bool,
     source: String,
 }
 
@@ -57,18 +59,19 @@ pub(super) fn run(example: &Path) -> Result<()> {
             } if kinds.is_empty() => check(program, &[])?,
             decided => decided,
         };
+        let must_be_found = mutant.of_a_pre_sync || !verdict.passes_frames;
         ensure!(
-            verdict.passes_frames || !verdict.kinds.is_empty(),
-            "{} breaks traffic, and gives no finding",
-            mutant.what
+            !must_be_found || !verdict.kinds.is_empty(),
+            "{} gives no finding (frames pass: {})",
+            mutant.what,
+            verdict.passes_frames
         );
         found += usize::from(!verdict.kinds.is_empty());
         println!("   {}: {:?}", mutant.what, verdict.kinds);
     }
     ensure!(
-        2 * found > mutants.len(),
-        "only {found} of {} changes gave a finding",
-        mutants.len()
+        mutants.iter().any(|it| it.of_a_pre_sync) && found < mutants.len(),
+        "the driver has no PRE sync to change, or even a harmless change gives a finding"
     );
     println!(
         "ok every_change_of_a_sync_that_breaks_traffic_is_found ({found} of {} give a finding)",
@@ -82,7 +85,9 @@ fn mutants(driver: &str) -> Vec<Mutant> {
     let mut mutants = Vec::new();
     let mut add = |at: usize, len: usize, new: &str, what: &str| {
         let line = driver[..at].lines().count();
+        let call = driver[at..].split(';').next().unwrap_or_default();
         mutants.push(Mutant {
+            of_a_pre_sync: call.contains(&format!("{OPERATION}PRE")),
             what: format!("{DRIVER}:{line} {what}"),
             source: [&driver[..at], new, &driver[at + len..]].concat(),
         });

@@ -32,9 +32,9 @@ fn main() {
         let (_machine, devices) = Qemu::new().device("edu").start(machine(true)).unwrap();
         let registers = devices[0].registers(0).unwrap();
         let pointer = registers.pointer().unwrap().cast::<u32>();
-        // SAFETY: the registers are mapped.
         let read = |_| {
             if by_pointer {
+                // SAFETY: the registers are mapped.
                 unsafe { pointer.read_volatile() }
             } else {
                 registers.read32(0)

@@ -140,6 +140,12 @@ busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *
 		return (EINVAL);
 	struct busdma_loaded loaded =
 	    busdma_load_chain(dmat, map, m, flags | BUSDMA_SEGMENTS_UNCHANGED, site);
+	/* Compilers make a call of the loop, which one segment does not repay. */
+	if (__builtin_expect(loaded.nseg == 1, 1)) {
+		segs[0] = loaded.segs[0];
+		*nsegs = 1;
+		return (0);
+	}
 	for (int i = 0; i < loaded.nseg; i++)
 		segs[i] = loaded.segs[i];
 	*nsegs = loaded.nseg;

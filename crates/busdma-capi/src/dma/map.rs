@@ -166,7 +166,29 @@ unsafe extern "C" fn busdma_sync(
     ops: c_int,
     site: Text,
 ) {
-    // SAFETY: the manual page asks for the tag's lock. The checker reports a map that is not loaded.
+    const PREREAD: c_int = SyncOps::PREREAD.bits() as c_int;
+    const POSTREAD: c_int = SyncOps::POSTREAD.bits() as c_int;
+    const PREWRITE: c_int = SyncOps::PREWRITE.bits() as c_int;
+    // SAFETY: the manual page asks for the tag's lock. A sync that does not apply does nothing.
+    unsafe {
+        // With its operation known, a sync compiles to little more than a jump into the engine.
+        match (map.filter(|map| map.is_quick()), ops) {
+            (Some(map), POSTREAD) => _ = map.raw().sync(SyncOps::POSTREAD),
+            (Some(map), PREREAD) => _ = map.raw().sync(SyncOps::PREREAD),
+            (Some(map), PREWRITE) => _ = map.raw().sync(SyncOps::PREWRITE),
+            _ => sync_any(tag, map, ops, site),
+        }
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn sync_any(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    ops: c_int,
+    site: Text,
+) {
+    // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
     let sync = |map: &RawMap| unsafe {
         let _ = match applicable(map, ops) {
             SyncOps::PREREAD if ops & BUS_DMASYNC_FILL != 0 => map.sync_to_fill(),

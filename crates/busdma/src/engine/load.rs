@@ -126,8 +126,8 @@ pub(super) fn carry_out(
         }
     }
     match mapping.staging() {
-        Some(staging) if joins_the_queue(mapping.rules(), &plan) => {
-            staging.defer(plan, Need::whole(plan.size))
+        Some(staging) if joins_the_queue(mapping.rules(), plan.size, plan.terms) => {
+            staging.defer(Some(plan), Need::whole(plan.size))
         }
         Some(staging) => ask(&mut Load::new(platform, mapping, feed, plan), staging),
         None => Holds::empty(),
@@ -137,38 +137,30 @@ pub(super) fn carry_out(
 /// Whether a load need not ask before it waits. There is room for any one page, or its tag would have
 /// no waiters.
 #[inline(always)]
-fn joins_the_queue(rules: &Rules, plan: &Plan) -> bool {
-    plan.terms.contains(Terms::MAY_WAIT)
-        && plan.size <= rules.limits.page_size
-        && rules.account.has_waiters()
+pub(super) fn joins_the_queue(rules: &Rules, size: usize, terms: Terms) -> bool {
+    terms.contains(Terms::MAY_WAIT) && size <= rules.limits.page_size && rules.account.has_waiters()
 }
 
-#[inline(always)]
+/// Completes a load whose turn has come. A lone one comes here only if it is hopeless.
+#[inline(never)]
 pub(super) fn resume(
     platform: &impl Platform,
     mapping: &mut Mapping,
     feed: &mut Feed<'_>,
+    staging: &Staging,
     sync: Terms,
 ) -> Holds {
-    #[inline(never)]
-    fn otherwise(load: &mut Load<'_, '_, impl Platform>, staging: &Staging) -> Option<Holds> {
-        match staging.claim.space() {
-            Some(space) => load.occupy_with_care(staging, space),
-            None if load.plan.size != 0 => load.refuse(Refusal::Hopeless, load.plan.size),
-            None if load.mapping.rules().is_translated => load.translate(),
-            None => load.carry_out(),
-        }
-    }
-    let (rules, Some(staging)) = (mapping.rules(), mapping.staging()) else {
-        return Holds::empty();
-    };
-    let mut plan = staging.deferred.get();
+    let (rules, lone) = (mapping.rules(), Plan::at(0, 1, 0, true, sync));
+    let mut plan = staging.deferred.get().unwrap_or(lone);
     plan.terms = (plan.terms - Terms::BEHIND - Terms::MAY_WAIT) | sync;
-    match staging.move_in(rules) {
-        Some(space) if plan.fits_as_it_is(rules, space) => plan.settle(platform, mapping, staging),
-        _ => otherwise(&mut Load::new(platform, mapping, feed, plan), staging)
-            .unwrap_or(Holds::empty()),
-    }
+    let mut load = Load::new(platform, mapping, feed, plan);
+    let holds = match staging.claim.space() {
+        Some(_) => load.occupy(staging),
+        None if plan.size != 0 => load.refuse(Refusal::Hopeless, plan.size),
+        None if rules.is_translated => load.translate(),
+        None => load.carry_out(),
+    };
+    holds.unwrap_or(Holds::empty())
 }
 
 impl Plan {
@@ -183,7 +175,6 @@ impl Plan {
     fn settle(&self, platform: &impl Platform, mapping: &mut Mapping, staging: &Staging) -> Holds {
         let shift = staging.block.get().address.wrapping_sub(self.base);
         match mapping.segments.as_mut_slice() {
-            [only] => only.addr.0 = only.addr.0.wrapping_add(shift),
             all if self.is_all_bounced => all
                 .iter_mut()
                 .for_each(|it| it.addr.0 = it.addr.0.wrapping_add(shift)),
@@ -343,7 +334,9 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             Some(staging) if may_renew && staging.renew_lease(plan.size) => {
                 Some(self.settle(staging))
             }
-            Some(_) if joins_the_queue(rules, plan) => self.wait(Need::whole(plan.size)),
+            Some(_) if joins_the_queue(rules, plan.size, plan.terms) => {
+                self.wait(Need::whole(plan.size))
+            }
             Some(staging) => self.ask_the_pool(staging),
             None => self.stop(Stop::Inconsistent),
         }
@@ -421,7 +414,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let Some(staging) = staging else {
             return self.refuse(Refusal::Busy, need.whole);
         };
-        Some(staging.defer(self.plan, need))
+        Some(staging.defer(Some(self.plan), need))
     }
 
     /// Completes a load in the space that it has just been given.

@@ -7,13 +7,14 @@
 use core::ptr::NonNull;
 
 use super::{
-    Holds, Mapping, Terms,
+    ALL, Handover, Holds, Mapping, Terms,
+    copy::{self, Way},
     feed::{Feed, Piece},
     load::{self, Plan},
     mapping::{Copy, Staging},
     scan, sync,
 };
-use crate::{BusAddr, PhysAddr, Segment, port::Platform};
+use crate::{BusAddr, PhysAddr, Segment, pool::Need, port::Platform};
 
 #[inline(always)]
 pub(super) fn load<const SYNC: bool>(
@@ -64,7 +65,19 @@ fn load_otherwise(
         return bounce(platform, mapping, piece, terms, start);
     };
     mapping.segments.set_only(segment);
-    sync::complete_in_place(platform, rules.in_place(terms), start, piece.len, terms)
+    if rules.in_place(terms) == Holds::SEGMENTS {
+        return sync::complete(platform, mapping, Holds::SEGMENTS, terms);
+    }
+    if terms.contains(Terms::SYNC) {
+        sync::before(
+            platform,
+            mapping,
+            sync::LONE_CACHED,
+            Handover::of(terms),
+            ALL,
+        );
+    }
+    sync::LONE_CACHED
 }
 
 #[inline(always)]
@@ -120,7 +133,7 @@ fn bounce(
     {
         return scan::load_long(platform, mapping, piece, terms);
     }
-    let (first, block) = (staging.own_copies.cast::<Copy>(), staging.block.get());
+    let first = staging.own_copies.cast::<Copy>();
     // SAFETY: there is room for one record at least, and no load uses it.
     unsafe {
         first.write(Copy {
@@ -131,25 +144,76 @@ fn bounce(
         });
     }
     staging.copies.set(NonNull::slice_from_raw_parts(first, 1));
-    let addr = BusAddr(block.address).offset(lead);
-    mapping.segments.set_only(Segment { addr, len });
     if !staging.renew_lease(lead + len) {
         return ask_the_pool(platform, mapping, piece, terms, staging);
     }
+    settle(platform, mapping, staging, piece, lead, terms)
+}
+
+/// Completes a load that has waited, in the space that it has been given.
+#[inline(always)]
+pub(super) fn resume(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    staging: &Staging,
+    sync: Terms,
+) -> Holds {
+    // SAFETY: the load wrote its record before it joined the queue.
+    let Copy {
+        original: address,
+        block_offset,
+        len,
+        ..
+    } = unsafe { staging.own_copies.cast().read() };
+    let piece = Piece {
+        address,
+        len: len as usize,
+    };
+    settle(
+        platform,
+        mapping,
+        staging,
+        piece,
+        block_offset as usize,
+        sync,
+    )
+}
+
+/// Completes a load whose bytes start `lead` bytes into the map's block.
+#[inline(always)]
+fn settle(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    staging: &Staging,
+    piece: Piece,
+    lead: usize,
+    terms: Terms,
+) -> Holds {
+    #[inline(never)]
+    fn cached(platform: &impl Platform, mapping: &Mapping, terms: Terms) -> Holds {
+        let holds = sync::LONE_COPY | Holds::CACHE_LINES;
+        if terms.contains(Terms::SYNC) {
+            sync::before(platform, mapping, holds, Handover::of(terms), ALL);
+        }
+        holds
+    }
+    let (rules, block, len) = (mapping.rules(), staging.block.get(), piece.len);
+    let addr = BusAddr(block.address).offset(lead);
+    mapping.segments.set_only(Segment { addr, len });
     staging.bounced.add(len as u64);
     if !rules.limits.coherent {
-        return sync::complete(platform, mapping, rules.bounced(), terms);
+        return cached(platform, mapping, terms);
     }
     if terms.contains(Terms::SYNC) {
         if !terms.contains(Terms::FILL) {
-            sync::copy_in(piece.address, block.memory.wrapping_add(lead), len);
+            copy::transfer(Way::In, piece.address, block.memory.wrapping_add(lead), len);
         }
         platform.barrier();
     }
     sync::LONE_COPY
 }
 
-#[inline(never)]
+#[inline(always)]
 fn ask_the_pool(
     platform: &impl Platform,
     mapping: &mut Mapping,
@@ -157,7 +221,18 @@ fn ask_the_pool(
     terms: Terms,
     staging: &Staging,
 ) -> Holds {
-    let size = (piece.address & mapping.rules().plain.kept_bits) + piece.len;
-    let plan = Plan::at(staging.block.get().address, size, piece.len, true, terms);
-    load::carry_out(platform, mapping, &mut Feed::One(piece), plan)
+    #[inline(never)]
+    fn ask(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
+        let (lead, len) = (piece.address & mapping.rules().plain.kept_bits, piece.len);
+        let addr = BusAddr(lead as u64);
+        mapping.segments.set_only(Segment { addr, len });
+        let plan = Plan::at(0, lead + len, len, true, terms);
+        load::carry_out(platform, mapping, &mut Feed::One(piece), plan)
+    }
+    let rules = mapping.rules();
+    let size = (piece.address & rules.plain.kept_bits) + piece.len;
+    match load::joins_the_queue(rules, size, terms) {
+        true => staging.defer(None, Need::whole(size)),
+        false => ask(platform, mapping, piece, terms),
+    }
 }

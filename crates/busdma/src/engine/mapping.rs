@@ -25,6 +25,9 @@ pub(crate) struct Copy {
 
 const _: () = assert!(size_of::<Copy>() <= size_of::<Note>());
 
+/// So many lists of one kind in a row, and a map expects another.
+pub(super) const SETTLED_HABIT: i8 = 3;
+
 pub(crate) struct Mapping {
     /// They outlive the mapping.
     rules: NonNull<Rules>,
@@ -35,6 +38,8 @@ pub(crate) struct Mapping {
     pub(super) addresses: Option<(Box<iova::Range>, usize)>,
     /// Whether the map counts in the pool's demand.
     pub(super) has_demand: bool,
+    /// How many of its last lists have all stayed in place, or if it is negative, have all been bounced.
+    pub(super) habit: i8,
     /// Whether the listener has heard of the load's decisions already.
     pub(crate) is_narrated: bool,
     /// Why the last load that failed did.
@@ -53,8 +58,8 @@ pub(super) struct Staging {
     pub(super) bounced: Count,
     /// A leaked box.
     pub(super) own_copies: NonNull<[MaybeUninit<Copy>]>,
-    /// While the load waits.
-    pub(super) deferred: Cell<Plan>,
+    /// While the load waits. A [lone](super::lone) one needs no more plan than its record.
+    pub(super) deferred: Cell<Option<Plan>>,
 }
 
 #[derive(Clone, Copy)]
@@ -66,13 +71,6 @@ pub(super) struct Block {
     /// those of as many pages.
     least: usize,
     spread: usize,
-}
-
-impl Block {
-    #[inline(always)]
-    pub(super) fn has_been_given(self) -> bool {
-        self.spread != 0
-    }
 }
 
 impl Staging {
@@ -105,7 +103,7 @@ impl Staging {
 
     /// Keeps a plan while its load waits for `need`.
     #[inline(always)]
-    pub(super) fn defer(&self, plan: Plan, need: Need) -> Holds {
+    pub(super) fn defer(&self, plan: Option<Plan>, need: Need) -> Holds {
         self.deferred.set(plan);
         self.claim.set_need(need);
         Holds::PLAN
@@ -147,6 +145,7 @@ impl Mapping {
             staging: None,
             addresses: None,
             has_demand: false,
+            habit: SETTLED_HABIT,
             is_narrated: false,
             failure: Error::NotLoaded,
         };

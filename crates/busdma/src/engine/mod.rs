@@ -11,8 +11,10 @@
 //! | `layout` | Where in the block the bounced ones go |
 //! | `translated` | Laying out and mapping behind an IOMMU |
 //! | `load` | Choosing a plan, getting its block, and moving in |
-//! | `sync` | Copies, cache maintenance and barriers |
+//! | `sync` | The order of `copy`, `cache` maintenance and barriers |
 
+mod cache;
+mod copy;
 mod decision;
 mod feed;
 mod layout;
@@ -35,10 +37,13 @@ pub(crate) use feed::{Feed, ListRoom, Piece};
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
 pub(crate) use rules::{Backend, Rules};
-pub(crate) use sync::{ALL, Handover};
+pub(crate) use sync::Handover;
 pub(crate) use translated::{Translation, Translator};
 
 use crate::{Direction, port::Platform};
+
+/// Every byte of a load.
+pub(crate) const ALL: Range<usize> = 0..usize::MAX;
 
 bitflags::bitflags! {
     /// The terms of one load.
@@ -67,8 +72,9 @@ bitflags::bitflags! {
         const BOUNCE_SPACE = 1 << 1;
         const CACHE_LINES = 1 << 2;
         const IOMMU_ENTRIES = 1 << 3;
-        /// The load is one record, in a block of one extent.
-        const LONE_COPY = 1 << 4;
+        /// The load is one segment, with no IOMMU; and if it is bounced, one record in a block of one
+        /// extent. It only ever comes with bounce space or cache lines.
+        const LONE = 1 << 4;
         /// Nothing but a plan, with which the map must now join the queue.
         const PLAN = 1 << 5;
     }
@@ -146,7 +152,16 @@ impl<P: Platform> Engine for P {
     }
 
     unsafe fn resume(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, sync: Terms) -> Holds {
-        load::resume(self, mapping, feed, sync)
+        match mapping.staging() {
+            Some(staging)
+                if staging.deferred.get().is_none()
+                    && staging.move_in(mapping.rules()).is_some() =>
+            {
+                lone::resume(self, mapping, staging, sync)
+            }
+            Some(staging) => load::resume(self, mapping, feed, staging, sync),
+            None => Holds::empty(),
+        }
     }
 
     unsafe fn hand_over(
@@ -156,10 +171,7 @@ impl<P: Platform> Engine for P {
         how: Handover,
         bytes: Range<usize>,
     ) {
-        match bytes {
-            sync::ALL => _ = sync::hand_over_all(self, mapping, holds, how),
-            some => sync::hand_over(self, mapping, holds, how, some),
-        }
+        sync::hand_over(self, mapping, holds, how, bytes);
     }
 
     unsafe fn take_back(&self, mapping: &Mapping, holds: Holds, bytes: Range<usize>) {

@@ -49,6 +49,12 @@ impl SegmentList {
     }
 
     #[inline(always)]
+    pub(super) fn first(&self) -> Segment {
+        // SAFETY: the invariant.
+        unsafe { self.slots.get_unchecked(0).assume_init() }
+    }
+
+    #[inline(always)]
     pub(super) fn set_only(&mut self, segment: Segment) {
         // SAFETY: the invariant.
         unsafe { self.slots.get_unchecked_mut(0) }.write(segment);

@@ -9,11 +9,11 @@ use super::{
     Holds, Mapping, Rules, Terms,
     feed::{Feed, Piece},
     load::{self, Plan},
-    mapping::{Copy, Staging},
+    mapping::{Copy, SETTLED_HABIT, Staging},
     plain::Plain,
     sync,
 };
-use crate::{BusAddr, Segment, port::Platform};
+use crate::{BusAddr, PhysAddr, Segment, port::Platform};
 
 /// No segment ends here.
 const NOWHERE: BusAddr = BusAddr::MAX;
@@ -25,22 +25,13 @@ pub(super) fn load(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    let plain = &mapping.rules().plain;
-    let is_out_of_reach = |first: &Piece| {
-        first.len.wrapping_sub(1) < plain.longest_packed
-            && first
-                .translate(platform)
-                .is_some_and(|it| it.start.0 > plain.nothing_above)
-    };
-    // Only a map that has bounced before looks, since translating the first piece twice costs something.
-    match mapping
-        .staging()
-        .filter(|it| it.block.get().has_been_given())
-    {
-        Some(staging) if pieces.first().is_some_and(is_out_of_reach) => {
+    // Trying a way that does not suit the load costs a third as much as the load.
+    match (mapping.habit, mapping.staging()) {
+        (SETTLED_HABIT.., _) => keep_packet(platform, mapping, pieces, terms),
+        (habit, Some(staging)) if habit <= -SETTLED_HABIT => {
             bounce_packet(platform, mapping, pieces, terms, staging)
         }
-        _ => keep_packet(platform, mapping, pieces, terms),
+        _ => load_any_pieces(platform, mapping, pieces, terms),
     }
 }
 
@@ -160,6 +151,11 @@ fn load_any_pieces(
         scan.bounced_bytes == len,
         terms,
     );
+    mapping.habit = match scan.bounced_bytes {
+        0 => mapping.habit.clamp(0, SETTLED_HABIT - 1) + 1,
+        bounced if bounced == len => mapping.habit.clamp(1 - SETTLED_HABIT, 0) - 1,
+        _ => 0,
+    };
     // SAFETY: so many have been written.
     unsafe { mapping.segments.set_len(count) };
     staging.into_iter().for_each(|it| it.copies.set(copies));
@@ -199,18 +195,24 @@ impl<'a, T> Filler<'a, T> {
     #[inline(always)]
     fn push(&mut self, item: T) -> Option<()> {
         // SAFETY: there is room.
-        (self.next != self.end).then(|| unsafe { self.push_unchecked(item) })
-    }
-
-    /// # Safety
-    ///
-    /// There is room.
-    #[inline(always)]
-    unsafe fn push_unchecked(&mut self, item: T) {
-        // SAFETY: the caller's promise.
-        unsafe {
+        (self.next != self.end).then(|| unsafe {
             self.next.write(item);
             self.next = self.next.add(1);
+        })
+    }
+
+    /// Pushes up to `most` items, while there are any and there is room.
+    #[inline(always)]
+    fn extend(&mut self, most: usize, mut item: impl FnMut() -> Option<T>) {
+        // SAFETY: `stop` is within the room.
+        unsafe {
+            let stop = self.next.add(most.min(self.room()));
+            while self.next != stop
+                && let Some(item) = item()
+            {
+                self.next.write(item);
+                self.next = self.next.add(1);
+            }
         }
     }
 
@@ -333,25 +335,25 @@ fn keep_pages(
     if address != rest.address || plain.longest_part != len {
         return rest;
     }
-    let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
-    let stop = address.wrapping_add(segments.room().min(rest.len / len) * len);
-    let mut physical_end = end.0.wrapping_sub(bus_offset);
-    while address != stop {
-        let run = Piece { address, len }
-            .translate(platform)
-            .filter(|it| it.len.get() == len);
-        let Some(start) = run
-            .map(|it| it.start.0)
-            .filter(|&it| it & page_bits == 0 && it != physical_end)
-        else {
-            break;
-        };
-        let addr = BusAddr(start.wrapping_add(bus_offset));
-        // SAFETY: `stop` counts only the room that there is.
-        unsafe { segments.push_unchecked(Segment { addr, len }) };
-        (address, physical_end) = (address.wrapping_add(len), start.wrapping_add(len as u64));
-    }
-    *end = BusAddr(physical_end.wrapping_add(bus_offset));
+    // A page before the end of the last segment.
+    let mut last = end
+        .0
+        .wrapping_sub(plain.bus_offset)
+        .wrapping_sub(len as u64);
+    segments.extend(rest.len >> len.trailing_zeros(), || {
+        let run = Piece { address, len }.translate(platform)?;
+        let start = run.start.0;
+        if run.len.get() != len
+            || start & plain.page_bits != 0
+            || start == last.wrapping_add(len as u64)
+        {
+            return None;
+        }
+        (address, last) = (address.wrapping_add(len), start);
+        let addr = plain.address(run.start);
+        Some(Segment { addr, len })
+    });
+    *end = plain.address(PhysAddr(last)).offset(len);
     rest.skip(address.wrapping_sub(rest.address))
 }
 
@@ -374,12 +376,21 @@ fn past_unreachable(
         run.filter(|run| run.len.get() >= it.len.min(len))
             .map(|run| run.start.0 > nothing_above)
     };
-    let mut rest = rest;
-    while rest.len > len {
-        if !is_unreachable(rest)? {
-            return Some(rest);
-        }
-        rest = rest.skip(len);
+    let end = rest.address.wrapping_add(rest.len);
+    let (mut address, last) = (
+        rest.address,
+        rest.address
+            .wrapping_add(rest.len.saturating_sub(1) & !(len - 1)),
+    );
+    while address != last && is_unreachable(Piece { address, len })? {
+        address = address.wrapping_add(len);
+    }
+    let rest = Piece {
+        address,
+        len: end.wrapping_sub(address),
+    };
+    if address != last {
+        return Some(rest);
     }
     let is_last_too = rest.len != 0 && (is_unreachable(rest)? || rest.len & line_mask != 0);
     Some(if is_last_too {
@@ -530,12 +541,17 @@ impl Scan<'_> {
             self.size += bytes.address.wrapping_sub(self.size) & plain.offset_bits;
             let mut addr = self.base.offset(self.size);
             if rules.is_page_list {
-                let mut len = page_size - (self.size & (page_size - 1));
-                (left.div_ceil(page_size) <= self.segments.room()).then_some(())?;
-                while left > len {
-                    // SAFETY: there is room for all but perhaps the last.
-                    unsafe { self.segments.push_unchecked(Segment { addr, len }) };
-                    (addr, left, len) = (addr.offset(len), left - len, page_size);
+                let lead = self.size & (page_size - 1);
+                if let edges @ 1.. = (lead + left - 1) >> page_size.trailing_zeros() {
+                    let len = page_size - lead;
+                    self.segments.push(Segment { addr, len })?;
+                    (addr, left) = (addr.offset(len), lead + left - edges * page_size);
+                    // If these run out of room, so does the last.
+                    self.segments.extend(edges - 1, || {
+                        let (next, len) = (addr.offset(page_size), page_size);
+                        let addr = core::mem::replace(&mut addr, next);
+                        Some(Segment { addr, len })
+                    });
                 }
             }
             (left <= plain.longest_bounced).then_some(())?;

@@ -56,7 +56,7 @@ impl RawMap {
     /// allocated and in place until the unload, and can be written if the device may write them.
     /// `source` itself is dropped when the load is done, so it must not be their only owner.
     #[doc(alias("bus_dmamap_load", "BUS_DMA_NOWAIT"))]
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub unsafe fn load(
         &self,
@@ -190,7 +190,7 @@ impl RawMap {
     /// the loaded bytes during the call. For `PREREAD` and `POSTREAD`, which may change them, nothing
     /// reads them either.
     #[doc(alias = "bus_dmamap_sync")]
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
         // SAFETY: the caller's promise.

@@ -159,6 +159,7 @@ impl Arena {
         let books = self.books(held, when);
         match (shape.alignment.max(shape.size) - 1) >> self.page_shift {
             0 => self.find_slots(books, shape),
+            _ if (shape.size - 1) >> self.page_shift >= books.longest_run().into() => None,
             _ => self.find_pages(books, shape, 0),
         }
     }
@@ -170,8 +171,8 @@ impl Arena {
     }
 
     fn find_pages(&self, books: &Books, shape: Shape, mut from: u32) -> Option<Extent> {
-        let pages = u32::try_from(self.slots_for(shape.size).div_ceil(SLOTS.into())).ok();
-        let pages = pages.filter(|&pages| pages <= books.longest_run())?;
+        let pages = ((shape.size - 1) >> self.page_shift) + 1;
+        let pages = (pages <= books.longest_run().into()).then_some(pages as u32)?;
         loop {
             let first = books.lowest_run(from, pages)?;
             let address = self.base + (u64::from(first) << self.page_shift);

@@ -53,3 +53,10 @@ impl<F: FnMut()> Drop for OnDrop<F> {
         (self.0)();
     }
 }
+
+/// How far into `len` bytes at `offset` their overlap with `range` starts, and how long it is.
+#[inline(always)]
+pub(crate) fn overlap(range: &Range<usize>, offset: usize, len: usize) -> Option<(usize, usize)> {
+    let (start, end) = (range.start.max(offset), range.end.min(offset + len));
+    (start < end).then(|| (start - offset, end - start))
+}

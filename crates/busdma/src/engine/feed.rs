@@ -177,6 +177,12 @@ impl Iterator for Spans<'_> {
 }
 
 impl Piece {
+    /// The page that starts at `address`. The mask tells a platform's inlined code that there is no offset.
+    #[inline(always)]
+    pub(super) fn page(address: usize, len: usize) -> Self {
+        let address = address & !(len - 1);
+        Self { address, len }
+    }
     #[inline(always)]
     pub(super) fn translate(self, platform: &(impl Platform + ?Sized)) -> Option<Run> {
         platform.translate(ptr::with_exposed_provenance(self.address), self.len)

@@ -9,6 +9,7 @@ use super::{
     mapping::{Copy, Staging},
     packer::{Packer, Stop},
     pass::{Cuts, Extent, Pass, Policy},
+    plain::UNPLACED,
     sync,
 };
 use crate::{
@@ -38,35 +39,43 @@ pub(super) struct Plan {
     /// The bytes of bounce space that it takes.
     pub(super) size: usize,
     pub(super) bounced_bytes: usize,
-    /// The address of the block that its bounced segments are in for now.
-    base: u64,
+    bounced: Bounced,
     /// Where its block may be divided, beyond what the tag's limits allow anyway. 0 for nowhere.
     grain: usize,
     /// Whether the mapping has all the plan's segments and records, and no other's.
     is_stored: bool,
-    is_all_bounced: bool,
+}
+
+/// Which of a plan's segments are in its block.
+#[derive(Clone, Copy, Default)]
+enum Bounced {
+    /// Those that its records are for. The block is at 0 for now.
+    #[default]
+    Recorded,
+    /// Those from [`UNPLACED`] up, which is where the block is for now.
+    Marked,
+    /// The same, and that is all of them.
+    All,
 }
 
 impl Plan {
-    /// One that is stored, and whose bounced segments are in a block at `base`.
+    /// One that is stored, for a load of `len` bytes whose block is at [`UNPLACED`].
     #[inline(always)]
-    pub(super) fn at(
-        base: u64,
-        size: usize,
-        bounced_bytes: usize,
-        is_all_bounced: bool,
-        terms: Terms,
-    ) -> Self {
+    pub(super) fn unplaced(size: usize, bounced_bytes: usize, len: usize, terms: Terms) -> Self {
+        let bounced = if bounced_bytes == len {
+            Bounced::All
+        } else {
+            Bounced::Marked
+        };
         let (policy, grain, is_stored) = (Policy::default(), 0, true);
         Self {
             terms,
             policy,
             size,
             bounced_bytes,
-            base,
+            bounced,
             grain,
             is_stored,
-            is_all_bounced,
         }
     }
 }
@@ -126,7 +135,9 @@ pub(super) fn carry_out(
         }
     }
     match mapping.staging() {
-        Some(staging) if joins_the_queue(mapping.rules(), plan.size, plan.terms) => {
+        Some(staging)
+            if plan.terms.contains(Terms::MAY_WAIT) && must_wait(mapping.rules(), plan.size) =>
+        {
             staging.defer(Some(plan), Need::whole(plan.size))
         }
         Some(staging) => ask(&mut Load::new(platform, mapping, feed, plan), staging),
@@ -134,11 +145,11 @@ pub(super) fn carry_out(
     }
 }
 
-/// Whether a load need not ask before it waits. There is room for any one page, or its tag would have
-/// no waiters.
+/// Whether a load need not ask the pool, to know that it must wait. There is room for any one page, or
+/// its tag would have no waiters.
 #[inline(always)]
-pub(super) fn joins_the_queue(rules: &Rules, size: usize, terms: Terms) -> bool {
-    terms.contains(Terms::MAY_WAIT) && size <= rules.limits.page_size && rules.account.has_waiters()
+pub(super) fn must_wait(rules: &Rules, size: usize) -> bool {
+    size <= rules.limits.page_size && rules.account.has_waiters()
 }
 
 /// Completes a load whose turn has come. A lone one comes here only if it is hopeless.
@@ -150,7 +161,7 @@ pub(super) fn resume(
     staging: &Staging,
     sync: Terms,
 ) -> Holds {
-    let (rules, lone) = (mapping.rules(), Plan::at(0, 1, 0, true, sync));
+    let (rules, lone) = (mapping.rules(), Plan::unplaced(1, 1, 1, sync));
     let mut plan = staging.deferred.get().unwrap_or(lone);
     plan.terms = (plan.terms - Terms::BEHIND - Terms::MAY_WAIT) | sync;
     let mut load = Load::new(platform, mapping, feed, plan);
@@ -172,15 +183,21 @@ impl Plan {
 
     /// Completes such a load.
     #[inline(always)]
-    fn settle(&self, platform: &impl Platform, mapping: &mut Mapping, staging: &Staging) -> Holds {
-        let shift = staging.block.get().address.wrapping_sub(self.base);
-        match mapping.segments.as_mut_slice() {
-            all if self.is_all_bounced => all
+    pub(super) fn settle(
+        &self,
+        platform: &impl Platform,
+        mapping: &mut Mapping,
+        staging: &Staging,
+    ) -> Holds {
+        let (block, segments) = (staging.block.get().address, mapping.segments.as_mut_slice());
+        let place = |it: &mut Segment| it.addr.0 = it.addr.0.wrapping_add(block ^ UNPLACED.0);
+        match self.bounced {
+            Bounced::All => segments.iter_mut().for_each(place),
+            Bounced::Marked => segments
                 .iter_mut()
-                .for_each(|it| it.addr.0 = it.addr.0.wrapping_add(shift)),
-            some => relocate(some, staging.copies(), &mut |address| {
-                address.wrapping_add(shift)
-            }),
+                .filter(|it| it.addr >= UNPLACED)
+                .for_each(place),
+            Bounced::Recorded => relocate(segments, staging.copies(), &mut |offset| block + offset),
         }
         staging.bounced.add(self.bounced_bytes as u64);
         sync::complete(platform, mapping, mapping.rules().bounced(), self.terms)
@@ -189,7 +206,7 @@ impl Plan {
 
 /// Moves the segments that `copies` are for, in order.
 #[inline(never)]
-fn relocate(segments: &mut [Segment], mut copies: &[Copy], moved: &mut impl FnMut(u64) -> u64) {
+fn relocate(segments: &mut [Segment], mut copies: &[Copy], moved: &mut dyn FnMut(u64) -> u64) {
     let mut offset = 0;
     for segment in segments {
         while let [copy, later @ ..] = copies
@@ -301,10 +318,10 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let Pass { layout, ragged, .. } = pass;
         (self.ragged, self.plan.is_stored) = (ragged, false);
         self.has_bounced |= layout.size != 0;
-        let len = outcome.map_or_else(|stop| self.stop(stop), Some)?;
-        (self.plan.size, self.plan.base) = (at_most(usize::MAX, layout.size), 0);
+        outcome.map_or_else(|stop| self.stop(stop), Some)?;
+        (self.plan.size, self.plan.bounced) = (at_most(usize::MAX, layout.size), Bounced::Recorded);
         self.plan.bounced_bytes = layout.bounced_bytes;
-        self.plan.is_all_bounced = layout.bounced_bytes == len;
+
         self.plan.is_stored = layout.copies <= room.len();
         if !self.plan.is_stored || room.len() > staging.map_or(0, |it| it.own_copies.len()) {
             let slot = rules.limits.page_size / SLOTS_A_PAGE;
@@ -334,9 +351,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             Some(staging) if may_renew && staging.renew_lease(plan.size) => {
                 Some(self.settle(staging))
             }
-            Some(_) if joins_the_queue(rules, plan.size, plan.terms) => {
-                self.wait(Need::whole(plan.size))
-            }
+            Some(_) if must_wait(rules, plan.size) => self.wait(Need::whole(plan.size)),
             Some(staging) => self.ask_the_pool(staging),
             None => self.stop(Stop::Inconsistent),
         }
@@ -460,7 +475,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             self.mapping.segments.as_mut_slice(),
             staging.copies(),
             &mut |address| {
-                let offset = address.wrapping_sub(self.plan.base);
+                let offset = address & !UNPLACED.0;
                 let (extent, within) = cursor.seek(offset as usize);
                 mapped_at.map_or(extent.address() + within as u64, |base| base + offset)
             },

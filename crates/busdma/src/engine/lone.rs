@@ -10,11 +10,13 @@ use super::{
     ALL, Handover, Holds, Mapping, Terms,
     copy::{self, Way},
     feed::{Feed, Piece},
+    list,
     load::{self, Plan},
     mapping::{Copy, Staging},
-    scan, sync,
+    plain::UNPLACED,
+    sync,
 };
-use crate::{BusAddr, PhysAddr, Segment, pool::Need, port::Platform};
+use crate::{BusAddr, Error, PhysAddr, Segment, pool::Need, port::Platform};
 
 #[inline(always)]
 pub(super) fn load<const SYNC: bool>(
@@ -25,7 +27,10 @@ pub(super) fn load<const SYNC: bool>(
 ) -> Holds {
     let plain = &mapping.rules().plain;
     let Some(start) = one_run(platform, piece, plain.longest_coherent) else {
-        return load_otherwise(platform, mapping, piece, terms);
+        return match piece.len > plain.longest {
+            true => load_long(platform, mapping, piece, terms),
+            false => load_otherwise(platform, mapping, piece, terms),
+        };
     };
     let is_quick = piece.len <= piece.rest_of_page(platform) && start.0 & plain.page_bits == 0;
     if !is_quick && !plain.allows(start, piece.len) {
@@ -46,7 +51,7 @@ fn one_run(platform: &impl Platform, piece: Piece, longest: usize) -> Option<Phy
     (piece.len <= run.len.get()).then_some(run.start)
 }
 
-/// Behind a cache or an IOMMU, or if the piece is longer.
+/// Behind a cache, or if the piece is several runs.
 #[inline(never)]
 fn load_otherwise(
     platform: &impl Platform,
@@ -56,7 +61,7 @@ fn load_otherwise(
 ) -> Holds {
     let rules = mapping.rules();
     let Some(start) = one_run(platform, piece, rules.plain.longest) else {
-        return load_as_list(platform, mapping, piece, terms);
+        return load_long(platform, mapping, piece, terms);
     };
     let segment = rules
         .plain
@@ -81,15 +86,10 @@ fn load_otherwise(
 }
 
 #[inline(always)]
-fn load_as_list(
-    platform: &impl Platform,
-    mapping: &mut Mapping,
-    piece: Piece,
-    terms: Terms,
-) -> Holds {
+fn load_long(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
     match mapping.rules().is_translated {
         true => translate(platform, mapping, piece, terms),
-        false => scan::load_long(platform, mapping, piece, terms),
+        false => list::load_long(platform, mapping, piece, terms),
     }
 }
 
@@ -125,13 +125,13 @@ fn bounce(
     };
     let lead = piece.address & rules.plain.kept_bits;
     let Some(staging) = mapping.staging() else {
-        return scan::load_long(platform, mapping, piece, terms);
+        return list::load_long(platform, mapping, piece, terms);
     };
     if len > piece.rest_of_page(platform)
         || !cannot_stay()
         || (lead != 0 && !rules.plain.spans(BusAddr(lead as u64), len))
     {
-        return scan::load_long(platform, mapping, piece, terms);
+        return list::load_long(platform, mapping, piece, terms);
     }
     let first = staging.own_copies.cast::<Copy>();
     // SAFETY: there is room for one record at least, and no load uses it.
@@ -224,15 +224,19 @@ fn ask_the_pool(
     #[inline(never)]
     fn ask(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
         let (lead, len) = (piece.address & mapping.rules().plain.kept_bits, piece.len);
-        let addr = BusAddr(lead as u64);
-        mapping.segments.set_only(Segment { addr, len });
-        let plan = Plan::at(0, lead + len, len, true, terms);
+        let plan = Plan::unplaced(lead + len, len, len, terms);
         load::carry_out(platform, mapping, &mut Feed::One(piece), plan)
     }
     let rules = mapping.rules();
-    let size = (piece.address & rules.plain.kept_bits) + piece.len;
-    match load::joins_the_queue(rules, size, terms) {
-        true => staging.defer(None, Need::whole(size)),
+    let (lead, len) = (piece.address & rules.plain.kept_bits, piece.len);
+    let (addr, size) = (UNPLACED.offset(lead), lead + len);
+    mapping.segments.set_only(Segment { addr, len });
+    match load::must_wait(rules, size) {
+        true if terms.contains(Terms::MAY_WAIT) => staging.defer(None, Need::whole(size)),
+        true => {
+            mapping.failure = Error::WouldWait { pages: 1 };
+            Holds::empty()
+        }
         false => ask(platform, mapping, piece, terms),
     }
 }

@@ -25,8 +25,29 @@ pub(crate) struct Copy {
 
 const _: () = assert!(size_of::<Copy>() <= size_of::<Note>());
 
-/// So many lists of one kind in a row, and a map expects another.
-pub(super) const SETTLED_HABIT: i8 = 3;
+/// Whether a map has had to bounce a list lately. Trying a loop that does not suit a load costs a third
+/// as much as the load.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Habit(u8);
+
+impl Habit {
+    /// The lists in a row that must stay in place to break it.
+    const STRENGTH: u8 = 4;
+
+    #[inline(always)]
+    pub(super) fn bounces(self) -> bool {
+        self.0 != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn note(&mut self, has_bounced: bool) {
+        self.0 = if has_bounced {
+            Self::STRENGTH
+        } else {
+            self.0.saturating_sub(1)
+        };
+    }
+}
 
 pub(crate) struct Mapping {
     /// They outlive the mapping.
@@ -38,8 +59,7 @@ pub(crate) struct Mapping {
     pub(super) addresses: Option<(Box<iova::Range>, usize)>,
     /// Whether the map counts in the pool's demand.
     pub(super) has_demand: bool,
-    /// How many of its last lists have all stayed in place, or if it is negative, have all been bounced.
-    pub(super) habit: i8,
+    pub(super) habit: Habit,
     /// Whether the listener has heard of the load's decisions already.
     pub(crate) is_narrated: bool,
     /// Why the last load that failed did.
@@ -145,7 +165,7 @@ impl Mapping {
             staging: None,
             addresses: None,
             has_demand: false,
-            habit: SETTLED_HABIT,
+            habit: Habit::default(),
             is_narrated: false,
             failure: Error::NotLoaded,
         };

@@ -6,7 +6,8 @@
 //! | File | Step |
 //! |---|---|
 //! | `feed` | A source's fragments, without its type |
-//! | `lone`, `scan` | The plan for everyday loads, which the next two would come to at more cost |
+//! | `lone`, `list`, `scan` | The plan for everyday loads, from the simplest on. Each leaves the rest to the next |
+//! | `keeper` | Their segments in place |
 //! | `pass` | Which bytes stay, and which are bounced, under any limits |
 //! | `layout` | Where in the block the bounced ones go |
 //! | `translated` | Laying out and mapping behind an IOMMU |
@@ -17,7 +18,9 @@ mod cache;
 mod copy;
 mod decision;
 mod feed;
+mod keeper;
 mod layout;
+mod list;
 mod load;
 mod lone;
 mod mapping;
@@ -33,7 +36,7 @@ mod translated;
 use core::ops::Range;
 
 pub use decision::{Cause, Decision};
-pub(crate) use feed::{Feed, ListRoom, Piece};
+pub(crate) use feed::{Feed, ListRoom, Piece, Walk};
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
 pub(crate) use rules::{Backend, Rules};
@@ -135,20 +138,31 @@ pub(crate) trait Engine: Platform {
 }
 
 impl<P: Platform> Engine for P {
+    #[inline(never)]
     unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
         lone::load::<false>(self, mapping, piece, terms)
     }
 
+    #[inline(never)]
     unsafe fn load_and_sync_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
         lone::load::<true>(self, mapping, piece, terms)
     }
 
     unsafe fn load_list(&self, mapping: &mut Mapping, pieces: &[Piece], terms: Terms) -> Holds {
-        scan::load(self, mapping, pieces, terms)
+        // SAFETY: the caller's promise.
+        unsafe {
+            match *pieces {
+                [piece] if terms.contains(Terms::SYNC) => {
+                    self.load_and_sync_one(mapping, piece, terms)
+                }
+                [piece] => self.load_one(mapping, piece, terms),
+                _ => list::load(self, mapping, pieces, terms),
+            }
+        }
     }
 
     unsafe fn load_any(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, terms: Terms) -> Holds {
-        load::load(self, mapping, feed, terms)
+        keeper::load_any(self, mapping, feed, terms)
     }
 
     unsafe fn resume(&self, mapping: &mut Mapping, feed: &mut Feed<'_>, sync: Terms) -> Holds {

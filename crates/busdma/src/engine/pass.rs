@@ -62,9 +62,8 @@ enum Fate {
 }
 
 impl<P: Platform> Pass<'_, P> {
-    /// Returns the length of the load.
     #[inline(never)]
-    pub(super) fn run(&mut self, spans: Spans<'_>) -> Result<usize, Stop> {
+    pub(super) fn run(&mut self, spans: Spans<'_>) -> Result<(), Stop> {
         let mut offset = 0_usize;
         for span in spans {
             let end = offset.checked_add(span.len);
@@ -74,7 +73,7 @@ impl<P: Platform> Pass<'_, P> {
             self.add(&span, offset)?;
             offset = end;
         }
-        self.packer.check_count().map(|()| offset)
+        self.packer.check_count()
     }
 
     /// Adds the fragment that is at `offset` in the load.

@@ -8,6 +8,10 @@ use crate::{
 
 /// No plain segment has this bit, so its end cannot wrap.
 const TOP_BIT: u64 = 1 << 63;
+/// Where a block is until it has been had. That bit then tells the bounced segments from the others.
+pub(super) const UNPLACED: BusAddr = BusAddr(TOP_BIT);
+/// Longer pieces repay a loop of their own.
+const SHORT_PAGES: usize = 4;
 
 pub(super) struct Plain {
     /// The longest segment; or 0 behind an IOMMU, where nothing is plain.
@@ -16,8 +20,10 @@ pub(super) struct Plain {
     pub(super) longest_in_a_page: usize,
     /// The same again, if a load in place also needs no cache maintenance, and otherwise 0.
     pub(super) longest_coherent: usize,
-    /// `longest_in_a_page`, but no more than a page.
-    pub(super) longest_part: usize,
+    /// The longest piece, of a few pages at most, whose every part of a page is such a segment; or 0.
+    pub(super) longest_short: usize,
+    /// The longest load, if a whole page is such a segment; or 0.
+    pub(super) longest_in_pages: usize,
     /// The longest piece that is bounced into a segment of its own, wherever the last ended; or 0.
     pub(super) longest_packed: usize,
     /// `longest`, if the alignment is no more than a page, and otherwise 0.
@@ -55,7 +61,8 @@ impl Plain {
             longest
         };
         let fixed_bits = !limits.boundary_mask | u64::MAX << reach.up_to.trailing_ones().min(63);
-        let too_high = u64::MAX << highest.saturating_add(1).ilog2();
+        let below_top_bit = (TOP_BIT - 1).saturating_sub(reach.offset as u64);
+        let too_high = u64::MAX << (highest.min(below_top_bit) + 1).ilog2();
         let by_pages = reach.offset >= 0
             && (fixed_bits | too_high) & page_mask == 0
             && limits.alignment_mask <= page_mask;
@@ -73,7 +80,15 @@ impl Plain {
             } else {
                 0
             },
-            longest_part: longest_in_a_page.min(limits.page_size),
+            longest_short: match longest_in_a_page < limits.page_size {
+                true => longest_in_a_page,
+                false => SHORT_PAGES * limits.page_size,
+            },
+            longest_in_pages: if longest_in_a_page < limits.page_size {
+                0
+            } else {
+                limits.max_size
+            },
             longest_packed: if offset_bits == 0 {
                 longest_in_a_page.min(page_mask as usize)
             } else {

@@ -23,7 +23,7 @@ use super::RawMap;
 use crate::{
     Direction, Error, Tag,
     direction::SyncOps,
-    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms},
+    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms, Walk},
     observe::Operation,
     pool::{Job, Waiter},
     source::Source,
@@ -234,7 +234,7 @@ impl<'a> Sole<'a> {
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
             let Some((feed, terms)) = room.list(source) else {
-                return self.again().load_carefully(Feed::Any(source), request);
+                return self.again().load_unlisted(source, request);
             };
             let terms = terms | request.terms;
             if self.inner().state.0.get() != UNLOADED {
@@ -249,6 +249,20 @@ impl<'a> Sole<'a> {
             let holds = feed.load(self.engine(), self.mapping_mut(), terms);
             self.inner().state.0.set(holds.bits());
             self.count(holds, terms.contains(Terms::MAY_WAIT))
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn load_unlisted(self, source: &mut dyn Walk, request: Request) -> Outcome {
+        let (state, feed) = (&self.inner().state.0, Feed::Any(source));
+        // SAFETY: the promise to `load`, and the map is unloaded.
+        unsafe {
+            if state.get() != UNLOADED {
+                return self.load_carefully(feed, request);
+            }
+            let holds = feed.load(self.engine(), self.mapping_mut(), request.terms);
+            state.set(holds.bits());
+            self.count(holds, true)
         }
     }
 
@@ -528,15 +542,36 @@ impl RawMap {
     }
 
     /// This also checks the direction.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) unsafe fn sync_carefully(&self, sync: Sync) -> Result<(), Error> {
+        // Passed whole, it would be built in memory whether or not this is called.
         let Sync {
             ops,
+            bytes,
             safe,
             fill,
-            ref bytes,
             site,
         } = sync;
+        // SAFETY: the caller's promise.
+        unsafe { self.sync_observed((ops, [safe, fill]), bytes, site) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    unsafe fn sync_observed(
+        &self,
+        (ops, [safe, fill]): (SyncOps, [bool; 2]),
+        bytes: Range<usize>,
+        site: Site,
+    ) -> Result<(), Error> {
+        let sync = Sync {
+            ops,
+            bytes,
+            safe,
+            fill,
+            site,
+        };
+        let bytes = &sync.bytes;
         // C's callbacks may have changed the segments of a map that nobody observes.
         let size = self
             .tag()

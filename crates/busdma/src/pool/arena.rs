@@ -106,6 +106,7 @@ impl Arena {
         })
     }
 
+    #[inline(never)]
     pub(super) fn furnish(&mut self, origin: Origin, bus_offset: i64) {
         (self.memory, self.start) = match &origin {
             Origin::Platform(region) => (region.pointer().as_ptr(), region.start()),
@@ -299,6 +300,16 @@ impl Extent {
             0 => books.flip_slots(self.first_page(), self.slots()),
             pages => books.flip_pages(self.first_page(), pages),
         }
+    }
+
+    /// Frees the pages that the first `size` bytes do not need, and returns what is left.
+    pub(super) fn shorten(self, held: &Held<'_>, size: usize) -> Self {
+        let shift = self.arena().page_shift;
+        let len = (((size - 1) >> shift) as u32 + 1) << shift;
+        if len < self.len {
+            (self.arena().extent(self.offset + len, self.len - len)).flip(held, When::Now);
+        }
+        Self { len, ..self }
     }
 
     /// Its slots in each of its pages.

@@ -150,6 +150,7 @@ impl Held<'_> {
     }
 
     /// What the zone must stay able to hold: its essential load, or if it has no room for that, any.
+    #[inline(never)]
     pub(super) fn provision(&self, zone: &Zone) -> Option<Shape> {
         let essential = zone.essential()?;
         let blocks = [essential, essential.sized(1)];

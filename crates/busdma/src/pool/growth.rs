@@ -173,6 +173,7 @@ impl Pool {
     }
 
     /// Filters run outside the lock, so an arena may go while it is being judged.
+    #[inline(never)]
     fn share_arenas(&self, Supply { zone, reach, .. }: Supply<'_>) {
         let span = |held: &Held<'_>, set| held.arenas_in(set).map(Arena::span).next();
         let mut others = self.hold().arenas_outside(zone);
@@ -248,6 +249,7 @@ impl Held<'_> {
     }
 
     /// The pages that the next arena may have.
+    #[inline(never)]
     pub(super) fn room(&self) -> usize {
         let used = self.pages_of(Arenas::MAX);
         match self.all_arenas() {
@@ -267,6 +269,7 @@ impl Held<'_> {
     }
 
     /// The demand that the zone's arenas meet. The end of each may be too short for another load.
+    #[inline(never)]
     fn demand_met(&self, zone: &Zone) -> u64 {
         let (arenas, largest) = (zone.arenas.get(), self.pages_for(zone.largest_load()));
         let usable = |arena: &Arena| (arena.pages as usize).saturating_sub(largest - 1);

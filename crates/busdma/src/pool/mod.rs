@@ -150,6 +150,9 @@ impl Pool {
     /// lease, because scattered pages may serve as well.
     pub(crate) fn take_whole(&self, claim: &Claim, size: usize) -> bool {
         let (held, need) = (self.hold(), Need::whole(size));
+        if held.shorten_lease(claim, size) {
+            return true;
+        }
         held.give_back(claim);
         claim.account().line.is_empty() && held.take_uncontested(claim, need)
     }
@@ -280,6 +283,7 @@ impl Pool {
 
 impl<'a> Held<'a> {
     /// Lets others have the lock for a moment. Anything may have changed afterwards.
+    #[inline(never)]
     fn breathe(self) -> Held<'a> {
         let pool = self.pool;
         pool.breathing.update(|count| count + 1);
@@ -324,6 +328,7 @@ impl<'a> Held<'a> {
         }
     }
 
+    #[inline(never)]
     fn pages_of(&self, set: Arenas) -> usize {
         self.arenas_in(set).map(|arena| arena.pages as usize).sum()
     }
@@ -368,6 +373,7 @@ impl<'a> Held<'a> {
         None
     }
 
+    #[inline(never)]
     fn is_hopeless(&self, account: &'a Account, need: Need) -> bool {
         let possible = || self.find(account, Arenas::MAX, need, When::WhenIdle);
         need.whole != 0 && self.resizing.get() == 0 && possible().is_none()
@@ -431,6 +437,19 @@ impl<'a> Held<'a> {
         }
     }
 
+    /// Renews an idle lease for its first `size` bytes, which are more than a page, and frees the rest. A
+    /// load of under half the size looks for a place of its own, so that it does not pin a long run.
+    #[inline]
+    fn shorten_lease(&self, claim: &Claim, size: usize) -> bool {
+        let suits = |it: &Space| (it.first.len() / 2..=it.first.len()).contains(&size);
+        let Some(space) = claim.space().filter(|it| suits(it) && claim.renew_lease()) else {
+            return false;
+        };
+        let first = space.first.shorten(self, size);
+        claim.space.set(Some(Space { first, ..space }));
+        true
+    }
+
     /// Ends a batch of the leases on the account's arenas. Returns whether there were any.
     #[inline]
     fn recall_leases(&self, account: &'a Account) -> bool {
@@ -457,6 +476,7 @@ impl<'a> Held<'a> {
     }
 
     /// Ends every lease on the arenas of one account, or of all.
+    #[inline(never)]
     fn with_leases_recalled(mut self, account: Option<&'a Account>) -> Self {
         loop {
             let mut found = false;
@@ -474,6 +494,7 @@ impl<'a> Held<'a> {
     }
 
     /// Whether one of these arenas, with no load running, has room for a block.
+    #[inline(never)]
     fn could_hold(&self, set: Arenas, shape: Shape) -> bool {
         (self.arenas_in(set)).any(|arena| arena.find(self, When::WhenIdle, shape).is_some())
     }

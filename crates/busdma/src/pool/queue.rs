@@ -144,6 +144,7 @@ impl<'a> Held<'a> {
         self.ask(account, contested, Asking::Poll)
     }
 
+    #[inline(never)]
     fn ask(&self, account: &Account, contested: Arenas, how: Asking) -> bool {
         let set = contested & account.arenas(self);
         let progress = self.arenas_in(set).map(|arena| arena.progress.get());
@@ -219,22 +220,19 @@ impl<'a> Held<'a> {
     #[inline(always)]
     pub(super) fn hand_on(self, claim: &Claim) -> Result<(), Self> {
         let account = claim.account();
-        let is_only_line = self.lines.after(account).is_none()
-            && self.lines.first().is_some_and(|it| ptr::eq(it, account));
-        let is_simple =
-            is_only_line && self.spare.get().is_none() && account.unfinished.load(Relaxed) == 0;
-        let (Some(heir), Some(space), true) = (account.line.first(), claim.space(), is_simple)
-        else {
+        let is_simple = self.lines.is_only(account)
+            && self.spare.get().is_none()
+            && !account.profile.strict_order;
+        if !is_simple || claim.state.load(Relaxed) != state::DUE {
+            return Err(self);
+        }
+        let (Some(heir), Some(space)) = (account.line.first(), claim.space()) else {
             return Err(self);
         };
         let (need, next) = (heir.need.get(), account.line.after(heir));
         let is_alike =
             next.is_none_or(|it| it.need.get().whole == need.whole && it.need.get().scattered == 0);
-        if !(is_alike
-            && need.whole == space.first.len()
-            && !space.scattered
-            && claim.state.load(Relaxed) == state::DUE)
-        {
+        if space.scattered || need.whole != space.first.len() || !is_alike {
             return Err(self);
         }
         if space.route == Route::AtOnce {

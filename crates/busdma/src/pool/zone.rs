@@ -55,6 +55,7 @@ impl Zone {
         self.largest(true)
     }
 
+    #[inline(never)]
     fn largest(&self, unreserved_only: bool) -> Option<Shape> {
         let counts = |it: &&Member| it.maps.get() != 0 && !(unreserved_only && it.reserves.get());
         let loads = self.members.iter().filter(counts).map(|it| it.load);
@@ -176,6 +177,7 @@ impl Pool {
     }
 
     /// None of it is taken.
+    #[inline(never)]
     pub(super) fn free_arena(&self, arena: &Arena) {
         if let Some(Origin::Platform(region)) = arena.origin.take() {
             // SAFETY: it came from this platform, and nothing uses it.
@@ -199,6 +201,7 @@ impl Held<'_> {
     }
 
     /// None of it is taken.
+    #[inline(never)]
     pub(super) fn remove_arena(&self, place: u32) -> Option<Box<Arena>> {
         let arena = self.arenas.get(place as usize)?.take()?;
         self.occupied.update(|set| set & !(1 << place));

@@ -33,7 +33,7 @@ pub struct Loading<B, D> {
 impl<B, D> Unpin for Loading<B, D> {}
 
 impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(mut parts: Parts<B, D>, location: &'static Location<'static>) -> Self {
         let outcome = parts.load(Terms::MAY_WAIT, location);
         let mut loading = Self {
@@ -61,22 +61,27 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
     /// After it has completed, it stays pending.
     #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let (mut outcome, location) = (self.outcome, self.location);
-        let is_due = |parts: &mut Parts<B, D>| {
-            outcome != Outcome::Deferred || parts.borrow().0.poll(context.waker())
-        };
-        let Some(mut parts) = self.parts.take_if(is_due) else {
+        let Self {
+            parts: slot,
+            outcome,
+            location,
+        } = &mut *self;
+        let Some(parts) = slot else {
             return Poll::Pending;
         };
-        if outcome == Outcome::Deferred {
+        if *outcome == Outcome::Deferred {
             let sync = Request::new(Parts::<B, D>::TERMS | Terms::SYNC, location);
             let (mut map, buffer) = parts.borrow();
+            if !map.poll(context.waker()) {
+                return Poll::Pending;
+            }
             // SAFETY: as in `Parts::load`.
-            outcome = unsafe { map.resume(buffer, Some(sync)) };
-        } else if outcome == Outcome::Loaded {
+            *outcome = unsafe { map.resume(buffer, Some(sync)) };
+        } else if *outcome == Outcome::Loaded {
             parts.hand_over(location);
         }
-        Poll::Ready(parts.start(outcome))
+        slot.take()
+            .map_or(Poll::Pending, |parts| Poll::Ready(parts.start(*outcome)))
     }
 }
 

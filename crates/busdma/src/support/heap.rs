@@ -50,6 +50,7 @@ pub(crate) fn try_uninit<T>(len: usize) -> Result<Box<[MaybeUninit<T>]>, Error> 
     Ok(unsafe { Box::from_raw(NonNull::slice_from_raw_parts(place, len).as_ptr()) })
 }
 
+#[inline(never)]
 pub(crate) fn try_filled<T: Clone>(item: T, len: usize) -> Result<Vec<T>, Error> {
     let mut vec = try_vec(len)?;
     vec.resize(len, item);

@@ -46,6 +46,12 @@ impl<T: Linked> List<T> {
         self.0.next.get().is_none()
     }
 
+    #[inline]
+    pub(crate) fn is_only(&self, member: &T) -> bool {
+        let member = Some(NonNull::from(member));
+        self.0.next.get() == member && self.0.previous.get() == member
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         iter::successors(self.first(), |member| self.after(member))
     }

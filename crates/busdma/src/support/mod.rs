@@ -1,6 +1,7 @@
 //! Small general parts that know nothing of DMA.
 
 pub(crate) mod claim;
+pub(crate) mod filler;
 pub(crate) mod heap;
 pub(crate) mod list;
 pub(crate) mod range_tree;

@@ -4,14 +4,14 @@
 mod drivers;
 mod reference;
 
-use std::{collections::VecDeque, task::Poll};
+use std::{collections::VecDeque, sync::atomic::Ordering::Relaxed, task::Poll};
 
 use busdma::{
-    Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, Segment, Tag, TagBuilder,
-    Transfer,
+    Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, PhysAddr, Segment, Tag,
+    TagBuilder, Transfer,
     observe::Observer,
     raw::{RawMap, SyncOps},
-    source::{Chain, Fragment},
+    source::{Chain, Fragment, Source},
 };
 use proptest::{
     collection::vec,
@@ -106,6 +106,20 @@ fn chain() -> impl Strategy<Value = Vec<Piece>> {
     vec(
         piece.prop_map(|(offset, len, pages)| Piece { offset, len, pages }),
         1..4,
+    )
+}
+
+/// Short pieces, of which many end a page or cross into the next.
+fn packet() -> impl Strategy<Value = Vec<Piece>> {
+    let offset = prop_oneof![Just(0), Just(PAGE - 64), PAGE - 200..PAGE, 0..PAGE];
+    let piece = (
+        offset,
+        prop_oneof![Just(64), 1..1500_usize],
+        vec(any::<(bool, bool)>(), 2),
+    );
+    vec(
+        piece.prop_map(|(offset, len, pages)| Piece { offset, len, pages }),
+        2..6,
     )
 }
 
@@ -280,6 +294,24 @@ enum Way {
     LonePiece,
     List,
     AnySource,
+    /// By the general pass, which the others must agree with.
+    Pass,
+}
+
+/// It shows itself truly only from the third time on, when the quicker ways have given up.
+struct Shy(usize, Vec<Fragment>);
+
+impl Source for Shy {
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        self.0 += 1;
+        let unusable = Fragment::physical(PhysAddr(u64::MAX), 2);
+        if self.0 < 3 {
+            vec![unusable]
+        } else {
+            self.1.clone()
+        }
+        .into_iter()
+    }
 }
 
 fn load_by(
@@ -296,6 +328,7 @@ fn load_by(
     let loaded = unsafe {
         match (way, &fragments[..]) {
             (Way::LonePiece, &[piece]) => map.load(piece, direction),
+            (Way::Pass, _) => map.load(Shy(0, fragments), direction),
             _ => map.load(Chain(fragments), direction),
         }
     };
@@ -355,7 +388,8 @@ proptest! {
     fn a_load_comes_out_the_same_whichever_way_it_takes_and_whoever_listens(
         setup in setup(),
         limits in vec(limits(), 1..2),
-        pieces in prop_oneof![chain(), chain().prop_map(|it| it[..1].to_vec())],
+        loads in vec(prop_oneof![chain(), packet(), chain().prop_map(|it| it[..1].to_vec())], 2),
+        gives_long_runs in any::<bool>(),
         direction in select(vec![Direction::ToDevice, Direction::Bidirectional]),
     ) {
         struct Silent;
@@ -365,10 +399,12 @@ proptest! {
             let observe = |bus: BusBuilder| if is_observed { bus.observer(Silent) } else { bus };
             let rig = Rig::customised(setup, observe);
             let map = RawMap::new(&build(&rig.root, &limits)).unwrap();
-            let packet = lay_out(&rig, &pieces, &mut 0);
-            // The second load finds the space of the first on a lease.
-            [(); 2].map(|()| {
-                let loaded = load_by(way, &map, &packet, direction);
+            rig.platform.gives_long_runs.store(gives_long_runs, Relaxed);
+            let mut next_page = 0;
+            let packets = [0, 1].map(|it| lay_out(&rig, &loads[it], &mut next_page));
+            // A later load finds the space of the last on a lease.
+            [0, 0, 1].map(|it| {
+                let loaded = load_by(way, &map, &packets[it], direction);
                 let bounces: Vec<_> = map.bounces().map(|it| (it.offset, it.len)).collect();
                 let sync = |op| rig.platform.record(|| _ = map.do_sync(op));
                 let syncs: Vec<_> = SyncOps::all().iter().map(sync).collect();
@@ -376,7 +412,7 @@ proptest! {
                 (loaded, bounces, syncs)
             })
         };
-        let expected = answers(Way::AnySource, false);
+        let expected = answers(Way::Pass, false);
         for way in [Way::LonePiece, Way::List, Way::AnySource] {
             for is_observed in [false, true] {
                 prop_assert_eq!(&answers(way, is_observed), &expected, "{:?} {}", way, is_observed);

@@ -39,6 +39,8 @@ pub(crate) struct FakePlatform {
     /// The pages that may be allocated at one time.
     pub(crate) memory_pages: AtomicUsize,
     pub(crate) times_locked: AtomicUsize,
+    /// Whether a translation goes on through pages that are neighbours, as a linear map's does.
+    pub(crate) gives_long_runs: AtomicBool,
     interruption: Mutex<Option<Interruption>>,
 }
 
@@ -71,6 +73,7 @@ impl FakePlatform {
             allocations_left: AtomicUsize::new(usize::MAX),
             memory_pages: AtomicUsize::new(usize::MAX),
             times_locked: AtomicUsize::new(0),
+            gives_long_runs: AtomicBool::new(false),
             interruption: Mutex::default(),
         }
     }
@@ -203,8 +206,16 @@ unsafe impl Platform for FakePlatform {
 
     fn translate(&self, address: *const u8, _len: usize) -> Option<Run> {
         let offset = address.addr() % PAGE;
-        let page = *self.state().physical.get(&(address.addr() - offset))?;
-        Run::new(PhysAddr(page).offset(offset), PAGE - offset)
+        let (state, first) = (self.state(), address.addr() - offset);
+        let page = *state.physical.get(&first)?;
+        let follows = |it: &usize| state.physical.get(&(first + it)) == Some(&(page + *it as u64));
+        let later = (PAGE..)
+            .step_by(PAGE)
+            .take_while(|it| self.gives_long_runs.load(Relaxed) && follows(it));
+        Run::new(
+            PhysAddr(page).offset(offset),
+            (1 + later.count()) * PAGE - offset,
+        )
     }
 
     fn translate_in(&self, space: AddressSpace, address: usize, len: usize) -> Option<Run> {

@@ -1,0 +1,163 @@
+//! Segments for bytes that plainly stay where they are.
+
+use super::{
+    Holds, Mapping, Rules, Terms,
+    feed::{Feed, Piece, Spans},
+    load,
+    packer::Stop,
+    sync,
+};
+use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
+
+/// No segment ends here.
+pub(super) const NOWHERE: BusAddr = BusAddr::MAX;
+
+/// For a source that is no short list in the kernel's memory, such as bare pages.
+#[inline(always)]
+pub(super) fn load_any(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    feed: &mut Feed<'_>,
+    terms: Terms,
+) -> Holds {
+    let rules = mapping.rules();
+    let mut keeper = Keeper::new(mapping);
+    let line_mask = rules.guarded_line(terms);
+    let keep = |spans: Spans<'_>| {
+        keeper
+            .keep_spans(platform, spans, line_mask)
+            .ok_or(Stop::Inconsistent)
+    };
+    if terms.contains(Terms::BEHIND) || feed.walk(keep).is_err() {
+        return load::load(platform, mapping, feed, terms);
+    }
+    let count = keeper.segments.len();
+    // SAFETY: so many have been written.
+    unsafe { complete(platform, mapping, count, terms) }
+}
+
+/// Ends a load that is all in place.
+///
+/// # Safety
+///
+/// The mapping's first `count` segments have been written.
+#[inline(always)]
+pub(super) unsafe fn complete(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    count: usize,
+    terms: Terms,
+) -> Holds {
+    // SAFETY: the caller's promise.
+    unsafe { mapping.segments.set_len(count) };
+    sync::complete(platform, mapping, mapping.rules().in_place(terms), terms)
+}
+
+/// Writes a mapping's segments. Its methods return `None` where only the pass knows what to do.
+pub(super) struct Keeper<'a> {
+    pub(super) rules: &'a Rules,
+    pub(super) segments: Filler<'a, Segment>,
+    /// Where the last segment ends, if it is in place.
+    pub(super) end: BusAddr,
+}
+
+impl<'a> Keeper<'a> {
+    #[inline(always)]
+    pub(super) fn new(mapping: &'a mut Mapping) -> Self {
+        Self {
+            rules: mapping.rules(),
+            segments: Filler::new(mapping.segments.slots()),
+            end: NOWHERE,
+        }
+    }
+
+    /// Adds a plain segment, or joins it to the last.
+    #[inline(always)]
+    pub(super) fn keep(&mut self, next: Segment) -> Option<()> {
+        let (rules, limits) = (self.rules, &self.rules.limits);
+        if core::mem::replace(&mut self.end, next.addr.offset(next.len)) == next.addr {
+            let last = self.segments.last()?;
+            if next.len <= rules.plain.longest - last.len
+                && rules.plain.spans(last.addr, last.len + next.len)
+            {
+                last.len += next.len;
+                return Some(());
+            }
+            let is_full =
+                last.len == limits.max_segment_size || next.addr.0 & limits.boundary_mask == 0;
+            (is_full && next.addr.0 & rules.cut_mask == 0).then_some(())?;
+        }
+        self.segments.push(next)
+    }
+
+    /// For a piece of a few pages at most, which does not follow the last segment.
+    #[inline(always)]
+    pub(super) fn keep_short(&mut self, platform: &impl Platform, mut rest: Piece) -> Option<()> {
+        let plain = &self.rules.plain;
+        loop {
+            let run = rest
+                .translate(platform)
+                .filter(|it| it.start.0 & plain.page_bits == 0)?;
+            let (addr, room) = (
+                plain.address(run.start),
+                run.len.get().min(rest.rest_of_page(platform)),
+            );
+            (addr != self.end).then_some(())?;
+            let len = rest.len;
+            if len <= room
+                || (len <= run.len.get().min(plain.longest) && plain.allows(run.start, len))
+            {
+                self.end = addr.offset(len);
+                return self.segments.push(Segment { addr, len });
+            }
+            self.segments.push(Segment { addr, len: room })?;
+            (rest, self.end) = (rest.skip(room), addr.offset(room));
+        }
+    }
+
+    /// Adds a segment for each whole page at the start of `rest`, which starts one, up to a page that is
+    /// out of reach or follows the last segment. Returns what is left.
+    #[inline(always)]
+    pub(super) fn keep_pages(&mut self, platform: &impl Platform, rest: Piece) -> Piece {
+        let (plain, len) = (&self.rules.plain, platform.page_size());
+        let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
+        let (mut address, mut end) = (rest.address, self.end);
+        self.segments.extend(
+            rest.len.min(plain.longest_in_pages) >> len.trailing_zeros(),
+            || {
+                let run = Piece::page(address, len).translate(platform);
+                let run = run.filter(|it| it.len.get() == len && it.start.0 & page_bits == 0)?;
+                let addr =
+                    Some(BusAddr(run.start.0.wrapping_add(bus_offset))).filter(|&it| it != end)?;
+                (address, end) = (address.wrapping_add(len), addr.offset(len));
+                Some(Segment { addr, len })
+            },
+        );
+        self.end = end;
+        rest.skip(address.wrapping_sub(rest.address))
+    }
+
+    #[inline(never)]
+    fn keep_spans(
+        &mut self,
+        platform: &impl Platform,
+        spans: Spans<'_>,
+        line_mask: usize,
+    ) -> Option<()> {
+        let (rules, page_size, mut left) =
+            (self.rules, platform.page_size(), self.rules.longest_scan);
+        for span in spans {
+            left = left
+                .checked_sub(span.len)
+                .filter(|_| !span.shares_a_line(line_mask))?;
+            let mut at = 0;
+            while at < span.len {
+                let (start, len) = span.run_at(platform, at).ok()?;
+                let rest_of_page = page_size - (start.0 as usize & (page_size - 1));
+                self.keep(rules.plain.segment(start, len, rest_of_page)?)?;
+                at += len;
+            }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,185 @@
+//! The lists that rings send: a packet's short pieces, and a disk request's whole pages.
+//!
+//! Each loop here knows one shape and calls nothing, so its state stays in registers. It leaves any other
+//! load to the [scan](super::scan), which would come to the same segments.
+
+use core::ptr::NonNull;
+
+use super::{
+    Holds, Mapping, Terms,
+    feed::Piece,
+    keeper::{self, Keeper, NOWHERE},
+    mapping::{Copy, Staging},
+    scan::{self, Joins},
+    sync,
+};
+use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
+
+#[inline(always)]
+pub(super) fn load(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+) -> Holds {
+    match mapping.staging().filter(|_| mapping.habit.bounces()) {
+        Some(staging) => bounce_packet(platform, mapping, pieces, terms, staging),
+        None => keep_packet(platform, mapping, pieces, terms),
+    }
+}
+
+/// For one piece of several runs.
+#[inline(always)]
+pub(super) fn load_long(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    match (piece.address | piece.len) & (platform.page_size() - 1) {
+        0 if !mapping.habit.bounces() => keep_pages(platform, mapping, piece, terms),
+        _ => load_as_list(platform, mapping, piece, terms),
+    }
+}
+
+#[inline(never)]
+fn load_as_list(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    match mapping.habit.bounces() || piece.len > mapping.rules().plain.longest_short {
+        true => scan::load(platform, mapping, &[piece], terms),
+        false => keep_packet(platform, mapping, &[piece], terms),
+    }
+}
+
+#[inline(never)]
+fn keep_pages(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    let mut keeper = Keeper::new(mapping);
+    if keeper.keep_pages(platform, piece).len != 0 {
+        return load_as_list(platform, mapping, piece, terms);
+    }
+    let count = keeper.segments.len();
+    // SAFETY: so many have been written.
+    unsafe { keeper::complete(platform, mapping, count, terms) }
+}
+
+/// For short pieces that all stay where they are.
+#[inline(never)]
+fn keep_packet(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+) -> Holds {
+    let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0);
+    let keep = |&piece: &Piece| {
+        (piece.len.wrapping_sub(1) < rules.plain.longest_short).then_some(())?;
+        total += piece.len;
+        keeper.keep_short(platform, piece)
+    };
+    if rules.guarded_line(terms) != 0
+        || pieces.iter().try_for_each(keep).is_none()
+        || total > rules.longest_load
+    {
+        return scan::load(platform, mapping, pieces, terms);
+    }
+    let count = keeper.segments.len();
+    // SAFETY: so many have been written.
+    unsafe { keeper::complete(platform, mapping, count, terms) }
+}
+
+/// For short pieces that each stay or are bounced whole, into a block that the map has on a lease.
+#[inline(never)]
+fn bounce_packet(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+    staging: &Staging,
+) -> Holds {
+    let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
+    // SAFETY: no load uses the room.
+    let mut copies = Filler::new(unsafe { &mut *staging.own_copies.as_ptr() });
+    let block = BusAddr(staging.block.get().address);
+    let planned = (rules.guarded_line(terms) == 0)
+        .then(|| plan_packet(platform, &mut keeper, &mut copies, block, pieces));
+    let count = keeper.segments.len();
+    let bounced_bytes = match planned.flatten() {
+        Some((0, _)) => {
+            mapping.habit.note(false);
+            // SAFETY: so many have been written.
+            return unsafe { keeper::complete(platform, mapping, count, terms) };
+        }
+        Some((bytes, size)) if staging.renew_lease(size) => bytes,
+        _ => return scan::load(platform, mapping, pieces, terms),
+    };
+    mapping.habit.note(true);
+    // SAFETY: so many have been written.
+    unsafe { mapping.segments.set_len(count) };
+    (staging.copies).set(NonNull::slice_from_raw_parts(
+        staging.own_copies.cast(),
+        copies.len(),
+    ));
+    staging.bounced.add(bounced_bytes as u64);
+    sync::complete(platform, mapping, rules.bounced(), terms)
+}
+
+/// Returns the bytes that are bounced, and the bytes of `block` that they take.
+#[inline(always)]
+fn plan_packet(
+    platform: &impl Platform,
+    keeper: &mut Keeper<'_>,
+    copies: &mut Filler<'_, Copy>,
+    block: BusAddr,
+    pieces: &[Piece],
+) -> Option<(usize, usize)> {
+    let rules = keeper.rules;
+    let (plain, alignment_mask) = (&rules.plain, rules.limits.alignment_mask as usize);
+    let (mut total, mut bounced, mut size, mut joins) = (0, 0, 0, Joins::NONE);
+    for &piece in pieces {
+        let (Piece { address, len }, load_offset) = (piece, total);
+        (len.wrapping_sub(1) < plain.longest_packed).then_some(())?;
+        total += len;
+        let (mut run, mut rest) = (piece.translate(platform)?, piece);
+        if run.start.0 & plain.page_bits == 0 {
+            keeper.keep_short(platform, piece)?;
+            joins = Joins::NONE;
+            continue;
+        }
+        if run.start.0 <= plain.nothing_above {
+            // Misaligned bytes stay if they carry on from the last segment.
+            let is_misaligned =
+                address & alignment_mask != 0 && plain.address(run.start) != keeper.end;
+            (is_misaligned && len <= run.len.get().min(piece.rest_of_page(platform)))
+                .then_some(())?;
+        }
+        while rest.len > run.len.get() {
+            rest = rest.skip(run.len.get());
+            run = rest
+                .translate(platform)
+                .filter(|it| it.start.0 > plain.nothing_above)?;
+        }
+        (!joins.admits(address)).then_some(())?;
+        size = (size + alignment_mask) & !alignment_mask;
+        let addr = block.offset(size);
+        keeper.segments.push(Segment { addr, len })?;
+        copies.push(Copy {
+            original: address,
+            load_offset,
+            block_offset: size as u32,
+            len: len as u32,
+        })?;
+        (bounced, size, keeper.end) = (bounced + len, size + len, NOWHERE);
+        joins = Joins::after(address.wrapping_add(len), platform.page_size());
+    }
+    let spans_no_boundary = size.saturating_sub(1) as u64 <= rules.limits.boundary_mask;
+    (total <= rules.longest_load && spans_no_boundary).then_some((bounced, size))
+}

@@ -146,6 +146,8 @@ busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *
 		*nsegs = 1;
 		return (0);
 	}
+	/* gcc would warn of the loop where `segs` has room for just one, so it is not shown which object that is. */
+	__asm__("" : "+r"(segs));
 	for (int i = 0; i < loaded.nseg; i++)
 		segs[i] = loaded.segs[i];
 	*nsegs = loaded.nseg;

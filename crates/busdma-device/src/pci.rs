@@ -44,34 +44,33 @@ impl Pci {
     /// Who made the chip, and which it is.
     #[doc(alias = "pci_get_vendor", alias = "pci_get_device")]
     pub fn id(&self) -> (VendorId, DeviceId) {
-        header().id(Access(&*self.0))
+        header().id(self.access())
     }
 
     /// Who made the card, and which it is. A bridge does not say.
     #[doc(alias = "pci_get_subvendor", alias = "pci_get_subdevice")]
     pub fn subsystem(&self) -> Option<(SubsystemVendorId, SubsystemId)> {
-        let (card, vendor) = self.endpoint()?.subsystem(Access(&*self.0));
+        let (card, vendor) = self.endpoint()?.subsystem(self.access());
         Some((vendor, card))
     }
 
     /// The chip's revision.
     #[doc(alias = "pci_get_revid")]
     pub fn revision(&self) -> DeviceRevision {
-        header().revision_and_class(Access(&*self.0)).0
+        header().revision_and_class(self.access()).0
     }
 
     /// What kind of device it is, and how it is programmed.
     #[doc(alias = "pci_get_class")]
     pub fn class(&self) -> (BaseClass, SubClass, Interface) {
-        let (_, base, sub, interface) = header().revision_and_class(Access(&*self.0));
+        let (_, base, sub, interface) = header().revision_and_class(self.access());
         (base, sub, interface)
     }
 
     /// An endpoint's capabilities. A list that loops, or points where none can be, ends there.
     #[doc(alias = "pci_find_cap")]
     pub fn capabilities(&self) -> impl Iterator<Item = PciCapability> {
-        let access = Rationed(Access(&*self.0), Cell::new(MOST_READS));
-        let list = self.endpoint().map(|header| header.capabilities(access));
+        let list = self.endpoint().map(|it| it.capabilities(self.access()));
         let mut seen = 0_u64;
         list.into_iter().flatten().take_while(move |capability| {
             let offset = capability.address().offset;
@@ -82,18 +81,15 @@ impl Pci {
         })
     }
 
-    /// For the rest of `pci_types`. It reaches this function, whatever address it is given.
-    ///
-    /// # Safety
-    ///
-    /// `pci_types` writes through it from safe functions, which can move a BAR or aim a message at any
-    /// memory. The caller answers for those writes, as for [`Registers::write`].
-    pub unsafe fn access(&self) -> impl ConfigRegionAccess + Copy {
-        Access(&*self.0)
+    fn access(&self) -> Access<'_> {
+        Access {
+            space: &*self.0,
+            reads_left: Cell::new(MOST_READS),
+        }
     }
 
     fn endpoint(&self) -> Option<EndpointHeader> {
-        EndpointHeader::from_header(header(), Access(&*self.0))
+        EndpointHeader::from_header(header(), self.access())
     }
 }
 
@@ -108,32 +104,23 @@ fn header() -> PciHeader {
     PciHeader::new(PciAddress::default())
 }
 
-#[derive(Clone, Copy)]
-struct Access<'a>(&'a dyn Registers);
-
-/// The low two bits of a capability's pointer are reserved, and `pci_types` leaves them in.
-impl ConfigRegionAccess for Access<'_> {
-    unsafe fn read(&self, _: PciAddress, offset: u16) -> u32 {
-        self.0.read32(usize::from(offset & !3))
-    }
-
-    unsafe fn write(&self, _: PciAddress, offset: u16, value: u32) {
-        // SAFETY: only the caller of `Pci::access` writes, and answers for it.
-        unsafe { self.0.write32(usize::from(offset & !3), value) }
-    }
+/// Configuration space, to read only.
+///
+/// It gives zeros once its reads are spent, because `pci_types` would follow a loop of null capabilities
+/// for ever, without yielding one.
+struct Access<'a> {
+    space: &'a dyn Registers,
+    reads_left: Cell<usize>,
 }
 
-/// Reads zeros once its ration is spent, because `pci_types` would follow a loop of null capabilities
-/// for ever, without yielding one.
-struct Rationed<'a>(Access<'a>, Cell<usize>);
-
-impl ConfigRegionAccess for Rationed<'_> {
-    unsafe fn read(&self, address: PciAddress, offset: u16) -> u32 {
-        match self.1.replace(self.1.get().saturating_sub(1)) {
-            0 => 0,
-            // SAFETY: the caller's promise.
-            _ => unsafe { self.0.read(address, offset) },
-        }
+impl ConfigRegionAccess for Access<'_> {
+    unsafe fn read(&self, _: PciAddress, offset: u16) -> u32 {
+        let Some(left) = self.reads_left.get().checked_sub(1) else {
+            return 0;
+        };
+        self.reads_left.set(left);
+        // The low two bits of a capability's pointer are reserved, and `pci_types` leaves them in.
+        self.space.read32(usize::from(offset & !3))
     }
 
     unsafe fn write(&self, _: PciAddress, _: u16, _: u32) {}

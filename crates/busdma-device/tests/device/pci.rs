@@ -21,22 +21,17 @@ fn the_identity_comes_from_the_header() {
 }
 
 #[test]
-fn capabilities_are_listed_and_can_be_changed_through_pci_types() {
+fn capabilities_are_listed_in_order() {
     let pci = with_list(&[(0x40, 0x6001), (0x60, 0x0040_0011), (0x64, 0x2004)]);
     let list: Vec<_> = pci.capabilities().collect();
     let [
         PciCapability::PowerManagement(_),
-        PciCapability::MsiX(mut table),
+        PciCapability::MsiX(table),
     ] = list[..]
     else {
         panic!("{list:?}");
     };
     assert_eq!((table.table_size(), table.table_bar()), (65, 4));
-    // SAFETY: no device is behind it.
-    let access = unsafe { pci.access() };
-    assert!(!table.enabled(access));
-    table.set_enabled(true, access);
-    assert!(table.enabled(access));
 }
 
 #[test]

@@ -16,7 +16,8 @@ pub(super) fn run(install: bool) -> Result<()> {
     shell::run(check.arg(exchange).arg(BYTES))
 }
 
-/// Builds the driver's `exchange` example, and the `busdma` command.
+/// Builds the driver's `exchange` example, and the `busdma` command. With the whole workspace's features,
+/// these are what `cargo test --workspace` has built already.
 pub(super) fn build_exchange() -> Result<PathBuf> {
     let targets = ["--workspace", "--example=exchange", "--bin=busdma"];
     shell::run(shell::cargo().args(["build", "--quiet"]).args(targets))?;

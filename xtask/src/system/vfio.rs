@@ -17,11 +17,6 @@ const NEEDS: [(&str, &str); 3] = [
     ("/usr/share/doc/busybox-static", "busybox-static"),
     ("cpio", "cpio"),
 ];
-/// Package, program and profile. Each is in the guest's `/bin`, for `vfio-guest/init` to run.
-const PROGRAMS: [(&str, &str, &str); 2] = [
-    ("vfio-guest", "vfio-guest", "release"),
-    ("busdma-cli", "busdma", "dev"),
-];
 /// The two functions of slot 6 share an IOMMU group.
 const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodefaults -display none \
     -serial stdio -no-reboot -initrd initrd.cpio -device intel-iommu,intremap=on,caching-mode=on \
@@ -48,11 +43,16 @@ pub(super) fn run(install: bool) -> Result<()> {
         .flat_map(|i| i.wrapping_mul(0x9e37_79b9).to_le_bytes())
         .collect();
     let example = super::c::build_example(&folder.join("c"), install)?;
-    let drivers = vec![
+    let exchange = super::network::build_exchange()?;
+    shell::run(shell::cargo().args(["build", "--quiet", "--release", "--package=vfio-guest"]))?;
+    // Each is in the guest's `/bin`, for `vfio-guest/init` to run.
+    let programs = [
+        shell::target_dir().join("release/vfio-guest"),
+        shell::target_dir().join("debug/busdma"),
         example.join("e1000-static"),
-        super::network::build_exchange()?,
+        exchange,
     ];
-    build_initrd(&folder, &kernel, &file, drivers)?;
+    build_initrd(&folder, &kernel, &file, &programs)?;
     File::create(folder.join("disk.img"))?.set_len(16 * MIB as u64)?;
     boot(&folder, &kernel)?;
     let image = fs::read(folder.join("disk.img"))?;
@@ -109,12 +109,7 @@ fn fetch_kernel(folder: &Path, series: &str) -> Result<PathBuf> {
 }
 
 /// The programs bring this machine's shared libraries, so nothing is built for another target.
-fn build_initrd(
-    folder: &Path,
-    kernel: &Path,
-    file: &[u8],
-    mut programs: Vec<PathBuf>,
-) -> Result<()> {
+fn build_initrd(folder: &Path, kernel: &Path, file: &[u8], programs: &[PathBuf]) -> Result<()> {
     let root = folder.join("root");
     _ = fs::remove_dir_all(&root);
     fs::create_dir_all(root.join("bin"))?;
@@ -123,26 +118,11 @@ fn build_initrd(
         shell::root().join("xtask/vfio-guest/init"),
         root.join("init"),
     )?;
-    for (package, program, profile) in PROGRAMS {
-        shell::run(shell::cargo().args([
-            "build",
-            "--quiet",
-            "--package",
-            package,
-            "--profile",
-            profile,
-        ]))?;
-        programs.push(
-            shell::target_dir()
-                .join(profile.replace("dev", "debug"))
-                .join(program),
-        );
-    }
     let pack = r#"cp /bin/busybox "$@" bin/
         ldd "$@" | grep -o '[[:space:]]/[^ ]*' | sort -u | xargs cp -L --parents -t .
         find . | cpio --quiet -o -H newc > ../initrd.cpio"#;
     bash(&root, r#"cp -r "$1" ."#, &[kernel.with_file_name("lib")])?;
-    bash(&root, pack, &programs)
+    bash(&root, pack, programs)
 }
 
 fn boot(folder: &Path, kernel: &Path) -> Result<()> {

@@ -36,10 +36,11 @@ pub(crate) fn run() -> Result<()> {
 
 /// Builds the packages, and returns each published one's name and unpacked folder.
 fn unpack(outside: &Path) -> Result<Vec<(String, PathBuf)>> {
-    shell::run(cargo(shell::root()).args(["package", "--workspace"]))?;
+    let names = published()?;
+    let packages = names.iter().map(|name| format!("--package={name}"));
+    shell::run(cargo(shell::root()).arg("package").args(packages))?;
     let mut unpacked = Vec::new();
-    for entry in fs::read_dir(shell::root().join("crates"))? {
-        let name = entry?.file_name().to_string_lossy().into_owned();
+    for name in names {
         let package = target_dir().join(format!("package/{name}-{VERSION}.crate"));
         shell::run(
             Command::new("tar")
@@ -51,6 +52,17 @@ fn unpack(outside: &Path) -> Result<Vec<(String, PathBuf)>> {
         unpacked.push((name, folder));
     }
     Ok(unpacked)
+}
+
+fn published() -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(shell::root().join("crates"))? {
+        let entry = entry?;
+        if !fs::read_to_string(entry.path().join("Cargo.toml"))?.contains("publish = false") {
+            names.push(entry.file_name().to_string_lossy().into_owned());
+        }
+    }
+    Ok(names)
 }
 
 /// Shared by all the builds, so that the dependencies are compiled once.

@@ -10,7 +10,7 @@ const LEFT: f64 = 370.0;
 const TOP: f64 = 70.0;
 /// The length of FreeBSD's bar.
 const WHOLE: f64 = 240.0;
-/// A longer bar is cut, and only its label tells its length.
+/// A longer bar is drawn broken, and only its label tells its length.
 const LONGEST: f64 = 360.0;
 const BAR: f64 = 15.0;
 
@@ -60,6 +60,13 @@ pub(super) fn draw(rows: &[(&str, Row)]) -> String {
                 colour,
                 &format!("{:.0}%", 100.0 * share),
             );
+            if WHOLE * share > LONGEST {
+                let x = LEFT + LONGEST - 20.0;
+                body += &format!(
+                    "<path d='M{x} {}l-7 15' stroke='white' stroke-width='4'/>\n",
+                    y - 1.0
+                );
+            }
             y += BAR;
         }
         y += 7.0;

@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
+use super::c;
 use crate::{debian, shell};
 
 const BOTH_FLAGS: &[&str] = &["--strict", "--watch-cpu"];
@@ -22,6 +23,10 @@ pub(super) fn run(install: bool) -> Result<()> {
     let folder = tempfile::tempdir()?;
     let (busdma, copy) = (busdma(), folder.path().join("copy").display().to_string());
     check(BOTH_FLAGS, &[&busdma, "copy", "Cargo.lock", &copy])?;
+
+    let e1000 = c::build_example(folder.path(), install)?.join("e1000");
+    let e1000 = e1000.display().to_string();
+    check(BOTH_FLAGS, &[&e1000, "-n", "5", "e1000"])?;
     Ok(())
 }
 

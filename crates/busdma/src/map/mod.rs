@@ -79,6 +79,7 @@ impl RawMap {
     /// # Errors
     ///
     /// [`Error::OutOfMemory`], or the platform's if it has no bounce memory at all for the tag.
+    /// [`Error::PoolTooSmall`] if the pool's cap is used up by loads that run in memory which the tag cannot reach.
     #[doc(alias = "bus_dmamap_create")]
     #[track_caller]
     pub fn new(tag: &Tag) -> Result<Self, Error> {

@@ -66,6 +66,9 @@ impl Pool {
                 account.turns_over.set(false);
             }
         }
+        if account.turns_over.get() {
+            account.update_standing(Standing::requeue);
+        }
         add(&account.waiting, 1);
         add(&account.unfinished, account.profile.strict_order.into());
         self.deferred.update(|count| count + 1);
@@ -241,6 +244,7 @@ impl<'a> Held<'a> {
         let route = Route::HandedOn;
         heir.space.set(Some(Space { route, ..space }));
         account.standing.set(Standing::SERVED);
+        account.turns_over.set(true);
         claim.space.set(None);
         claim.state.store(state::NONE, Relaxed);
         space.first.arena().count_waiter_served();

@@ -42,7 +42,7 @@ pub(super) struct Standing {
     passes: u8,
     /// The next load to end may be one that the last to start has replaced.
     exchanging: bool,
-    /// While somebody waited, a load has ended that none had replaced.
+    /// Since its last turn the tag has shown that its loads end by themselves.
     draining: bool,
 }
 
@@ -71,9 +71,14 @@ impl Standing {
         (self.passes, self.exchanging, self.draining) = (self.passes - 1, true, false);
     }
 
+    /// A load has ended, and another joins a line that has not emptied. A ring has only its one spare there.
+    pub(super) fn requeue(&mut self) {
+        self.draining = true;
+    }
+
     /// One of the tag's loads has ended. Returns whether that completes an exchange.
     pub(super) fn end_load(&mut self, somebody_waits: bool) -> bool {
-        self.draining = somebody_waits && !self.exchanging;
+        self.draining |= somebody_waits && !self.exchanging;
         core::mem::take(&mut self.exchanging)
     }
 

@@ -253,8 +253,8 @@ impl LinearPlatformBuilder {
     /// Regions are tried in the order given, so put the one that every device reaches last. One that is
     /// mapped uncached is marked [`Region::coherent`], and serves only the requests that need that.
     ///
-    /// Bounce space can take a few MiB for each tag. If that could leave none for rings, cap it with
-    /// [`BusBuilder::bounce_pages`](crate::BusBuilder::bounce_pages).
+    /// Bounce space may fill them, and makes way for rings only while it is idle.
+    /// [`BusBuilder::bounce_pages`](crate::BusBuilder::bounce_pages) caps it.
     pub fn dma_memory(self, region: Region) -> Self {
         Self(self.0.and_then(|mut platform| {
             let taken = UnsafeCell::default();

@@ -121,7 +121,8 @@ impl TagBuilder {
     }
 
     /// Sets aside bounce space for one load now, which no other tag can use, and fails if there is not
-    /// enough. A tag whose maps [grow on demand](crate::raw::RawMap::new) only grows the pool.
+    /// enough beside the largest load of other tags' maps.
+    /// A tag whose maps [grow on demand](crate::raw::RawMap::new) only grows the pool.
     #[doc(alias = "BUS_DMA_ALLOCNOW")]
     pub fn allocate_now(mut self) -> Self {
         self.reserve = |tag| tag.rules().reserve();

@@ -129,6 +129,34 @@ fn a_large_waiter_is_served_however_eagerly_those_futures_are_polled() {
 }
 
 #[test]
+fn a_large_waiter_is_served_against_another_tags_queue_that_never_empties() {
+    for polls_before_it_requeues in [false, true] {
+        let rig = Rig::with_pool(POOL);
+        let stream = rig.shaped(PAGE, 1).build().unwrap();
+        let mut queued: VecDeque<_> = (0..POOL + 4).map(|_| rig.wait(&stream, PAGE)).collect();
+        let start = |queued: &mut VecDeque<Request>, running: &mut VecDeque<_>| {
+            while let Some(transfer) = queued.front_mut().and_then(Task::run) {
+                running.push_back(transfer.unwrap());
+                queued.pop_front();
+            }
+        };
+        let mut running = VecDeque::<Transfer<_, _>>::new();
+        start(&mut queued, &mut running);
+        let mut waiter = large_waiter(&rig);
+        let ends = (1..1000).find(|_| {
+            let (map, buffer) = running.pop_front().unwrap().finish();
+            if polls_before_it_requeues {
+                start(&mut queued, &mut running);
+            }
+            queued.push_back(Task::new(map.load_or_wait(buffer, ToDevice)));
+            start(&mut queued, &mut running);
+            is_served(&mut waiter)
+        });
+        assert_eq!(ends, Some(POOL + 4));
+    }
+}
+
+#[test]
 fn a_ring_goes_on_beside_a_waiter_that_it_leaves_no_room_for() {
     let rig = Rig::with_pool(POOL);
     let mut ring = Ring::new(&rig, 4);

@@ -120,19 +120,20 @@ impl<'a> Keeper<'a> {
     #[inline(always)]
     pub(super) fn keep_pages(&mut self, platform: &impl Platform, rest: Piece) -> Piece {
         let (plain, len) = (&self.rules.plain, platform.page_size());
+        if rest.len > plain.longest_in_pages {
+            return rest;
+        }
         let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
         let (mut address, mut end) = (rest.address, self.end);
-        self.segments.extend(
-            rest.len.min(plain.longest_in_pages) >> len.trailing_zeros(),
-            || {
-                let run = Piece::page(address, len).translate(platform);
-                let run = run.filter(|it| it.len.get() == len && it.start.0 & page_bits == 0)?;
-                let addr =
-                    Some(BusAddr(run.start.0.wrapping_add(bus_offset))).filter(|&it| it != end)?;
-                (address, end) = (address.wrapping_add(len), addr.offset(len));
-                Some(Segment { addr, len })
-            },
-        );
+
+        self.segments.extend(rest.len >> len.trailing_zeros(), || {
+            let run = Piece::page(address, len).translate(platform);
+            let run = run.filter(|it| it.len.get() == len && it.start.0 & page_bits == 0)?;
+            let addr =
+                Some(BusAddr(run.start.0.wrapping_add(bus_offset))).filter(|&it| it != end)?;
+            (address, end) = (address.wrapping_add(len), addr.offset(len));
+            Some(Segment { addr, len })
+        });
         self.end = end;
         rest.skip(address.wrapping_sub(rest.address))
     }

@@ -63,10 +63,11 @@ fn keep_pages(
     terms: Terms,
 ) -> Holds {
     let mut keeper = Keeper::new(mapping);
-    if keeper.keep_pages(platform, piece).len != 0 {
+    keeper.keep_pages(platform, piece);
+    let count = keeper.segments.len();
+    if count * platform.page_size() != piece.len {
         return load_as_list(platform, mapping, piece, terms);
     }
-    let count = keeper.segments.len();
     // SAFETY: so many have been written.
     unsafe { keeper::complete(platform, mapping, count, terms) }
 }

@@ -156,7 +156,7 @@ impl Addresses<'_> {
         } else {
             shape.size
         };
-        let exact = shape.size;
+        let (exact, mut has_emptied) = (shape.size, false);
         let mut node = range.node.take().map_or_else(Node::spare, Ok)?;
         loop {
             let shape = Shape { size, ..shape };
@@ -178,7 +178,8 @@ impl Addresses<'_> {
             };
             let break_up = |books: &mut Books| books.break_up_one().map(|it| books.blank.push(it));
             let freed = core::iter::from_fn(|| self.lock(break_up)).count();
-            if core::mem::replace(&mut size, exact) == exact && freed == 0 {
+            size = exact;
+            if core::mem::replace(&mut has_emptied, true) && freed == 0 {
                 range.node = Some(node);
                 self.lock(|books| books.blank.push(range));
                 return Err(Error::Exhausted {

@@ -188,8 +188,8 @@ impl Layout {
         // SAFETY: the promise to `new`. Records past the room take turns in its last place.
         unsafe {
             let place = |index: usize| self.room.cast::<Copy>().add(index.min(highest));
-            if may_extend {
-                let last = place(self.copies.wrapping_sub(1)).as_mut();
+            if may_extend && self.copies != 0 {
+                let last = place(self.copies - 1).as_mut();
                 let adjacent = last.original.wrapping_add(last.len as usize) == original;
                 if adjacent && last.block_offset.wrapping_add(last.len) == block_offset {
                     return last.len = last.len.wrapping_add(len);

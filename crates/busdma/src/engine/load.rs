@@ -175,13 +175,14 @@ pub(super) fn resume(
 }
 
 impl Plan {
-    /// Whether moving in takes no more than adding an address to the segments.
+    /// Whether the mapping has the plan for this space. A source is a safe trait, so the last pass over it
+    /// may have come to more than was asked for.
     #[inline(always)]
-    fn fits_as_it_is(&self, rules: &Rules, space: Space) -> bool {
-        self.is_stored && self.grain == 0 && !space.scattered && !rules.is_translated
+    fn suits(&self, space: Space) -> bool {
+        space.scattered || (self.is_stored && self.grain == 0 && self.size <= space.first.len())
     }
 
-    /// Completes such a load.
+    /// Completes a load that needs only its block's address added to its segments.
     #[inline(always)]
     pub(super) fn settle(
         &self,
@@ -375,7 +376,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         };
         let mut outcome = take();
         let is_unforeseen = account.profile.grows_on_demand || !self.mapping.has_demand;
-        if outcome == Err(Refusal::Hopeless) && is_unforeseen {
+        if outcome.is_err() && is_unforeseen && pool.lacks_room(account, need) {
             pool.grow_for_load(account, rules.memory_reach(), need.whole);
             outcome = take();
         }
@@ -437,7 +438,9 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     fn occupy(&mut self, staging: &Staging) -> Option<Holds> {
         let rules = self.mapping.rules();
         match staging.move_in(rules)? {
-            space if self.plan.fits_as_it_is(rules, space) => Some(self.settle(staging)),
+            space if !space.scattered && !rules.is_translated && self.plan.suits(space) => {
+                Some(self.settle(staging))
+            }
             space => self.occupy_with_care(staging, space),
         }
     }
@@ -451,8 +454,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     fn occupy_with_care(&mut self, staging: &Staging, space: Space) -> Option<Holds> {
         let rules = self.mapping.rules();
         let undo = OnDrop(|| staging.release(rules));
-        let is_planned = space.scattered || (self.plan.is_stored && self.plan.grain == 0);
-        if !is_planned {
+        if !self.plan.suits(space) {
             let notes = space.first.notes();
             let room = match notes.len() > staging.own_copies.len() {
                 true => NonNull::slice_from_raw_parts(notes.cast(), notes.len()),
@@ -461,8 +463,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
             self.plan.grain = 0;
             rules.report(|| Decision::Retry);
             self.plan_into(room)?;
-            // A source is a safe trait, so its second answer is not trusted to match its first.
-            if !self.plan.is_stored || !(1..=space.first.len()).contains(&self.plan.size) {
+            if self.plan.size == 0 || !self.plan.suits(space) {
                 return self.stop(Stop::Inconsistent);
             }
         }

@@ -126,6 +126,9 @@ impl<I: Iommu> Translation<I> {
         let rules = mapping.rules();
         let (mut packer, mut offset) = (Packer::new(rules, &mut mapping.segments), 0);
         for span in spans {
+            if span.shares_a_line(rules.guarded_line(terms)) {
+                return Ok(false);
+            }
             let mut at = 0;
             while at < span.len {
                 let (start, len) = span.run_at(rules.backend().engine(), at)?;
@@ -296,7 +299,7 @@ impl<I: Iommu> Translator for Translation<I> {
             for span in spans {
                 // A source is a safe trait, so its second answer is not trusted to match its first.
                 let (offset, mut at) = (cursor.place(rules, &span)?, 0);
-                (cursor.end <= size)
+                (cursor.end <= size && !span.shares_a_line(line_mask))
                     .then_some(())
                     .ok_or(Stop::Inconsistent)?;
                 while at < span.len {

@@ -368,7 +368,13 @@ impl<'a> Sole<'a> {
     unsafe fn resume_carefully(self, feed: &mut Feed<'_>, sync: Option<Request>) -> Outcome {
         let (state, turn, mut outcome) =
             (&self.inner().state, self.mapping().turn(), Outcome::Failed);
-        let _let_the_next_go = OnDrop(|| turn.into_iter().for_each(|turn| turn.end()));
+        // If the observer panics first, the map is still deferred, and its unload ends the turn.
+        let has_resumed = || state.holds() != Holds::PLAN;
+        let _let_the_next_go = OnDrop(|| {
+            turn.filter(|_| has_resumed())
+                .into_iter()
+                .for_each(|turn| turn.end())
+        });
         let _ = self.observe(Operation::Resume, None, |_| {
             state.replace(Holds::empty());
             // SAFETY: the promise to `resume`.

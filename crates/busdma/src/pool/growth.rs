@@ -53,6 +53,10 @@ impl Pool {
     pub(crate) fn add_demand(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
         let (held, zone) = self.hold_zone(account, reach)?;
         let share = account.profile.appetite.share;
+        // While a tag has no maps, nothing keeps room for it.
+        if account.member.maps.get() == 0 && self.has_resized.get() {
+            account.provided_for.set(false);
+        }
         let satisfied =
             account.provided_for.get() && zone.demand.get() + share <= zone.covered.get();
         zone.demand.update(|bytes| bytes + share);

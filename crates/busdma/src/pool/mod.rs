@@ -185,6 +185,11 @@ impl Pool {
         }
     }
 
+    /// Whether the arenas that there are now could never hold `need`.
+    pub(crate) fn lacks_room(&self, account: &Account, need: Need) -> bool {
+        (self.hold().find(account, Arenas::MAX, need, When::WhenIdle)).is_none()
+    }
+
     /// Takes the claim's space back, if it has any. It must not be waiting.
     #[inline(never)]
     pub(crate) fn give_up(&self, claim: &Claim) {
@@ -406,6 +411,7 @@ impl<'a> Held<'a> {
         space.extents().for_each(|it| it.flip(self, When::Now));
         claim.space.set(Some(space));
         claim.account().holders.update(|count| count + 1);
+        claim.account().update_standing(|it| it.start_load());
     }
 
     /// For a claim that is on no list but that of leases. Returns whether it had space.

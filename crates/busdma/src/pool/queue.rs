@@ -30,7 +30,7 @@ pub(super) struct Spare {
     shape: Shape,
     /// The first ticket that it binds.
     since: u64,
-    /// The waiters that may be served before it lapses.
+    /// How many more times it may come before a waiter, served or not.
     term: u32,
 }
 
@@ -140,11 +140,11 @@ impl<'a> Held<'a> {
         (self.lines.iter()).fold(0, |set, account| set | account.arenas(self))
     }
 
-    /// The first waiter of `account` asks again. Returns whether another tag's is in its way.
+    /// The first waiter of `account` asks again. Returns whether another tag may be in its way.
     pub(super) fn press(&self, account: &Account) -> bool {
         let older = self.lines.iter().take_while(|it| !ptr::eq(*it, account));
         let contested = older.fold(0, |set, it| set | it.arenas(self));
-        self.ask(account, contested, Asking::Poll)
+        self.ask(account, contested, Asking::Poll) || self.spare.get().is_some()
     }
 
     #[inline(never)]
@@ -277,15 +277,21 @@ impl<'a> Held<'a> {
             if self.recall_leases(account) {
                 return Some(Notice::Nothing);
             }
-            let held_back = opposed.then(|| self.find(account, arenas, need, When::Now));
+            let may_be_held_back = opposed || self.spare.get().is_some();
+            let held_back = may_be_held_back.then(|| self.find(account, arenas, need, When::Now));
             let Some(space) = held_back.flatten() else {
                 continue;
             };
-            if account.standing.get().may_pass() {
+            if opposed && account.standing.get().may_pass() {
                 account.update_standing(|standing| standing.pass());
                 return Some(self.grant_after_wait(claim, space));
             }
-            if let Some(notice) = self.invite_to_ask(claim) {
+            // One running load may be there for good, but hardly two that both came out of the queue.
+            let expects_an_end = match opposed {
+                true => account.standing.get().is_draining() && account.holders.get() != 0,
+                false => account.served_holders.get() > 1,
+            };
+            if !expects_an_end && let Some(notice) = self.invite_to_ask(claim) {
                 return Some(notice);
             }
         }
@@ -310,26 +316,26 @@ impl<'a> Held<'a> {
         let Some(spare) = self.spare.get().filter(yields) else {
             return self.find(account, set, need, When::Now);
         };
-        let mut arenas = self.arenas_in(spare.arenas);
-        let Some(room) = arenas.find_map(|it| it.find(self, When::Now, spare.shape)) else {
-            return self.find(account, set & !spare.arenas, need, When::Now);
-        };
-        room.flip(self, When::Now);
-        let space = self.find(account, set, need, When::Now);
-        room.flip(self, When::Now);
-        let term = spare.term - u32::from(space.is_some());
+        let term = spare.term - 1;
         self.spare
             .set((term != 0).then_some(Spare { term, ..spare }));
-        space
+        let mut arenas = self.arenas_in(spare.arenas);
+        match arenas.find_map(|it| it.find(self, When::Now, spare.shape)) {
+            _ if term == 0 => self.find(account, set, need, When::Now),
+            None => self.find(account, set & !spare.arenas, need, When::Now),
+            Some(room) => {
+                room.flip(self, When::Now);
+                let space = self.find(account, set, need, When::Now);
+                room.flip(self, When::Now);
+                space
+            }
+        }
     }
 
-    /// Space is free, and only another tag's waiter keeps `claim` from it. If nothing else happened it
-    /// would never be asked about again, so its owner is roused to do that, unless one of its own loads
-    /// is likely to end first.
+    /// Space is free, and only another tag's waiter or spare keeps `claim` from it. If nothing else happened
+    /// it would never be asked about again, so its owner is roused to do that.
     fn invite_to_ask(&self, claim: &Claim) -> Option<Notice> {
-        let account = claim.account();
         match claim.has_job.get() {
-            _ if account.standing.get().is_draining() && account.holders.get() != 0 => None,
             true => self.callbacks.invite().then_some(Notice::RunCallbacks),
             false => claim.waker.take().map(Notice::Wake),
         }

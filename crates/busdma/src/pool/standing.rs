@@ -44,6 +44,8 @@ pub(super) struct Standing {
     exchanging: bool,
     /// Since its last turn the tag has shown that its loads end by themselves.
     draining: bool,
+    /// A load has started since the last one ended.
+    has_started: bool,
 }
 
 impl Standing {
@@ -58,6 +60,7 @@ impl Standing {
         passes: 0,
         exchanging: true,
         draining: false,
+        has_started: true,
     };
 
     pub(super) fn is_draining(self) -> bool {
@@ -65,6 +68,10 @@ impl Standing {
     }
     pub(super) fn may_pass(self) -> bool {
         self.passes != 0 && !self.exchanging
+    }
+
+    pub(super) fn start_load(&mut self) {
+        self.has_started = true;
     }
 
     pub(super) fn pass(&mut self) {
@@ -78,7 +85,8 @@ impl Standing {
 
     /// One of the tag's loads has ended. Returns whether that completes an exchange.
     pub(super) fn end_load(&mut self, somebody_waits: bool) -> bool {
-        self.draining |= somebody_waits && !self.exchanging;
+        let is_replaced = core::mem::take(&mut self.has_started);
+        self.draining |= somebody_waits && !self.exchanging && !is_replaced;
         core::mem::take(&mut self.exchanging)
     }
 

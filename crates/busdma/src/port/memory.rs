@@ -143,7 +143,8 @@ impl Region {
         self
     }
 
-    /// Marks the memory as all zeros, so that the bounce pool need not clear it before its first use.
+    /// Marks the memory as all zeros, to devices as well as to the CPU, so that the bounce pool need not
+    /// clear it before its first use.
     #[must_use]
     pub fn zeroed(mut self) -> Self {
         self.zeroed = true;

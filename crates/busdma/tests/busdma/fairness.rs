@@ -245,3 +245,74 @@ fn cancelling_a_waiter_lets_in_those_that_it_held_back() {
     drop(large);
     small.step().unwrap().unwrap().finish();
 }
+
+#[test]
+fn a_ring_of_futures_with_a_reservation_goes_on_beside_a_waiter() {
+    for slots in [2, 3, 4, 5, 8] {
+        let rig = Rig::with_pool(POOL);
+        let tag = rig.shaped(PAGE, 1).allocate_now().build().unwrap();
+        let large = rig.shaped(15 * PAGE, 1).build().unwrap();
+        let fresh = || {
+            rig.wait(&tag, PAGE)
+                .run()
+                .expect("nothing wakes it")
+                .unwrap()
+        };
+        let mut ring: VecDeque<_> = (0..slots).map(|_| fresh()).collect();
+        let mut waiter = rig.wait(&large, 15 * PAGE);
+        assert!(waiter.run().is_none());
+        for _ in 0..1000 {
+            ring.push_back(fresh());
+            ring.pop_front().unwrap().finish();
+        }
+        ring.into_iter().for_each(|it| drop(it.finish()));
+        assert!(is_served(&mut waiter));
+    }
+}
+
+/// How many loads a queue comes to have running, after a load that can never fit has been refused.
+fn depth_after(refusals: usize) -> usize {
+    let rig = Rig::with_pool(16);
+    let pins = rig.shaped(PAGE, 1).build().unwrap();
+    let _pinned = [(); 4].map(|()| rig.hold(&pins, PAGE));
+    let stream = rig.shaped(PAGE, 1).build().unwrap();
+    let mut queued: VecDeque<_> = (0..16).map(|_| rig.wait(&stream, PAGE)).collect();
+    let large = rig.shaped(13 * PAGE, 1).build().unwrap();
+    (0..refusals).for_each(|_| assert!(rig.try_hold(&large, 13 * PAGE).is_err()));
+    drop(large);
+    let (mut running, mut depth) = (VecDeque::new(), 0);
+    for _ in 0..2000 {
+        while let Some(transfer) = queued.front_mut().and_then(Task::run) {
+            running.push_back(transfer.unwrap());
+            queued.pop_front();
+        }
+        depth = running.len();
+        let (map, buffer) = running.pop_front().unwrap().finish();
+        queued.push_back(Task::new(map.load_or_wait(buffer, ToDevice)));
+    }
+    depth
+}
+
+#[test]
+fn room_that_is_kept_for_a_load_which_never_fits_lapses() {
+    assert_eq!((depth_after(0), depth_after(5)), (12, 12));
+}
+
+#[test]
+fn room_that_is_kept_for_another_tag_strands_no_waiter_beside_a_load_that_never_ends() {
+    let served = [0, 5].map(|refusals| {
+        let rig = Rig::with_pool(16);
+        let tag = rig.shaped(15 * PAGE, 1).build().unwrap();
+        let (most, one) = (rig.hold(&tag, 15 * PAGE), rig.hold(&tag, PAGE));
+        let mut long_lived = rig.wait(&tag, PAGE);
+        let ring = rig.shaped(PAGE, 1).build().unwrap();
+        (0..refusals).for_each(|_| assert!(rig.try_hold(&ring, PAGE).is_err()));
+        drop((ring, one));
+        let _long_lived = long_lived.run().unwrap().unwrap();
+        let mut waiter = rig.wait(&tag, 15 * PAGE);
+        assert!(waiter.run().is_none());
+        drop(most);
+        waiter.run().is_some()
+    });
+    assert_eq!(served, [true, true]);
+}

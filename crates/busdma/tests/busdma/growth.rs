@@ -276,3 +276,40 @@ fn a_hopeless_load_fails_even_if_it_comes_while_the_pool_tries_to_make_way() {
         was_interrupted
     });
 }
+
+#[test]
+fn a_new_map_can_bounce_after_its_tags_arena_was_evicted() {
+    let rig = Rig::new();
+    let large = rig.shaped(300 * PAGE, 1).build().unwrap();
+    let small = rig.shaped(16 * PAGE, 1).build().unwrap();
+    drop(rig.hold(&large, 300 * PAGE));
+    rig.platform.allocations_left.store(0, Relaxed);
+    assert!(DmaBuffer::new(&small, 64).is_err());
+    rig.platform.allocations_left.store(usize::MAX, Relaxed);
+    drop([(); 20].map(|()| Map::new(&small).unwrap()));
+    assert_eq!(rig.try_hold(&large, 300 * PAGE).err(), None);
+}
+
+#[test]
+fn a_load_on_demand_grows_the_pool_while_another_tag_reserves() {
+    let mut refused = Vec::new();
+    for after in (0..24).step_by(3) {
+        let rig = Rig::new();
+        let tag = rig.shaped(32 << 20, 1).build().unwrap();
+        let (map, buffer) = (Map::new(&tag).unwrap(), rig.buffer_at(HIGH, 9 << 20));
+        let slot = Arc::new(Mutex::new(None));
+        let other = slot.clone();
+        rig.platform.interrupt(after, move || {
+            *other.lock().unwrap() = Some(Task::new(map.load_or_wait(buffer, ToDevice)));
+        });
+        let _reserved = rig.shaped(PAGE, 1).allocate_now().build().unwrap();
+        rig.platform.call_off_interruption();
+        if let Some(mut task) = slot.lock().unwrap().take() {
+            match task.run().unwrap() {
+                Ok(transfer) => drop(transfer.finish()),
+                Err(rejected) => refused.push((after, rejected.error)),
+            }
+        }
+    }
+    assert_eq!(refused, []);
+}

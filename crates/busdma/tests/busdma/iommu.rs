@@ -208,3 +208,24 @@ fn the_rest_of_a_mapped_bounce_page_holds_no_other_loads_bytes() {
     assert_eq!(rig.device_read(&[page])[10..], [0; PAGE - 10]);
     transfer.finish();
 }
+
+#[test]
+fn two_loads_that_both_empty_the_stacks_find_addresses() {
+    let mut refused = Vec::new();
+    for after in 0..12 {
+        let rig = Rig::with_iommu();
+        let tag = rig.tag().address_bits(16).build().unwrap();
+        let held = [(); 15].map(|()| rig.hold(&tag, PAGE));
+        held.iter().for_each(|it| it.do_unload());
+        let (map, buffer) = (RawMap::new(&tag).unwrap(), rig.buffer_at(HIGH, 2 * PAGE));
+        let rival = (Map::new(&tag).unwrap(), rig.buffer_at(HIGH, 2 * PAGE));
+        rig.platform.interrupt(after, move || {
+            std::mem::forget(rival.0.load(rival.1, ToDevice))
+        });
+        if let Err(error) = Held::load(map, buffer) {
+            refused.push((after, error));
+        }
+        rig.platform.call_off_interruption();
+    }
+    assert_eq!(refused, []);
+}

@@ -9,8 +9,9 @@ use std::{
 };
 
 use busdma::{
-    Direction, Error, Map, Memory, Tag, ToDevice,
-    raw::{LoadStatus, RawMap},
+    Direction, Error, Map, Memory, PhysAddr, Tag, ToDevice,
+    raw::{LoadStatus, RawMap, SyncOps},
+    source::{Fragment, Source},
 };
 
 use crate::rig::*;
@@ -85,4 +86,72 @@ fn a_lock_function_that_runs_its_argument_again_runs_each_callback_once() {
     }
     held.do_unload();
     assert_eq!((rig.run_deferred(), calls.load(Relaxed)), (2, 2));
+}
+
+/// Its last fragment changes after so many walks.
+struct Changing(usize, Fragment, Fragment);
+
+impl Source for Changing {
+    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
+        let last = if self.0 == 0 { self.2 } else { self.1 };
+        self.0 = self.0.saturating_sub(1);
+        let low = |at| Fragment::physical(PhysAddr(LOW + at), 512);
+        [low(0), low(1 << 20), last].into_iter()
+    }
+}
+
+#[test]
+fn a_source_that_grows_stays_in_its_block() {
+    for walks in 0..12 {
+        let rig = Rig::with_pool(16);
+        let other = rig.shaped(8 * PAGE, 1).build().unwrap();
+        let tag = rig
+            .shaped(16 * PAGE, 4)
+            .boundary(4 * PAGE as u64)
+            .build()
+            .unwrap();
+        let leased = rig.hold(&other, 6 * PAGE);
+        let (victim, _rest) = (rig.hold(&other, 2 * PAGE), rig.hold(&other, 8 * PAGE));
+        victim.do_sync(SyncOps::PREWRITE).unwrap();
+        let before = rig.device_read(victim.segments());
+        let map = RawMap::new(&tag).unwrap();
+        leased.do_unload();
+        let short = rig.buffer_at(2 * HIGH, 6 * PAGE);
+        let long = rig.buffer_at(3 * HIGH, 8 * PAGE);
+        if let Ok(segments) = map.try_load(Changing(walks, short.fragment(), long.fragment())) {
+            map.do_sync(SyncOps::PREWRITE).unwrap();
+            map.do_unload();
+            let is_intact = before == rig.device_read(victim.segments());
+            assert!(
+                is_intact,
+                "{walks} walks: {:x?} over {:x?}",
+                spans(&segments),
+                spans(victim.segments())
+            );
+        }
+    }
+}
+
+#[test]
+fn a_source_that_changes_behind_an_iommu_shares_no_line() {
+    let mut in_place = Vec::new();
+    for walks in 0..8 {
+        let (noncoherent, iommu) = (true, true);
+        let rig = Rig::with(Setup {
+            noncoherent,
+            iommu,
+            ..Setup::default()
+        });
+        let _pages = [0, 1 << 20].map(|at| rig.buffer_at(LOW + at, PAGE));
+        let (whole, ragged) = (rig.buffer_at(HIGH, 128), rig.buffer_at(2 * HIGH + 8, 120));
+        let map = RawMap::new(&rig.tag32()).unwrap();
+        if let Ok(segments) = map.try_load(Changing(walks, whole.fragment(), ragged.fragment())) {
+            let lands = rig.physical(segments[2].addr.0, busdma::Direction::FromDevice);
+            if lands >> 12 == 2 * HIGH >> 12 {
+                in_place.push(walks);
+            }
+        }
+        map.do_unload();
+    }
+    assert_eq!(in_place, [0; 0]);
 }

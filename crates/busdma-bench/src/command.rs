@@ -14,6 +14,9 @@ pub fn run(usage: &str, measure: impl FnOnce(&[&str]) -> Option<Vec<f64>>) -> Ex
         eprintln!("{usage}");
         return ExitCode::from(2);
     };
-    figures.iter().for_each(|figure| println!("{figure:.3}"));
+    // Printing a float takes thousands of instructions more for some values, which would show in the counts.
+    for thousandths in figures.iter().map(|figure| (figure * 1e3).round() as u64) {
+        println!("{}.{:03}", thousandths / 1000, thousandths % 1000);
+    }
     ExitCode::SUCCESS
 }

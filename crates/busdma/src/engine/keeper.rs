@@ -71,6 +71,21 @@ impl<'a> Keeper<'a> {
         }
     }
 
+    /// # Safety
+    ///
+    /// The mapping's first `count` segments have been written, and are in place.
+    #[inline(always)]
+    pub(super) unsafe fn after(mapping: &'a mut Mapping, count: usize) -> Self {
+        let mut keeper = Self::new(mapping);
+        // SAFETY: the caller's promise.
+        unsafe { keeper.segments.skip(count) };
+        keeper.end = keeper
+            .segments
+            .last()
+            .map_or(NOWHERE, |it| it.addr.offset(it.len));
+        keeper
+    }
+
     /// Adds a plain segment, or joins it to the last.
     #[inline(always)]
     pub(super) fn keep(&mut self, next: Segment) -> Option<()> {

@@ -9,7 +9,7 @@ use super::{
     Holds, Mapping, Terms,
     feed::Piece,
     keeper::{self, Keeper, NOWHERE},
-    mapping::{Copy, Staging},
+    mapping::Copy,
     scan::{self, Joins},
     sync,
 };
@@ -22,9 +22,9 @@ pub(super) fn load(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    match mapping.staging().filter(|_| mapping.habit.bounces()) {
-        Some(staging) => bounce_packet(platform, mapping, pieces, terms, staging),
-        None => keep_packet(platform, mapping, pieces, terms),
+    match mapping.habit.bounces() {
+        true => bounce_packet(platform, mapping, pieces, terms),
+        false => keep_packet(platform, mapping, pieces, terms),
     }
 }
 
@@ -72,7 +72,8 @@ fn keep_pages(
     unsafe { keeper::complete(platform, mapping, count, terms) }
 }
 
-/// For short pieces that all stay where they are.
+/// For short pieces that all stay where they are. Up to the first that spans two pages, each has the
+/// segment of its own index.
 #[inline(never)]
 fn keep_packet(
     platform: &impl Platform,
@@ -80,16 +81,58 @@ fn keep_packet(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0);
-    let keep = |&piece: &Piece| {
+    let (rules, mut end, mut total) = (mapping.rules(), NOWHERE, 0_usize);
+    let slots = mapping.segments.slots().get_mut(..pieces.len());
+    let Some(slots) = slots.filter(|_| rules.guarded_line(terms) == 0) else {
+        return scan::load(platform, mapping, pieces, terms);
+    };
+    for (done, (&piece, slot)) in pieces.iter().zip(slots).enumerate() {
+        let len = piece.len;
+        if len.wrapping_sub(1) < piece.rest_of_page(platform)
+            && let Some(run) = piece.translate(platform)
+            && len - 1 < run.len.get()
+            && run.start.0 & rules.plain.page_bits == 0
+            && let addr = rules.plain.address(run.start)
+            && addr != end
+        {
+            slot.write(Segment { addr, len });
+            (end, total) = (addr.offset(len), total + len);
+        } else {
+            // SAFETY: so many have been written.
+            return unsafe { keep_rest(platform, mapping, pieces, terms, done) };
+        }
+    }
+    match total <= rules.plain.longest_in_parts {
+        // SAFETY: so many have been written.
+        true => unsafe { keeper::complete(platform, mapping, pieces.len(), terms) },
+        false => scan::load(platform, mapping, pieces, terms),
+    }
+}
+
+/// # Safety
+///
+/// So many pieces are `done`: each has its segment.
+#[inline(never)]
+unsafe fn keep_rest(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+    done: usize,
+) -> Holds {
+    // SAFETY: the caller's promise.
+    let (rules, mut keeper, mut total) =
+        (mapping.rules(), unsafe { Keeper::after(mapping, done) }, 0);
+    let keep = |(index, &piece): (usize, &Piece)| {
         (piece.len.wrapping_sub(1) < rules.plain.longest_short).then_some(())?;
         total += piece.len;
-        keeper.keep_short(platform, piece)
+        if index < done {
+            Some(())
+        } else {
+            keeper.keep_short(platform, piece)
+        }
     };
-    if rules.guarded_line(terms) != 0
-        || pieces.iter().try_for_each(keep).is_none()
-        || total > rules.longest_load
-    {
+    if pieces.iter().enumerate().try_for_each(keep).is_none() || total > rules.longest_load {
         return scan::load(platform, mapping, pieces, terms);
     }
     let count = keeper.segments.len();
@@ -104,8 +147,10 @@ fn bounce_packet(
     mapping: &mut Mapping,
     pieces: &[Piece],
     terms: Terms,
-    staging: &Staging,
 ) -> Holds {
+    let Some(staging) = mapping.staging() else {
+        return Holds::empty();
+    };
     let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
     // SAFETY: no load uses the room.
     let mut copies = Filler::new(unsafe { &mut *staging.own_copies.as_ptr() });

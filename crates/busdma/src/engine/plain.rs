@@ -22,6 +22,8 @@ pub(super) struct Plain {
     pub(super) longest_coherent: usize,
     /// The longest piece, of a few pages at most, whose every part of a page is such a segment; or 0.
     pub(super) longest_short: usize,
+    /// The longest load whose every part of a page is sure to be such a segment.
+    pub(super) longest_in_parts: usize,
     /// The longest load, if a whole page is such a segment; or 0.
     pub(super) longest_in_pages: usize,
     /// The longest piece that is bounced into a segment of its own, wherever the last ended; or 0.
@@ -83,6 +85,11 @@ impl Plain {
             longest_short: match longest_in_a_page < limits.page_size {
                 true => longest_in_a_page,
                 false => SHORT_PAGES * limits.page_size,
+            },
+            longest_in_parts: if longest_in_a_page < limits.page_size {
+                longest_in_a_page
+            } else {
+                limits.max_size
             },
             longest_in_pages: if longest_in_a_page < limits.page_size {
                 0

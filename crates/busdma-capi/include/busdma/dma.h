@@ -174,7 +174,10 @@ bus_dmamap_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op)
 }
 #define bus_dmamap_sync(...) busdma_sync_at(__VA_ARGS__, BUSDMA_SITE)
 
-/* Syncs only these bytes of the load. Any that lie past its end are left out. */
+/*
+ * Syncs only these bytes of the load. Any that lie past its end are left out. The load's callback must
+ * not have changed the segments' lengths.
+ */
 BUSDMA_INLINE void
 bus_dmamap_sync_range(bus_dma_tag_t dmat, bus_dmamap_t map, bus_size_t offset, bus_size_t len,
     bus_dmasync_op_t op)

@@ -251,6 +251,7 @@ impl Machine {
     /// Notes that a destroy of `map` was refused, so that a leak can name it.
     ///
     /// The checker sees that of [`RawMap::destroy`] by itself. This is for a layer that refuses first.
+    #[doc(hidden)]
     #[track_caller]
     pub fn note_refused_destroy(&self, map: &RawMap) {
         self.checker
@@ -296,6 +297,7 @@ impl Machine {
     }
 
     /// Ends the machine as the program exits, and prints its findings. They still fail `busdma check`.
+    #[doc(hidden)]
     pub fn finish_and_print(self) {
         for finding in self.conclude() {
             let _ = writeln!(io::stderr(), "{finding}\n");

@@ -10,7 +10,11 @@ use core::{
 use busdma::raw::{RawMap, RawMemory, SyncOps};
 use triomphe::Arc;
 
-use super::{showing::SegmentCopy, tag::TagHandle};
+use super::{
+    platform::TablePlatform,
+    showing::SegmentCopy,
+    tag::{Port, TagHandle},
+};
 use crate::{
     abi::{Errno, Text, allocate},
     system::{Checker, Grave},
@@ -25,8 +29,13 @@ pub(super) struct MapHandle {
     syncs: [u8; 2],
     /// Whether the map is alive, and has no checker.
     is_quick: Cell<bool>,
-    /// `tag`, if the map is quick and has no memory of its own, and otherwise no tag's address.
+    /// Whether it is also on a bus that was made from a C table.
+    is_on_table: Cell<bool>,
+    /// `tag`, if the map is both and has no memory of its own, and otherwise no tag's address.
     plain_tag: Cell<*const TagHandle>,
+    /// `plain_tag`, if the last load was one segment in place on a coherent bus, and otherwise no tag's
+    /// address. The next is likely to be the same, and then needs no other syncs.
+    habitual_tag: Cell<*const TagHandle>,
     /// The map in `owner`, while that has one, found without a branch.
     raw: ManuallyDrop<RawMap>,
     owner: UnsafeCell<Owner>,
@@ -64,15 +73,18 @@ impl MapHandle {
             .reads_segments_again(raw.tag())
             .then(|| SegmentCopy::new(raw.tag()));
         let (syncs, is_quick) = (tag.effective_syncs(raw.tag()), tag.checker.is_none());
+        let is_on_table = is_quick && matches!(tag.port, Port::Table { .. });
         allocate(Self {
             effective_syncs: Cell::new(syncs[0].bits()),
             syncs: syncs.map(|it| it.bits() as u8),
             is_quick: Cell::new(is_quick),
-            plain_tag: Cell::new(if is_quick && is_map {
+            is_on_table: Cell::new(is_on_table),
+            plain_tag: Cell::new(if is_on_table && is_map {
                 tag
             } else {
                 ptr::dangling()
             }),
+            habitual_tag: Cell::new(ptr::dangling()),
             // SAFETY: a `RawMap` is a counted pointer. This copy is never dropped, and is only used
             // while `owner` has the original.
             raw: ManuallyDrop::new(unsafe { ptr::read(raw) }),
@@ -111,7 +123,9 @@ impl MapHandle {
     pub(super) unsafe fn end(&self, remains: Owner) {
         self.effective_syncs.set(SyncOps::all().bits());
         self.is_quick.set(false);
+        self.is_on_table.set(false);
         self.plain_tag.set(ptr::dangling());
+        self.habitual_tag.set(ptr::dangling());
         // SAFETY: the caller's promise.
         drop(mem::replace(unsafe { &mut *self.owner.get() }, remains));
     }
@@ -121,17 +135,35 @@ impl MapHandle {
         self.is_quick.get()
     }
 
+    /// The bus's platform, if the map is quick and that was made from a C table.
+    #[inline(always)]
+    pub(super) fn table(&self) -> Option<&TablePlatform> {
+        // SAFETY: see the field.
+        (self.is_on_table.get()).then(|| unsafe { self.raw.platform() })
+    }
+
     #[inline(always)]
     pub(super) fn is_plain(&self, tag: *const TagHandle) -> bool {
         self.plain_tag.get() == tag
     }
 
+    #[inline(always)]
+    pub(super) fn is_habitual(&self, tag: *const TagHandle) -> bool {
+        self.habitual_tag.get() == tag
+    }
+
     /// Lets the header skip the syncs that the load just made does not need.
     #[inline(always)]
-    pub(super) fn note_load(&self) {
+    pub(super) fn note_load(&self, segments: usize) {
         let is_bounced = self.raw().bounces().next().is_some();
         self.effective_syncs
             .set(self.syncs[usize::from(is_bounced)].into());
+        let is_simple = !is_bounced && self.copy.is_none() && segments == 1;
+        (self.habitual_tag).set(if is_simple {
+            self.plain_tag.get()
+        } else {
+            ptr::dangling()
+        });
     }
 
     #[inline]

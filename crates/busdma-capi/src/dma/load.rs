@@ -2,11 +2,12 @@
 
 use core::{ffi::c_int, ptr, slice, sync::atomic::Ordering::SeqCst};
 
-use busdma::{Direction, Error, Segment, raw::RawMap, source::Source};
+use busdma::{Direction, Error, Segment, port::Platform, raw::RawMap, source::Source};
 
 use super::{
     BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED,
     handle::{MapHandle, Owner},
+    platform::TablePlatform,
     source::{Buffer, Buffers, Pieces, fragment},
     tag::TagHandle,
 };
@@ -63,7 +64,7 @@ impl Loaded {
             Ok(segments) => segments,
             Err(error) => return Self::refused(error),
         };
-        map.note_load();
+        map.note_load(segments.len());
         match map.copy.is_none() || flags & BUSDMA_SEGMENTS_UNCHANGED != 0 {
             true => Self::done(segments),
             // SAFETY: the caller's promise.
@@ -96,7 +97,7 @@ impl Loaded {
 ///
 /// As the manual page asks, the caller has the map to itself, and the source stays in place until the
 /// unload. The map is alive.
-#[inline(always)]
+#[inline(never)]
 unsafe fn load(map: &MapHandle, source: impl Source, flags: c_int) -> Loaded {
     // SAFETY: the caller's promise.
     unsafe { Loaded::of(map, map.raw().load(source, direction(flags)), flags) }
@@ -119,16 +120,58 @@ unsafe extern "C" fn busdma_load(
     flags: c_int,
     site: Text,
 ) -> Loaded {
-    // SAFETY: the manual page's terms, and the header's for an mbuf.
+    // SAFETY: the manual page's terms.
     unsafe {
         match map {
-            Some(map) if map.is_plain(tag) && !start.is_null() => load(
-                map,
-                fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
-                flags,
-            ),
-            _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
+            Some(map) if !start.is_null() && map.is_habitual(tag) => {
+                load_as_before(map, start, len, flags)
+            }
+            _ => load_plainly(tag, map, start, len, flags, site),
         }
+    }
+}
+
+/// [`busdma_load`] for a ring's slot. It keeps little across the platform's call, and calls nothing else.
+#[inline(never)]
+unsafe extern "C" fn load_as_before(
+    map: &MapHandle,
+    start: *const u8,
+    len: usize,
+    flags: c_int,
+) -> Loaded {
+    // SAFETY: as in `busdma_load`, which has seen that the map is on a table.
+    unsafe {
+        let run = map.raw().platform::<TablePlatform>().translate(start, len);
+        match run.and_then(|run| map.raw().load_in_place(run, len, direction(flags))) {
+            Some(segments) => Loaded::done(segments),
+            None => load_plainly(map.tag(), Some(map), start, len, flags, Text::NULL),
+        }
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn load_plainly(
+    tag: *const TagHandle,
+    map: Option<&MapHandle>,
+    start: *const u8,
+    len: usize,
+    flags: c_int,
+    site: Text,
+) -> Loaded {
+    // SAFETY: as in `busdma_load`, and the header's terms for an mbuf. A plain map is on a table.
+    unsafe {
+        let Some(map) = map.filter(|map| map.is_plain(tag) && !start.is_null()) else {
+            return load_carefully(tag.as_ref(), map, start, len, flags, site);
+        };
+        let (raw, source) = (
+            map.raw(),
+            fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
+        );
+        Loaded::of(
+            map,
+            raw.load_inline(raw.platform::<TablePlatform>(), source, direction(flags)),
+            flags,
+        )
     }
 }
 
@@ -210,7 +253,15 @@ unsafe extern "C" fn busdma_load_buffers(
         let buffers = slice::from_raw_parts(first, count);
         match map {
             Some(map) if map.is_plain(tag) && flags & BUS_DMA_LOAD_MBUF != 0 => {
-                load(map, Buffers::<true>(buffers), flags)
+                let (table, source) = (
+                    map.raw().platform::<TablePlatform>(),
+                    Buffers::<true>(buffers),
+                );
+                Loaded::of(
+                    map,
+                    map.raw().load_inline(table, source, direction(flags)),
+                    flags,
+                )
             }
             _ => checked(tag.as_ref(), map, site, move |map| {
                 match flags & BUS_DMA_LOAD_MBUF {

@@ -171,11 +171,11 @@ unsafe extern "C" fn busdma_sync(
     const PREWRITE: c_int = SyncOps::PREWRITE.bits() as c_int;
     // SAFETY: the manual page asks for the tag's lock. A sync that does not apply does nothing.
     unsafe {
-        // With its operation known, a sync compiles to little more than a jump into the engine.
-        match (map.filter(|map| map.is_quick()), ops) {
-            (Some(map), POSTREAD) => _ = map.raw().sync(SyncOps::POSTREAD),
-            (Some(map), PREREAD) => _ = map.raw().sync(SyncOps::PREREAD),
-            (Some(map), PREWRITE) => _ = map.raw().sync(SyncOps::PREWRITE),
+        // With its operation known, a sync compiles to little more than its copy or its cache call.
+        match (map.and_then(|map| Some((map.raw(), map.table()?))), ops) {
+            (Some((map, table)), POSTREAD) => _ = map.sync_inline(table, SyncOps::POSTREAD),
+            (Some((map, table)), PREREAD) => _ = map.sync_inline(table, SyncOps::PREREAD),
+            (Some((map, table)), PREWRITE) => _ = map.sync_inline(table, SyncOps::PREWRITE),
             _ => sync_any(tag, map, ops, site),
         }
     }

@@ -13,7 +13,7 @@ use busdma::{
 
 use super::{
     BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT,
-    tag::{Barrier, Root, TagHandle},
+    tag::{Port, Root, TagHandle},
 };
 use crate::{
     abi::{EINVAL, EIO, Errno, Opaque, Out, Text, read_table, status},
@@ -72,7 +72,7 @@ struct Table {
 /// A table that has the functions that it must.
 ///
 /// Invariant: they do what the header says.
-struct TablePlatform {
+pub(super) struct TablePlatform {
     table: Table,
     translate: Translate,
     allocate: Allocate,
@@ -232,11 +232,10 @@ unsafe extern "C" fn busdma_bus_create(
         } else if system::has_threads() {
             bus = bus.callback_thread(threads::kernel());
         }
-        let barrier = match table.barrier {
-            None if cfg!(any(target_arch = "x86", target_arch = "x86_64")) => Barrier::CompilerOnly,
-            _ => Barrier::Real,
-        };
-        out.write(ManuallyDrop::new(Root::new(bus.build()?, None, barrier)?).as_ptr());
+        let has_real_barrier =
+            table.barrier.is_some() || !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
+        let port = Port::Table { has_real_barrier };
+        out.write(ManuallyDrop::new(Root::new(bus.build()?, None, port)?).as_ptr());
         Ok(())
     })
 }

@@ -68,19 +68,23 @@ pub(crate) struct TagHandle {
     /// Only a checker keeps the handle of a tag that has been destroyed. That is when this changes.
     tag: UnsafeCell<Result<Tag, Grave>>,
     pub(super) checker: Option<Checker>,
-    barrier: Barrier,
+    pub(super) port: Port,
     pub(super) freed_memory: Graveyard<MapHandle>,
     /// `None` for a bus's own tag.
     child: Option<Child>,
 }
 
-/// What a bus's barrier does.
+/// What a bus is built on.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Barrier {
-    /// No more than the header's, which holds back the compiler.
-    CompilerOnly,
-    /// More, or it is not known.
-    Real,
+pub(crate) enum Port {
+    /// A [`TablePlatform`](super::platform::TablePlatform), whose barrier may do no more than the
+    /// header's, which holds back the compiler.
+    Table { has_real_barrier: bool },
+    #[cfg_attr(
+        not(feature = "std"),
+        expect(dead_code, reason = "a kernel has only tables")
+    )]
+    Other,
 }
 
 struct Child {
@@ -104,8 +108,8 @@ const UNCLEAR: *mut TagHandle = ptr::dangling_mut();
 pub(crate) struct Root(Arc<TagHandle>);
 
 impl Root {
-    pub(crate) fn new(tag: Tag, checker: Option<Checker>, barrier: Barrier) -> Result<Self, Errno> {
-        let root = Self(TagHandle::create(tag, checker, barrier, None)?);
+    pub(crate) fn new(tag: Tag, checker: Option<Checker>, port: Port) -> Result<Self, Errno> {
+        let root = Self(TagHandle::create(tag, checker, port, None)?);
         let first =
             ONLY_BUS.compare_exchange(ptr::null_mut(), root.as_ptr().cast_mut(), SeqCst, SeqCst);
         if first.is_err() {
@@ -138,13 +142,13 @@ impl TagHandle {
     fn create(
         tag: Tag,
         checker: Option<Checker>,
-        barrier: Barrier,
+        port: Port,
         child: Option<Child>,
     ) -> Result<Arc<Self>, Errno> {
         allocate(Self {
             tag: Ok(tag).into(),
             checker,
-            barrier,
+            port,
             freed_memory: Graveyard::new(),
             child,
         })
@@ -185,7 +189,12 @@ impl TagHandle {
         let some = SyncOps::all() - SyncOps::POSTWRITE;
         match self.checker {
             Some(_) => [SyncOps::all(); 2],
-            None if tag.is_coherent() && self.barrier == Barrier::CompilerOnly => {
+            None if tag.is_coherent()
+                && self.port
+                    == (Port::Table {
+                        has_real_barrier: false,
+                    }) =>
+            {
                 [SyncOps::empty(), some]
             }
             None => [some; 2],
@@ -263,13 +272,13 @@ unsafe extern "C" fn busdma_tag_create(
         let tag = parent.at(site, || unsafe {
             build(inherited, &template, filter, lock.clone())
         })?;
-        let (checker, barrier) = (parent.checker, parent.barrier);
+        let (checker, port) = (parent.checker, parent.port);
         let child = Child {
             template,
             lock,
             parent,
         };
-        *out = Arc::into_raw(TagHandle::create(tag, checker, barrier, Some(child))?);
+        *out = Arc::into_raw(TagHandle::create(tag, checker, port, Some(child))?);
         Ok(())
     })
 }

@@ -13,7 +13,7 @@ use busdma_device::{Device, Width};
 use super::{Checker, lock, log};
 use crate::{
     abi::{EINVAL, EIO, Errno, status},
-    dma::tag::{Barrier, Root, TagHandle},
+    dma::tag::{Port, Root, TagHandle},
 };
 
 /// What a `device_t` points to.
@@ -33,7 +33,7 @@ pub(super) struct DeviceHandle {
 
 impl DeviceHandle {
     pub(super) fn new(tag: &Tag, checker: Option<Checker>) -> Result<Self, Errno> {
-        let root = Arc::new(Root::new(tag.clone(), checker, Barrier::Real)?);
+        let root = Arc::new(Root::new(tag.clone(), checker, Port::Other)?);
         Ok(Self::on_bus(root, checker))
     }
 

@@ -95,7 +95,7 @@ macro_rules! files {
 
 files! {
     SUITE from "tests/suite":
-    values tags loads memory sources packets layouts unmapped deferral findings devices
+    values tags loads memory sources packets layouts unmapped deferral findings devices tables
     threads suspend sleep stalls daemons edition8 edition7 edition4
     #[ignore = "needs QEMU"] qemu
 }

@@ -2,7 +2,7 @@
 
 use core::{mem::MaybeUninit, ptr, slice};
 
-use super::{Engine, Holds, Mapping, Terms, packer::Stop};
+use super::{Terms, packer::Stop};
 use crate::{
     PhysAddr,
     port::{AddressSpace, Platform, Run},
@@ -81,31 +81,6 @@ impl ListRoom {
                 pieces => (Feed::List(pieces), terms),
             },
         )
-    }
-}
-
-impl Feed<'_> {
-    /// # Safety
-    ///
-    /// As for [`Engine`]. The terms are not [`BEHIND`](Terms::BEHIND).
-    #[inline(always)]
-    pub(crate) unsafe fn load(
-        self,
-        engine: &dyn Engine,
-        mapping: &mut Mapping,
-        terms: Terms,
-    ) -> Holds {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self {
-                Self::One(piece) if terms.contains(Terms::SYNC) => {
-                    engine.load_and_sync_one(mapping, piece, terms)
-                }
-                Self::One(piece) => engine.load_one(mapping, piece, terms),
-                Self::List(pieces) => engine.load_list(mapping, pieces, terms),
-                Self::Any(source) => engine.load_any(mapping, &mut Self::Any(source), terms),
-            }
-        }
     }
 }
 

@@ -16,7 +16,11 @@ use super::{
     plain::UNPLACED,
     sync,
 };
-use crate::{BusAddr, Error, PhysAddr, Segment, pool::Need, port::Platform};
+use crate::{
+    BusAddr, Error, PhysAddr, Segment,
+    pool::Need,
+    port::{Platform, Run},
+};
 
 #[inline(always)]
 pub(super) fn load<const SYNC: bool>(
@@ -44,6 +48,35 @@ pub(super) fn load<const SYNC: bool>(
     Holds::SEGMENTS
 }
 
+/// The same with no sync, for a caller that has a stack frame anyway.
+#[inline(always)]
+pub(super) fn load_unsynced(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    match one_run(platform, piece, mapping.rules().plain.longest) {
+        Some(start) => place(platform, mapping, piece, terms - Terms::SYNC, start),
+        None => load_long(platform, mapping, piece, terms),
+    }
+}
+
+/// Loads the first `len` bytes of `run`, if they are plainly a segment on a coherent bus.
+#[inline(always)]
+pub(crate) fn load_in_place(mapping: &mut Mapping, run: Run, len: usize) -> Holds {
+    let (plain, start) = (&mapping.rules().plain, run.start);
+    if len.wrapping_sub(1) >= plain.longest_coherent
+        || len > run.len.get()
+        || !plain.allows(start, len)
+    {
+        return Holds::empty();
+    }
+    let addr = plain.address(start);
+    mapping.segments.set_only(Segment { addr, len });
+    Holds::SEGMENTS
+}
+
 /// Where the piece starts, if it is one run of from 1 to `longest` bytes.
 #[inline(always)]
 fn one_run(platform: &impl Platform, piece: Piece, longest: usize) -> Option<PhysAddr> {
@@ -59,10 +92,21 @@ fn load_otherwise(
     piece: Piece,
     terms: Terms,
 ) -> Holds {
+    match one_run(platform, piece, mapping.rules().plain.longest) {
+        Some(start) => place(platform, mapping, piece, terms, start),
+        None => load_long(platform, mapping, piece, terms),
+    }
+}
+
+#[inline(always)]
+fn place(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+    start: PhysAddr,
+) -> Holds {
     let rules = mapping.rules();
-    let Some(start) = one_run(platform, piece, rules.plain.longest) else {
-        return load_long(platform, mapping, piece, terms);
-    };
     let segment = rules
         .plain
         .segment(start, piece.len, piece.rest_of_page(platform));

@@ -5,6 +5,7 @@
 //!
 //! | File | Step |
 //! |---|---|
+//! | `dispatch` | The way in |
 //! | `feed` | A source's fragments, without its type |
 //! | `lone`, `list`, `scan` | The plan for everyday loads, from the simplest on. Each leaves the rest to the next |
 //! | `keeper` | Their segments in place |
@@ -17,6 +18,7 @@
 mod cache;
 mod copy;
 mod decision;
+mod dispatch;
 mod feed;
 mod keeper;
 mod layout;
@@ -36,7 +38,9 @@ mod translated;
 use core::ops::Range;
 
 pub use decision::{Cause, Decision};
+pub(crate) use dispatch::{Direct, Dispatch, Indirect};
 pub(crate) use feed::{Feed, ListRoom, Piece, Walk};
+pub(crate) use lone::load_in_place;
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
 pub(crate) use rules::{Backend, Rules};

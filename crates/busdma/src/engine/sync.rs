@@ -183,7 +183,12 @@ pub(super) fn before(
 
 /// A POSTREAD.
 #[inline(always)]
-fn after(platform: &impl Platform, mapping: &Mapping, holds: Holds, bytes: Range<usize>) {
+pub(super) fn after(
+    platform: &impl Platform,
+    mapping: &Mapping,
+    holds: Holds,
+    bytes: Range<usize>,
+) {
     platform.barrier();
     if holds.contains(Holds::CACHE_LINES) {
         maintain(platform, mapping, holds, Lines::Invalidate, &bytes);

@@ -6,8 +6,9 @@ use super::{MapState, Outcome, RawMap, Request, Sole, Sync};
 use crate::{
     Direction, Error, Segment,
     direction::SyncOps,
-    engine::{ALL, Terms},
+    engine::{ALL, Direct, Dispatch, Indirect, Terms},
     pool::Job,
+    port::{Platform, Run},
     source::Source,
     support::within,
 };
@@ -66,6 +67,7 @@ impl RawMap {
         // SAFETY: the caller's promise.
         let loaded = unsafe {
             self.load_on(
+                Indirect,
                 &mut source,
                 Request::new(Terms::of(direction), Location::caller()),
             )
@@ -144,7 +146,7 @@ impl RawMap {
         };
         let mut source = Parked(MaybeUninit::new(source));
         // SAFETY: the caller's promise.
-        let outcome = unsafe { self.load_on(source.get(), request) };
+        let outcome = unsafe { self.load_on(Indirect, source.get(), request) };
         if outcome != Ok(LoadStatus::Deferred) {
             callback(self, outcome.map(drop));
             return outcome;
@@ -194,7 +196,7 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(ops, ALL, false) }
+        unsafe { self.sync_explicitly(Indirect, ops, ALL, false) }
     }
 
     /// Syncs some bytes, counted from the start of the load.
@@ -221,7 +223,7 @@ impl RawMap {
             _ => 0..0,
         };
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(ops, range, false) }
+        unsafe { self.sync_explicitly(Indirect, ops, range, false) }
     }
 
     /// A `PREREAD` of the whole mapping that copies nothing into bounce space, as for [`Fill`](crate::Fill).
@@ -237,7 +239,75 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync_to_fill(&self) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(SyncOps::PREREAD, ALL, true) }
+        unsafe { self.sync_explicitly(Indirect, SyncOps::PREREAD, ALL, true) }
+    }
+
+    /// The bus's platform. This and the next three are for the C library, and are no stable interface.
+    ///
+    /// # Safety
+    ///
+    /// The map's bus was built on a `P`.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub unsafe fn platform<P: Platform>(&self) -> &P {
+        // SAFETY: the caller's promise.
+        unsafe { NonNull::from(self.engine()).cast().as_ref() }
+    }
+
+    /// [`load`](Self::load), compiled into its caller.
+    ///
+    /// # Safety
+    ///
+    /// As for `load`, and `platform` is the bus's.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn load_inline(
+        &self,
+        platform: &impl Platform,
+
+        mut source: impl Source,
+        direction: Direction,
+    ) -> Result<&[Segment], Error> {
+        let request = Request::new(Terms::of(direction), Location::caller());
+        // SAFETY: the caller's promise.
+        unsafe { self.load_on(Direct(platform), &mut source, request) }
+            .map(|_| self.loaded_segments())
+    }
+
+    /// [`load`](Self::load), if the map is unloaded and the bytes need nothing but one segment in place.
+    ///
+    /// # Safety
+    ///
+    /// As for `load`, and `run` is the platform's answer for the start of the `len` bytes.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub unsafe fn load_in_place(
+        &self,
+        run: Run,
+        len: usize,
+        direction: Direction,
+    ) -> Option<&[Segment]> {
+        // SAFETY: the caller's promise.
+        unsafe { Sole::assume(self) }
+            .load_in_place(run, len)
+            .then(|| {
+                self.0.direction.set(direction);
+                self.loaded_segments()
+            })
+    }
+
+    /// [`sync`](Self::sync), compiled into its caller.
+    ///
+    /// # Safety
+    ///
+    /// As for `sync`, and `platform` is the bus's.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn sync_inline(&self, platform: &impl Platform, ops: SyncOps) -> Result<(), Error> {
+        // SAFETY: the caller's promise.
+        unsafe { self.sync_explicitly(Direct(platform), ops, ALL, false) }
     }
 
     /// # Safety
@@ -246,13 +316,14 @@ impl RawMap {
     #[inline(always)]
     pub(crate) unsafe fn load_on(
         &self,
+        way: impl Dispatch,
         source: &mut impl Source,
         request: Request,
     ) -> Result<LoadStatus, Error> {
         // SAFETY: the caller's promise.
         let mut sole = unsafe { Sole::assume(self) };
         // SAFETY: as above.
-        let outcome = unsafe { sole.load(source, request) };
+        let outcome = unsafe { sole.load(way, source, request) };
         sole.result(outcome)
             .map_err(|error| request.explain(error))?;
         self.0.direction.set(request.terms.direction());
@@ -267,6 +338,7 @@ impl RawMap {
     #[track_caller]
     unsafe fn sync_explicitly(
         &self,
+        way: impl Dispatch,
         ops: SyncOps,
         bytes: core::ops::Range<usize>,
         fill: bool,
@@ -281,7 +353,7 @@ impl RawMap {
         // SAFETY: the promise to `sync`.
         unsafe {
             if self.permits(ops) {
-                self.sync_as(sync)
+                self.sync_as(way, sync)
             } else {
                 self.sync_carefully(sync)
             }

@@ -3,6 +3,7 @@
 //! | From | Call | To |
 //! |---|---|---|
 //! | Unloaded | [`Sole::load`] | Loaded; or Deferred, if it may wait and must; or Unloaded, if it fails |
+//! | Unloaded | [`Sole::load_in_place`] | Loaded, or Unloaded |
 //! | Deferred | [`Sole::resume`], once its turn has come | Loaded; or Unloaded, if it fails |
 //! | Deferred | [`Sole::unload`], which cancels the load | Unloaded |
 //! | Loaded | [`Sole::unload`] or [`Sole::finish`] | Unloaded |
@@ -23,9 +24,12 @@ use super::RawMap;
 use crate::{
     Direction, Error, Tag,
     direction::SyncOps,
-    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms, Walk},
+    engine::{
+        self, ALL, Dispatch, Feed, Handover, Holds, Indirect, ListRoom, Mapping, Piece, Terms, Walk,
+    },
     observe::Operation,
     pool::{Job, Waiter},
+    port::Run,
     source::Source,
     support::OnDrop,
 };
@@ -229,7 +233,12 @@ impl<'a> Sole<'a> {
     /// The source's bytes stay allocated and in place until the unload. Each sync may read them, and a
     /// POSTREAD may write them.
     #[inline(always)]
-    pub(crate) unsafe fn load(&mut self, source: &mut impl Source, request: Request) -> Outcome {
+    pub(crate) unsafe fn load(
+        &mut self,
+        way: impl Dispatch,
+        source: &mut impl Source,
+        request: Request,
+    ) -> Outcome {
         let mut room = ListRoom::new();
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
@@ -246,10 +255,24 @@ impl<'a> Sole<'a> {
                     any => self.again().load_carefully(any, request),
                 };
             }
-            let holds = feed.load(self.engine(), self.mapping_mut(), terms);
+            let holds = way.load(self.engine(), self.mapping_mut(), feed, terms);
             self.inner().state.0.set(holds.bits());
             self.count(holds, terms.contains(Terms::MAY_WAIT))
         }
+    }
+
+    /// Loads the first `len` bytes of `run` if that takes nothing but a segment. Otherwise nothing changes.
+    #[inline(always)]
+    pub(crate) fn load_in_place(&mut self, run: Run, len: usize) -> bool {
+        let state = &self.inner().state.0;
+        // SAFETY: the map is unloaded.
+        let is_loaded = state.get() == UNLOADED
+            && !engine::load_in_place(unsafe { self.mapping_mut() }, run, len).is_empty();
+        if is_loaded {
+            state.set(IN_PLACE);
+            self.inner().tally.count_load(1);
+        }
+        is_loaded
     }
 
     #[inline(never)]
@@ -260,7 +283,7 @@ impl<'a> Sole<'a> {
             if state.get() != UNLOADED {
                 return self.load_carefully(feed, request);
             }
-            let holds = feed.load(self.engine(), self.mapping_mut(), request.terms);
+            let holds = Indirect.load(self.engine(), self.mapping_mut(), feed, request.terms);
             state.set(holds.bits());
             self.count(holds, true)
         }
@@ -303,7 +326,7 @@ impl<'a> Sole<'a> {
             let holds = admitted.map(|()| unsafe {
                 match is_behind {
                     true => engine.load_any(mapping, &mut feed, terms | Terms::BEHIND),
-                    false => feed.load(engine, mapping, terms),
+                    false => Indirect.load(engine, mapping, feed, terms),
                 }
             });
             let holds = holds
@@ -516,7 +539,7 @@ impl RawMap {
     /// Nothing loads or unloads the map during the call. No other thread writes the bytes, nor reads
     /// them if the device may have written them. The operations suit the load's direction.
     #[inline(always)]
-    pub(crate) unsafe fn sync_as(&self, sync: Sync) -> Result<(), Error> {
+    pub(crate) unsafe fn sync_as(&self, way: impl Dispatch, sync: Sync) -> Result<(), Error> {
         let (Sync { ops, bytes, .. }, state) = (&sync, self.0.state.0.get());
         // SAFETY: the caller's promise.
         unsafe {
@@ -526,23 +549,34 @@ impl RawMap {
                 }
                 IN_PLACE => {}
                 _ if state & (CAREFUL | IN_PLACE) != IN_PLACE => return self.sync_carefully(sync),
-                _ => self.apply(Holds::from_bits_retain(state), *ops, sync.handover(), bytes),
+                _ => self.apply(
+                    way,
+                    Holds::from_bits_retain(state),
+                    *ops,
+                    sync.handover(),
+                    bytes,
+                ),
             }
         }
         Ok(())
     }
 
     #[inline(always)]
-    unsafe fn apply(&self, holds: Holds, ops: SyncOps, how: Handover, bytes: &Range<usize>) {
+    unsafe fn apply(
+        &self,
+        way: impl Dispatch,
+        holds: Holds,
+        ops: SyncOps,
+        how: Handover,
+        bytes: &Range<usize>,
+    ) {
         // SAFETY: the promise to `sync_as`, and the map is loaded.
         unsafe {
             if ops.contains(SyncOps::POSTREAD) {
-                self.engine()
-                    .take_back(self.mapping(), holds, bytes.clone());
+                way.take_back(self.engine(), self.mapping(), holds, bytes.clone());
             }
             if ops.intersects(SyncOps::PRE) {
-                self.engine()
-                    .hand_over(self.mapping(), holds, how, bytes.clone());
+                way.hand_over(self.engine(), self.mapping(), holds, how, bytes.clone());
             }
         }
     }
@@ -599,7 +633,9 @@ impl RawMap {
                     Err(Error::Unmapped { .. }) if !safe => return admitted,
                     _ if !self.permits(ops) => return Err(Error::WrongDirection),
                     // SAFETY: the promise to `sync_as`.
-                    _ => unsafe { self.apply(self.0.state.holds(), ops, sync.handover(), bytes) },
+                    _ => unsafe {
+                        self.apply(Indirect, self.0.state.holds(), ops, sync.handover(), bytes)
+                    },
                 }
                 Ok(())
             },

@@ -8,7 +8,7 @@
 //! | A bio | [`BlockRequest`] |
 //! | A CCB | [`CcbData`] |
 //!
-//! For a type of your own, implement [`Source`]; and [`Buffer`](crate::Buffer), for the safe API.
+//! For a type of your own, implement [`Source`]; and [`Buffer`], for the safe API.
 
 pub(crate) mod buffer;
 mod compose;

@@ -147,7 +147,7 @@ fn a_source_that_changes_behind_an_iommu_shares_no_line() {
         let map = RawMap::new(&rig.tag32()).unwrap();
         if let Ok(segments) = map.try_load(Changing(walks, whole.fragment(), ragged.fragment())) {
             let lands = rig.physical(segments[2].addr.0, busdma::Direction::FromDevice);
-            if lands >> 12 == 2 * HIGH >> 12 {
+            if (2 * HIGH..3 * HIGH).contains(&lands) {
                 in_place.push(walks);
             }
         }

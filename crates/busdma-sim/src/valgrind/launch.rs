@@ -15,7 +15,7 @@ use std::{
     },
     process::{self, Command},
     ptr,
-    sync::{LazyLock, OnceLock},
+    sync::{LazyLock, Mutex, OnceLock},
 };
 
 use rustix::{
@@ -113,6 +113,9 @@ pub fn restart_under_valgrind() -> io::Result<()> {
 }
 
 fn restart() -> io::Result<Infallible> {
+    // `exec` swaps the process's environment, so two threads could mix one's log with the other's arguments.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
     let log = memfd_create("valgrind's log", MemfdFlags::empty())?;
     let line = fs::read("/proc/self/cmdline")?;
     let arguments = line

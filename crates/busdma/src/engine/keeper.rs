@@ -140,7 +140,6 @@ impl<'a> Keeper<'a> {
         }
         let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
         let (mut address, mut end) = (rest.address, self.end);
-
         self.segments.extend(rest.len >> len.trailing_zeros(), || {
             let run = Piece::page(address, len).translate(platform);
             let run = run.filter(|it| it.len.get() == len && it.start.0 & page_bits == 0)?;

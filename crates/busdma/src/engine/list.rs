@@ -62,10 +62,15 @@ fn keep_pages(
     piece: Piece,
     terms: Terms,
 ) -> Holds {
-    let mut keeper = Keeper::new(mapping);
+    let (mut keeper, count) = (
+        Keeper::new(mapping),
+        piece.len >> platform.page_size().trailing_zeros(),
+    );
+    if count > keeper.segments.room() {
+        return load_as_list(platform, mapping, piece, terms);
+    }
     keeper.keep_pages(platform, piece);
-    let count = keeper.segments.len();
-    if count * platform.page_size() != piece.len {
+    if keeper.segments.len() != count {
         return load_as_list(platform, mapping, piece, terms);
     }
     // SAFETY: so many have been written.

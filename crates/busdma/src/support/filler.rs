@@ -64,7 +64,7 @@ impl<'a, T> Filler<'a, T> {
     }
 
     #[inline(always)]
-    fn room(&self) -> usize {
+    pub(crate) fn room(&self) -> usize {
         // SAFETY: the invariant.
         unsafe { self.end.offset_from_unsigned(self.next) }
     }

@@ -132,7 +132,9 @@ impl Layout {
         Ok(if self.keeps_offsets {
             let lag = (source & !limits.alignment_mask).wrapping_sub(packed) & page_mask;
             packed + if is_first { lag } else { 0 }
-        } else if len as u64 - 1 > self.last_of_frame(rules, packed) - packed {
+        } else if (is_first || self.cuts == Cuts::AtPages)
+            && len as u64 - 1 > self.last_of_frame(rules, packed) - packed
+        {
             // Starting afresh wastes less than a page, and may save a cut.
             let fresh = limits.boundary_mask & page_mask;
             (packed + fresh) & !fresh
@@ -171,7 +173,7 @@ impl Layout {
             _ => (self.size, limits.alignment_mask),
         };
         match room - at_most(room, from.wrapping_add(room as u64) & mask) {
-            0 if !begun => room,
+            0 if !begun || self.cuts == Cuts::Anywhere => room,
             len => len,
         }
     }

@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// The policies, in the order in which they are tried.
-const POLICIES: [(Extent, Cuts); 8] = [
+const POLICIES: [(Extent, Cuts); 9] = [
     (Extent::Least, Cuts::AtPages),
     (Extent::Fragments, Cuts::AtPages),
     (Extent::Everything, Cuts::AtPages),
@@ -28,6 +28,8 @@ const POLICIES: [(Extent, Cuts); 8] = [
     (Extent::Fragments, Cuts::Anywhere),
     (Extent::Everything, Cuts::Anywhere),
     (Extent::Least, Cuts::Anywhere),
+    // The last may have found a window's edge that leaves the next bytes misaligned.
+    (Extent::Fragments, Cuts::Anywhere),
     (Extent::Coalesced, Cuts::Anywhere),
 ];
 

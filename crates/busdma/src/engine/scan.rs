@@ -210,12 +210,15 @@ impl Scan<'_> {
     #[inline(always)]
     fn bounce(&mut self, page_size: usize, bytes: Piece, load_offset: usize) -> Option<()> {
         let (rules, plain) = (self.keeper.rules, &self.keeper.rules.plain);
-
         let mut left = bytes.len;
         if self.joins.admits(bytes.address) && (bytes.address ^ self.size) & plain.offset_bits == 0
         {
             let last = self.keeper.segments.last()?;
-            let room = rules.limits.room_at(last.addr.0.wrapping_sub(UNPLACED.0)) - last.len;
+            // It may span a boundary, which `run` has yet to look for.
+            let room = rules
+                .limits
+                .room_at(last.addr.0.wrapping_sub(UNPLACED.0))
+                .checked_sub(last.len)?;
             if bytes.len <= room {
                 (last.len, left) = (last.len + bytes.len, 0);
             } else if room >= page_size - (bytes.address & (page_size - 1))

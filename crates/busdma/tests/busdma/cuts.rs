@@ -105,3 +105,55 @@ fn a_fragment_that_owns_its_lines_stays_in_place_whatever_comes_with_it() {
         in_place
     );
 }
+
+#[test]
+fn bounced_pieces_that_could_be_joined_keep_to_the_boundary() {
+    let rig = Rig::new();
+    let tag = rig
+        .shaped(4 * PAGE, 8)
+        .boundary(2 * PAGE as u64)
+        .build()
+        .unwrap();
+    let pieces = [(HIGH, PAGE - 8), (2 * HIGH, 2 * PAGE), (3 * HIGH, 100)];
+    let buffers = pieces.map(|(start, len)| rig.buffer_at(start, len));
+    let chain = busdma::source::Chain(buffers.each_ref().map(TestBuffer::fragment));
+    let segments = segments_of(&tag, chain).unwrap();
+    let frame = |address: u64| address / (2 * PAGE as u64);
+    assert!(
+        spans(&segments)
+            .iter()
+            .all(|&(start, len)| frame(start) == frame(start + len as u64 - 1))
+    );
+    assert_eq!(lengths(&segments).iter().sum::<usize>(), 3 * PAGE + 92);
+}
+
+#[test]
+fn as_a_last_resort_a_coalesced_load_fills_segments_that_are_shorter_than_the_alignment() {
+    let rig = Rig::new();
+    let tag = rig.shaped(PAGE, 5).alignment(512).max_segment_size(100);
+    let pieces = [(0xf00, 121), (0x22d9, 135), (0x4f00, 185)];
+    let buffers = pieces.map(|(start, len)| rig.buffer_at(LOW + start, len));
+    let chain = busdma::source::Chain(buffers.each_ref().map(TestBuffer::fragment));
+    let segments = segments_of(&tag.coalesce().build().unwrap(), chain).unwrap();
+    assert_eq!(lengths(&segments), [100, 100, 100, 100, 41]);
+}
+
+#[test]
+fn as_a_last_resort_a_load_wastes_no_space_before_a_boundary() {
+    let rig = Rig::with_pool(1);
+    let tag = rig.shaped(PAGE, 8).boundary(1024).max_segment_size(1008);
+    let segments = load(tag, rig.buffer_at(HIGH, PAGE));
+    assert_eq!(lengths(&segments), [1008, 16].repeat(4));
+}
+
+#[test]
+fn a_window_that_ends_at_a_misaligned_byte_takes_the_rest_of_the_buffer_with_it() {
+    let rig = Rig::new();
+    let window = (busdma::BusAddr(LOW - 1), busdma::BusAddr(LOW + 0xabc));
+    let tag = busdma::Tag::builder(&rig.root).window(window.0, window.1);
+    let segments = load(
+        tag.alignment(64).max_segments(1),
+        rig.buffer(&[LOW, HIGH], 0, 2 * PAGE),
+    );
+    assert_eq!(lengths(&segments), [2 * PAGE]);
+}

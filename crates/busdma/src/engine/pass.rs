@@ -129,7 +129,7 @@ impl<P: Platform> Pass<'_, P> {
             Extent::Everything => self.ragged.unwrap_or(Cause::Alignment),
             Extent::Least | Extent::Fragments => *self.ragged.insert(Cause::CacheLine),
         };
-        let misaligned = span.address & limits.alignment_mask != 0;
+        let misaligned = span.address & limits.alignment_mask & limits.page_mask() != 0;
         let granule_mask = self.granule_mask() | self.line_mask as u64;
         let within_granule = |address: u64| match address & self.line_mask as u64 {
             0 => 0,

@@ -147,6 +147,10 @@ impl RawMap {
         let mut source = Parked(MaybeUninit::new(source));
         // SAFETY: the caller's promise.
         let outcome = unsafe { self.load_on(Indirect, source.get(), request) };
+        if outcome == Ok(LoadStatus::Loaded) {
+            // SAFETY: the caller's promise.
+            unsafe { Sole::assume(self) }.note_no_wait();
+        }
         if outcome != Ok(LoadStatus::Deferred) {
             callback(self, outcome.map(drop));
             return outcome;

@@ -356,6 +356,15 @@ impl<'a> Sole<'a> {
         }
     }
 
+    /// For a load that was allowed to wait, and has not had to.
+    #[inline(always)]
+    pub(crate) fn note_no_wait(&self) {
+        let rules = self.tag().rules();
+        if !self.inner().state.is_bounced() {
+            rules.pool().note_load_in_place(&rules.account);
+        }
+    }
+
     /// Whether a deferred map's turn has come. If not, `waker` is told when to ask again.
     #[inline]
     pub(crate) fn poll(&self, waker: &Waker) -> bool {

@@ -7,7 +7,7 @@ use core::{
     sync::atomic::Ordering::Relaxed,
 };
 
-use super::{Claim, Held, LockFunction, Pool, claim::state};
+use super::{Claim, Held, LockFunction, Pool, add, claim::state};
 use crate::support::OnDrop;
 
 /// The same size on every target: sources hold 64-bit addresses where pointers have 32.
@@ -153,14 +153,14 @@ impl Pool {
 impl Held<'_> {
     pub(super) fn join_ready(&self, claim: &Claim) {
         claim.state.store(state::READY, Relaxed);
-        self.deferred.update(|count| count + 1);
+        add(&self.deferred, 1);
         // SAFETY: it has just left its line, and a map cancels its load before it goes.
         unsafe { self.ready.insert(claim, None) };
     }
 
     pub(super) fn leave_ready(&self, claim: &Claim) {
         claim.state.store(state::DUE, Relaxed);
-        self.deferred.update(|count| count - 1);
+        add(&self.deferred, -1);
         // SAFETY: it was `READY`.
         unsafe { self.ready.remove(claim) };
     }

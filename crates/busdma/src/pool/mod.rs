@@ -22,7 +22,10 @@ use core::{
     iter,
     ops::Deref,
     ptr::NonNull,
-    sync::atomic::Ordering::{AcqRel, Relaxed, Release},
+    sync::atomic::{
+        AtomicUsize,
+        Ordering::{AcqRel, Relaxed, Release},
+    },
 };
 
 pub(crate) use account::{Account, LockFunction, Profile};
@@ -68,8 +71,8 @@ pub(crate) struct Pool {
     spare: Cell<Option<Spare>>,
     /// The loads that have ever waited, which is also the next ticket.
     deferrals: Cell<u64>,
-    /// The claims in `lines` and `ready`.
-    deferred: Cell<usize>,
+    /// The claims in `lines` and `ready`. It may be read without the lock.
+    deferred: AtomicUsize,
     ready: List<Claim>,
     callbacks: callbacks::Runner,
     /// The threads that are between two batches. No lease is granted meanwhile, so a recall ends.
@@ -114,6 +117,12 @@ pub(crate) struct Usage {
     pub(crate) deferrals: u64,
 }
 
+/// For a count that is only changed under the lock.
+#[inline]
+fn add(count: &AtomicUsize, change: isize) {
+    count.store(count.load(Relaxed).wrapping_add_signed(change), Relaxed);
+}
+
 impl Pool {
     /// # Safety
     ///
@@ -137,7 +146,7 @@ impl Pool {
             lines: List::default(),
             spare: Cell::new(None),
             deferrals: Cell::new(0),
-            deferred: Cell::new(0),
+            deferred: AtomicUsize::new(0),
             ready: List::default(),
             callbacks: callbacks::Runner::default(),
             breathing: Cell::new(0),
@@ -242,7 +251,7 @@ impl Pool {
             size,
             free,
             allowed: self.zone_limit(),
-            waiting: held.deferred.get(),
+            waiting: held.deferred.load(Relaxed),
             deferrals: held.deferrals.get(),
         }
     }

@@ -6,15 +6,12 @@
 
 use core::{
     ptr,
-    sync::atomic::{
-        AtomicUsize,
-        Ordering::{Acquire, Relaxed, Release},
-    },
+    sync::atomic::Ordering::{Acquire, Relaxed, Release},
     task::Waker,
 };
 
 use super::{
-    Account, Arenas, Claim, Held, Need, Pool, Space, Waiter,
+    Account, Arenas, Claim, Held, Need, Pool, Space, Waiter, add,
     arena::When,
     claim::{Route, state},
     standing::{Asking, PASSES, Progress, Standing},
@@ -42,11 +39,6 @@ enum Notice {
     RunCallbacks,
 }
 
-/// For a count that is only changed under the lock.
-fn add(count: &AtomicUsize, change: isize) {
-    count.store(count.load(Relaxed).wrapping_add_signed(change), Relaxed);
-}
-
 impl Pool {
     /// Joins the queue. A callback may start at once, on another thread.
     pub(crate) fn enqueue(&self, claim: &Claim) {
@@ -71,9 +63,23 @@ impl Pool {
         }
         add(&account.waiting, 1);
         add(&account.unfinished, account.profile.strict_order.into());
-        self.deferred.update(|count| count + 1);
+        add(&self.deferred, 1);
         if is_first || freed {
             held.serve();
+        }
+    }
+
+    /// A load that could have waited has needed no space. It may be a ring's spare, so the next of its
+    /// tag's loads to end has not ended by itself.
+    #[inline]
+    pub(crate) fn note_load_in_place(&self, account: &Account) {
+        #[cold]
+        fn note(pool: &Pool, account: &Account) {
+            let _held = pool.hold();
+            account.update_standing(Standing::start_load);
+        }
+        if self.deferred.load(Relaxed) != 0 {
+            note(self, account);
         }
     }
 
@@ -360,7 +366,7 @@ impl<'a> Held<'a> {
         let account = claim.account();
         let ticket = |account: &Account| account.line.first().map(|it| it.ticket.get());
         add(&account.waiting, -1);
-        self.deferred.update(|count| count - 1);
+        add(&self.deferred, -1);
         // SAFETY: a waiting claim is in its account's line, which is therefore among the lines.
         unsafe {
             account.line.remove(claim);

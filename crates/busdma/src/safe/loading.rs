@@ -42,8 +42,10 @@ impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
             location,
         };
         // Joining the queue may run a waker, and if that panics the drop must cancel the load.
-        if let (Outcome::Deferred, Some(parts)) = (outcome, &mut loading.parts) {
-            parts.borrow().0.enqueue(None);
+        match (outcome, loading.parts.as_mut().map(Parts::borrow)) {
+            (Outcome::Deferred, Some((map, _))) => map.enqueue(None),
+            (Outcome::Loaded, Some((map, _))) => map.note_no_wait(),
+            _ => {}
         }
         loading
     }

@@ -183,6 +183,26 @@ fn so_does_a_ring_of_futures() {
 }
 
 #[test]
+fn so_does_a_ring_of_futures_that_bounces_only_some_of_its_buffers() {
+    let rig = Rig::with_pool(POOL);
+    let nic = rig.shaped(PAGE, 1).build().unwrap();
+    let fresh = |index: u64| {
+        let address = if index % 4 == 0 { LOW } else { HIGH } + index * PAGE as u64;
+        let loading =
+            (Map::new(&nic).unwrap()).load_or_wait(rig.buffer_at(address, PAGE), ToDevice);
+        Task::new(loading).run().expect("nothing wakes it").unwrap()
+    };
+    let mut ring: VecDeque<_> = (1..4).map(fresh).collect();
+    let mut waiter = large_waiter(&rig);
+    for index in 4..20 {
+        ring.push_back(fresh(index));
+        ring.pop_front().unwrap().finish();
+    }
+    ring.into_iter().for_each(|it| drop(it.finish()));
+    assert!(is_served(&mut waiter));
+}
+
+#[test]
 fn so_does_a_ring_of_callbacks() {
     let is_due = Arc::new(AtomicBool::new(false));
     let due = is_due.clone();

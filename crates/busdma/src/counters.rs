@@ -108,7 +108,7 @@ pub(crate) struct Census {
     sums: Cell<Sums>,
 }
 
-// SAFETY: every method takes the lock, and a tally's counts are atomic.
+// SAFETY: every method holds the lock, and a tally's counts are atomic.
 unsafe impl Send for Census {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Census {}
@@ -118,8 +118,7 @@ impl Census {
     ///
     /// The tally is new, stays where it is, and is removed before it goes.
     #[inline]
-    pub(crate) unsafe fn add(&self, platform: &dyn Platform, tally: &Tally) {
-        let _lock = Lock::take(platform);
+    pub(crate) unsafe fn add(&self, _: &Lock<'_>, tally: &Tally) {
         self.len.update(|len| len + 1);
         // SAFETY: the caller's promise.
         unsafe { self.tallies.insert(tally, None) };
@@ -129,8 +128,7 @@ impl Census {
     ///
     /// The tally has been added.
     #[inline]
-    pub(crate) unsafe fn remove(&self, platform: &dyn Platform, tally: &Tally) {
-        let _lock = Lock::take(platform);
+    pub(crate) unsafe fn remove(&self, _: &Lock<'_>, tally: &Tally) {
         self.len.update(|len| len - 1);
         self.collect(tally);
         // SAFETY: the caller's promise.

@@ -3,7 +3,7 @@
 
 use core::{ops::Range, ptr};
 
-use super::{ALL, Mapping, mapping::Copy};
+use super::{ALL, Mapping, staging::Copy};
 use crate::support::overlap;
 
 #[derive(Clone, Copy)]

@@ -5,9 +5,9 @@ use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
 use super::{
     Cause, Rules,
     feed::Span,
-    mapping::Copy,
     packer::{Packer, Stop, cause_of_limit},
     pass::{Cuts, Extent, Policy},
+    staging::Copy,
 };
 use crate::{port::Platform, support::at_most};
 

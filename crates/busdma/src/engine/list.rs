@@ -9,8 +9,8 @@ use super::{
     Holds, Mapping, Terms,
     feed::Piece,
     keeper::{self, Keeper, NOWHERE},
-    mapping::Copy,
     scan::{self, Joins},
+    staging::Copy,
     sync,
 };
 use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};

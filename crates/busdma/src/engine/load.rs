@@ -6,10 +6,10 @@ use super::{
     Cause, Decision, Holds, Mapping, Rules, Terms,
     feed::Feed,
     layout::Layout,
-    mapping::{Copy, Staging},
     packer::{Packer, Stop},
     pass::{Cuts, Extent, Pass, Policy},
     plain::UNPLACED,
+    staging::{Copy, Staging},
     sync,
 };
 use crate::{

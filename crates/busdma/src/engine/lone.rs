@@ -12,8 +12,8 @@ use super::{
     feed::{Feed, Piece},
     list,
     load::{self, Plan},
-    mapping::{Copy, Staging},
     plain::UNPLACED,
+    staging::{Copy, Staging},
     sync,
 };
 use crate::{

@@ -30,8 +30,10 @@ mod narrate;
 mod packer;
 mod pass;
 mod plain;
+mod room;
 mod rules;
 mod scan;
+mod staging;
 mod sync;
 mod translated;
 
@@ -43,6 +45,7 @@ pub(crate) use feed::{Feed, ListRoom, Piece, Walk};
 pub(crate) use lone::load_in_place;
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
+pub(crate) use room::Room;
 pub(crate) use rules::{Backend, Rules};
 pub(crate) use sync::Handover;
 pub(crate) use translated::{Translation, Translator};

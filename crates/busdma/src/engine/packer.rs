@@ -1,15 +1,15 @@
 //! A map's segments, and packing runs of bus addresses into the fewest that are legal.
 
 use alloc::boxed::Box;
-use core::mem::MaybeUninit;
+use core::{mem::MaybeUninit, ptr::NonNull};
 
 use super::{Cause, Decision, Rules};
-use crate::{BusAddr, Error, Segment, support::heap::try_uninit};
+use crate::{BusAddr, Segment, support::heap::try_uninit};
 
 /// How far past the limit segments are counted, to say how many were needed.
 const COUNTED_EXCESS: usize = 4096;
 
-/// Why a pass has ended early. It is an [`Error`] that fits in two registers.
+/// Why a pass has ended early. It is an [`Error`](crate::Error) that fits in two registers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stop {
     TooLong,
@@ -24,16 +24,39 @@ pub(crate) enum Stop {
 /// Invariant: there is a slot, and no more than the tag allows. The first is initialised, and so are
 /// the first `len`.
 pub(super) struct SegmentList {
-    slots: Box<[MaybeUninit<Segment>]>,
+    slots: NonNull<[MaybeUninit<Segment>]>,
     len: usize,
+    /// Whether the slots are a leaked box. At first they are borrowed.
+    has_grown: bool,
 }
 
 impl SegmentList {
-    #[inline]
-    pub(super) fn new(capacity: usize) -> Result<Self, Error> {
-        let mut slots = try_uninit(capacity.max(1))?;
-        slots[0].write(Segment::default());
-        Ok(Self { slots, len: 0 })
+    /// # Safety
+    ///
+    /// There is a slot. They outlive the list, and nothing else uses them.
+    #[inline(always)]
+    pub(super) unsafe fn new(slots: NonNull<[MaybeUninit<Segment>]>) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { slots.cast().write(Segment::default()) };
+        let (len, has_grown) = (0, false);
+        Self {
+            slots,
+            len,
+            has_grown,
+        }
+    }
+
+    /// Moves the segments to `capacity` slots, which are more than it has.
+    fn grow(&mut self, capacity: usize) -> Result<(), Stop> {
+        let bytes = capacity.saturating_mul(size_of::<Segment>()) as u64;
+        let slots = Box::leak(try_uninit(capacity).or(Err(Stop::OutOfMemory(bytes)))?);
+        (slots.iter_mut().zip(self.slots())).for_each(|(new, old)| *new = *old);
+        *self = Self {
+            slots: slots.into(),
+            len: self.len,
+            has_grown: true,
+        };
+        Ok(())
     }
 
     #[inline(always)]
@@ -45,25 +68,26 @@ impl SegmentList {
     #[inline(always)]
     pub(super) fn as_mut_slice(&mut self) -> &mut [Segment] {
         // SAFETY: the invariant.
-        unsafe { core::slice::from_raw_parts_mut(self.slots.as_mut_ptr().cast(), self.len) }
+        unsafe { core::slice::from_raw_parts_mut(self.slots.as_ptr().cast(), self.len) }
     }
 
     #[inline(always)]
     pub(super) fn first(&self) -> Segment {
         // SAFETY: the invariant.
-        unsafe { self.slots.get_unchecked(0).assume_init() }
+        unsafe { self.slots.cast().read() }
     }
 
     #[inline(always)]
     pub(super) fn set_only(&mut self, segment: Segment) {
         // SAFETY: the invariant.
-        unsafe { self.slots.get_unchecked_mut(0) }.write(segment);
+        unsafe { self.slots.cast().write(segment) };
         self.len = 1;
     }
 
     #[inline(always)]
     pub(super) fn slots(&mut self) -> &mut [MaybeUninit<Segment>] {
-        &mut self.slots
+        // SAFETY: they are the list's own.
+        unsafe { self.slots.as_mut() }
     }
 
     /// # Safety
@@ -72,6 +96,16 @@ impl SegmentList {
     #[inline(always)]
     pub(super) unsafe fn set_len(&mut self, len: usize) {
         self.len = len;
+    }
+}
+
+impl Drop for SegmentList {
+    #[inline]
+    fn drop(&mut self) {
+        if self.has_grown {
+            // SAFETY: see the field.
+            drop(unsafe { Box::from_raw(self.slots.as_ptr()) });
+        }
     }
 }
 
@@ -120,8 +154,8 @@ impl<'a> Packer<'a> {
             let cause = cause();
             self.rules.report(|| Decision::Cut { offset, cause });
         }
-        let addr = BusAddr(address);
-        let Some(slot) = self.list.slots.get_mut(self.list.len) else {
+        let (addr, index) = (BusAddr(address), self.list.len);
+        let Some(slot) = self.list.slots().get_mut(index) else {
             return self.overflow(Segment { addr, len });
         };
         slot.write(Segment { addr, len });
@@ -133,14 +167,8 @@ impl<'a> Packer<'a> {
     fn overflow(&mut self, segment: Segment) -> Result<(), Stop> {
         let (len, max) = (self.list.len, self.rules.limits.max_segments);
         if len < max {
-            let capacity = len.saturating_mul(2).min(max);
-            let bytes = capacity.saturating_mul(size_of::<Segment>()) as u64;
-            let mut slots = try_uninit(capacity).or(Err(Stop::OutOfMemory(bytes)))?;
-            slots
-                .iter_mut()
-                .zip(&self.list.slots)
-                .for_each(|(new, old)| *new = *old);
-            (self.list.slots, self.list.len) = (slots, len + 1);
+            self.list.grow(len.saturating_mul(2).min(max))?;
+            self.list.len += 1;
         } else {
             self.excess += 1;
         }

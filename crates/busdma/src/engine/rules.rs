@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use triomphe::Arc;
 
-use super::{Decision, Engine, Holds, Listener, Terms, Translator, plain::Plain};
+use super::{Decision, Engine, Holds, Listener, Room, Terms, Translator, plain::Plain};
 use crate::{
     Error,
     limits::{Limits, Reach},
@@ -46,6 +46,20 @@ impl Backend {
         // SAFETY: see the field.
         unsafe { self.engine.as_ref() }
     }
+
+    /// Adds the IOMMU's books for one more map, if there is an IOMMU.
+    #[inline]
+    pub(crate) fn expect_map(&self) -> Result<(), Error> {
+        (self.translator.as_ref()).map_or(Ok(()), |it| it.add_map(self.engine()))
+    }
+
+    /// Undoes that.
+    #[inline]
+    pub(crate) fn forget_map(&self) {
+        if let Some(translator) = &self.translator {
+            translator.remove_map(self.engine());
+        }
+    }
 }
 
 impl Drop for Backend {
@@ -77,8 +91,8 @@ pub(crate) struct Rules {
     pub(super) listens: bool,
     /// What a load in place comes to.
     in_place: Holds,
-    /// The room that a new map has for segments, and for copy records.
-    pub(super) prepared: (usize, usize),
+    /// That of a new map.
+    pub(crate) room: Room,
     pub(crate) account: Account,
     backend: NonNull<Backend>,
 }
@@ -123,12 +137,12 @@ impl Rules {
             strict_order: limits.strict_order,
             lock,
         };
+        let may_bounce =
+            out_of_reach || limits.alignment_mask != 0 || !limits.coherent || limits.coalesce;
+        let copies = usize::from(may_bounce) * limits.prepared_copies();
         Self {
             plain: Plain::new(&limits, &reach, is_translated),
-            may_bounce: out_of_reach
-                || limits.alignment_mask != 0
-                || !limits.coherent
-                || limits.coalesce,
+            may_bounce,
             longest_load: limits.max_size.min(usize::MAX - 1),
             longest_scan: if is_translated {
                 0
@@ -144,7 +158,7 @@ impl Rules {
                 true => Holds::SEGMENTS,
                 false => Holds::SEGMENTS | Holds::CACHE_LINES,
             },
-            prepared: (limits.prepared_segments(), limits.prepared_copies()),
+            room: Room::new(limits.prepared_segments(), copies),
             limits,
             reach,
             account: Account::new(profile),

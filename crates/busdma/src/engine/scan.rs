@@ -10,8 +10,8 @@ use super::{
     feed::{Feed, Piece},
     keeper::{self, Keeper, NOWHERE},
     load::{self, Plan},
-    mapping::Copy,
     plain::{Plain, UNPLACED},
+    staging::Copy,
 };
 use crate::{Segment, port::Platform, support::filler::Filler};
 

@@ -159,12 +159,12 @@ impl RawMap {
         // is its own.
         unsafe {
             let finish = move |map: NonNull<()>| {
-                let map = Self::borrow_raw(map.cast());
+                let map = Self::borrow_raw(map);
                 let mut sole = Sole::assume(&map);
                 let outcome = sole.resume(source.get(), None);
                 callback(&map, sole.result(outcome));
             };
-            let job = Job::new(finish, self.pointer().cast());
+            let job = Job::new(finish, self.pointer());
             Sole::assume(self).enqueue(Some(job));
         }
         outcome

@@ -15,15 +15,15 @@ use core::{
 pub use explicit::LoadStatus;
 pub use state::MapState;
 pub(crate) use state::{Outcome, Request, Sole, Sync};
-use triomphe::{Arc, ArcBorrow};
 
 use self::state::State;
 use crate::{
     Direction, Error, Rejected, Segment, Tag,
     counters::Tally,
-    engine::{Engine, Mapping},
+    engine::{Engine, Mapping, Room},
     observe::{Call, Operation},
-    support::heap::try_arc,
+    port::Lock,
+    support::tailed::Tailed,
 };
 
 /// The resources for one mapping at a time.
@@ -31,7 +31,7 @@ use crate::{
 /// Dropping a deferred map cancels its load. Dropping a loaded one leaks it, with its bounce space
 /// and IOMMU entries, because the device may still be using them.
 #[doc(alias = "bus_dmamap_t")]
-pub struct RawMap(ManuallyDrop<Arc<MapInner>>);
+pub struct RawMap(ManuallyDrop<Tailed<MapInner>>);
 
 /// The cells are changed only through a [`Sole`]. What a load writes lies in the middle, so that
 /// neighbours on the heap share no busy cache line.
@@ -81,35 +81,49 @@ impl RawMap {
     /// [`Error::OutOfMemory`], or the platform's if it has no bounce memory at all for the tag.
     /// [`Error::PoolTooSmall`] if the pool's cap is used up by loads that run in memory which the tag cannot reach.
     #[doc(alias = "bus_dmamap_create")]
+    #[inline]
     #[track_caller]
     pub fn new(tag: &Tag) -> Result<Self, Error> {
-        let create = || Self::create(tag, None);
         tag.observe_creation(
             Operation::CreateMap,
             Location::caller(),
-            create,
-            |map, call| {
-                call.map = Some(map);
-            },
+            || Self::create(tag, &tag.rules().room, false),
+            |map, call| call.map = Some(map),
         )
     }
 
-    /// A map for any load; or for DMA memory that takes so many segments, and needs no bounce space.
-    #[inline]
-    pub(crate) fn create(tag: &Tag, memory_segments: Option<usize>) -> Result<Self, Error> {
-        // SAFETY: the map keeps its tag.
-        let mapping = unsafe { Mapping::new(tag.rules(), memory_segments) }?;
-        let map = try_arc(MapInner {
-            tally: Tally::new(mapping.bounced()),
-            state: State::new(tag),
-            direction: Cell::new(Direction::Bidirectional),
-            for_memory: memory_segments.is_some(),
-            engine: tag.platform().into(),
-            mapping: mapping.into(),
-            tag: tag.clone(),
-        })?;
-        // SAFETY: the tally is on the heap, and the map's drop removes it.
-        unsafe { tag.bus().census().add(tag.platform(), &map.tally) };
+    /// The map of DMA memory that takes so many segments.
+    pub(crate) fn for_memory(tag: &Tag, segments: usize) -> Result<Self, Error> {
+        Self::create(tag, &tag.rules().room.for_memory(segments), true)
+    }
+
+    /// DMA memory needs no bounce space, so its map adds no demand.
+    fn create(tag: &Tag, room: &Room, for_memory: bool) -> Result<Self, Error> {
+        let rules = tag.rules();
+        rules.backend().expect_map()?;
+        let map = Tailed::try_new(room.size, |memory| {
+            let (state, tag) = (State::new(tag), tag.clone());
+            // SAFETY: the map keeps its tag and its tail, and its drop retires the mapping.
+            let mapping = unsafe { Mapping::new(rules, *room, memory) };
+            MapInner {
+                tally: Tally::new(mapping.bounced()),
+                state,
+                direction: Cell::new(Direction::Bidirectional),
+                for_memory,
+                engine: rules.backend().engine().into(),
+                mapping: mapping.into(),
+                tag,
+            }
+        });
+        let map = map.inspect_err(|_| rules.backend().forget_map())?;
+        let lock = Lock::take(rules.backend().engine());
+        // SAFETY: the tally is on the heap, and the map's drop removes it. Nothing else has the mapping.
+        unsafe {
+            tag.bus().census().add(&lock, &map.tally);
+            if !for_memory {
+                (*map.mapping.get()).add_demand(lock)?;
+            }
+        }
         tag.map_created();
         Ok(Self(ManuallyDrop::new(map)))
     }
@@ -210,9 +224,9 @@ impl RawMap {
         unsafe { &*self.0.mapping.get() }
     }
 
-    fn pointer(&self) -> NonNull<MapInner> {
-        // SAFETY: an `Arc` is never null.
-        unsafe { NonNull::new_unchecked(Arc::as_ptr(&self.0).cast_mut()) }
+    #[inline]
+    fn pointer(&self) -> NonNull<()> {
+        self.0.as_raw()
     }
 
     /// A view of a map that keeps its memory, in case a callback destroys it.
@@ -220,7 +234,7 @@ impl RawMap {
     /// # Safety
     ///
     /// `pointer` came from [`Self::pointer`], of a map that is alive.
-    unsafe fn borrow_raw(pointer: NonNull<MapInner>) -> impl Deref<Target = Self> {
+    unsafe fn borrow_raw(pointer: NonNull<()>) -> impl Deref<Target = Self> {
         struct View(ManuallyDrop<RawMap>);
         impl Deref for View {
             type Target = RawMap;
@@ -235,57 +249,70 @@ impl RawMap {
             }
         }
         // SAFETY: the caller's promise.
-        let counted = unsafe { ArcBorrow::from_ptr(pointer.as_ptr()) }.clone_arc();
+        let counted = unsafe { Tailed::clone_raw(pointer) };
         View(ManuallyDrop::new(Self(ManuallyDrop::new(counted))))
     }
 
     /// Runs `work` as an observed call. It gets the observer's verdict, to heed or ignore.
-    #[inline]
-    pub(crate) fn observe<T>(
+    #[inline(always)]
+    pub(crate) fn observe(
         &self,
         operation: Operation,
         location: Option<&'static Location<'static>>,
-        work: impl FnOnce(Result<(), Error>) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let Some(observer) = self.tag().bus().observer() else {
-            return work(Ok(()));
-        };
+        work: impl FnOnce(Result<(), Error>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let call = Call {
             operation,
             tag: self.tag().id(),
             map: Some(self),
             location,
         };
-        let result = work(observer.before(&call));
-        observer.after(&call, result.as_ref().map(drop).map_err(|error| *error));
+        let observer = self.tag().bus().observer();
+        let result = work(observer.map_or(Ok(()), |it| it.before(&call)));
+        observer.inspect(|it| it.after(&call, result));
         result
     }
 }
 
 impl Drop for RawMap {
     fn drop(&mut self) {
-        match self.state() {
-            MapState::Loaded => return,
-            MapState::Deferred => Sole::of(self).unload(None),
-            MapState::Unloaded => {}
-        }
-        let operation = match self.0.for_memory {
-            true => Operation::Free,
-            false => Operation::DestroyMap,
-        };
-        let _ = self.observe(operation, None, |_| {
-            // SAFETY: `create` added it.
-            unsafe {
-                self.tag()
-                    .bus()
-                    .census()
-                    .remove(self.engine(), &self.0.tally)
+        /// Returns whether the map can go.
+        #[cold]
+        fn end_carefully(map: &mut RawMap) -> bool {
+            match map.state() {
+                MapState::Loaded => return false,
+                MapState::Deferred => Sole::of(map).unload(None),
+                MapState::Unloaded => {}
+            }
+            let operation = match map.0.for_memory {
+                true => Operation::Free,
+                false => Operation::DestroyMap,
             };
-            self.tag().map_destroyed();
-            Ok(())
-        });
-        // SAFETY: the map is on no list now, and nothing uses this handle again.
+            let _ = map.observe(operation, None, |_| {
+                map.tag().map_destroyed();
+                Ok(())
+            });
+            true
+        }
+        match self.0.state.is_plainly_unloaded() {
+            true => self.tag().map_destroyed(),
+            false if end_carefully(self) => {}
+            false => return,
+        }
+        // SAFETY: nothing uses this handle again.
         unsafe { ManuallyDrop::drop(&mut self.0) }
+    }
+}
+
+impl Drop for MapInner {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let backend = self.tag.rules().backend();
+        backend.forget_map();
+        let lock = Lock::take(backend.engine());
+        // SAFETY: `create` added it.
+        unsafe { self.tag.bus().census().remove(&lock, &self.tally) };
+        self.mapping.get_mut().retire(lock);
     }
 }
 

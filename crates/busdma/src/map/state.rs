@@ -72,6 +72,12 @@ impl State {
         }
     }
 
+    /// Whether it holds nothing, and a call needs no care.
+    #[inline(always)]
+    pub(super) fn is_plainly_unloaded(&self) -> bool {
+        self.0.get() == UNLOADED
+    }
+
     #[inline]
     pub(super) fn is_bounced(&self) -> bool {
         self.holds().contains(Holds::BOUNCE_SPACE)

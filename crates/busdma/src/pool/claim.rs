@@ -116,18 +116,18 @@ pub(crate) type Waiter = (Option<Waker>, Option<Job>);
 /// looks at `need` and at who to tell only from `WAITING` on, so the map sets those beforehand.
 #[repr(C)]
 pub(crate) struct Claim {
-    /// Who to tell when the load's turn comes.
-    pub(super) job: Cell<Option<Job>>,
-    pub(super) waker: Cell<Option<Waker>>,
-    pub(super) has_job: Cell<bool>,
-    /// Every load writes this, so it lies away from the neighbours on the heap.
-    pub(super) state: AtomicU8,
     link: Link<Self>,
-    account: NonNull<Account>,
-    pub(super) space: Cell<Option<Space>>,
     pub(super) need: Cell<Need>,
     /// Its place among all the loads that have waited.
     pub(super) ticket: Cell<u64>,
+    /// Who to tell when the load's turn comes.
+    pub(super) job: Cell<Option<Job>>,
+    pub(super) waker: Cell<Option<Waker>>,
+    pub(super) space: Cell<Option<Space>>,
+    account: NonNull<Account>,
+    pub(super) has_job: Cell<bool>,
+    /// Every load writes this, so it comes last, beside what follows in the map.
+    pub(super) state: AtomicU8,
 }
 
 impl Linked for Claim {

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Error,
     limits::Reach,
-    port::{Caching, MemoryRequest},
+    port::{Caching, Lock, MemoryRequest},
     support::{heap::try_box, shape::Shape},
 };
 
@@ -49,9 +49,20 @@ impl<'a> Supply<'a> {
 impl Pool {
     /// Adds one load of `account` to its zone's demand, and grows the zone to match. It settles for less
     /// when memory is short, and fails only if the platform, or the cap, leaves the tag with nothing.
-    #[inline]
-    pub(crate) fn add_demand(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
-        let (held, zone) = self.hold_zone(account, reach)?;
+    #[inline(always)]
+    pub(crate) fn add_demand<'a>(
+        &'a self,
+        lock: Lock<'a>,
+        account: &'a Account,
+        reach: impl Fn() -> &'a Reach,
+    ) -> Result<(), Error> {
+        let (held, zone) = match (self.hold_with(lock), account.zone()) {
+            (held, Some(zone)) => (held, zone),
+            (held, None) => {
+                drop(held);
+                self.hold_zone(account, reach())?
+            }
+        };
         let share = account.profile.appetite.share;
         // While a tag has no maps, nothing keeps room for it.
         if account.member.maps.get() == 0 && self.has_resized.get() {
@@ -64,15 +75,17 @@ impl Pool {
         drop(held);
         match satisfied {
             true => Ok(()),
-            false => self.provide(account, Supply::of(account, zone, reach)),
+            false => self.provide(account, Supply::of(account, zone, reach())),
         }
     }
 
-    /// For a map that has added to the demand, and is going.
-    #[inline]
-    pub(crate) fn remove_demand(&self, claim: &Claim) {
-        let held = self.hold();
-        held.remove_demand(claim.account());
+    /// For a map that is going, and that may have added to the demand.
+    #[inline(always)]
+    pub(crate) fn forget(&self, lock: Lock<'_>, claim: &Claim, has_demand: bool) {
+        let held = self.hold_with(lock);
+        if has_demand {
+            held.remove_demand(claim.account());
+        }
         if held.give_back(claim) {
             held.serve();
         }

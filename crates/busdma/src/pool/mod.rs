@@ -288,10 +288,13 @@ impl Pool {
 
     #[inline]
     fn hold(&self) -> Held<'_> {
-        Held {
-            pool: self,
-            _lock: Lock::take(self.platform()),
-        }
+        self.hold_with(Lock::take(self.platform()))
+    }
+
+    /// The lock is that of the pool's own platform.
+    #[inline]
+    fn hold_with<'a>(&'a self, _lock: Lock<'a>) -> Held<'a> {
+        Held { pool: self, _lock }
     }
 }
 

@@ -11,6 +11,7 @@ use super::{
 use crate::{
     Error,
     limits::Reach,
+    port::Lock,
     support::{OnDrop, heap::try_box},
 };
 
@@ -19,7 +20,7 @@ impl Pool {
     /// another tag with no room for theirs. The tag is not shared yet.
     pub(crate) fn reserve(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
         let profile = &account.profile;
-        self.add_demand(account, reach)?;
+        self.add_demand(Lock::take(self.platform()), account, || reach)?;
         if profile.grows_on_demand {
             return Ok(());
         }

@@ -94,7 +94,7 @@ impl Linked for Member {
 
 impl Pool {
     /// Takes the lock, with the account in a zone.
-    #[inline]
+    #[cold]
     pub(super) fn hold_zone<'a>(
         &'a self,
         account: &'a Account,
@@ -110,7 +110,6 @@ impl Pool {
         }
     }
 
-    #[cold]
     fn join_zone(&self, account: &Account, reach: &Reach) -> Result<(), Error> {
         let key = reach.key();
         let mut fresh = Some(try_box(Zone {

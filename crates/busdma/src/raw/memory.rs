@@ -129,7 +129,7 @@ impl RawMemory {
 
         // The memory is asked for first, so that an absurd size fails before any books are sized by it.
         let region = Self::ask_the_platform(tag, padded, granule, options)?;
-        let map = match RawMap::create(tag, Some(segments)) {
+        let map = match RawMap::for_memory(tag, segments) {
             Ok(map) => map,
             Err(error) => {
                 // SAFETY: it has just come from this platform, and nothing has seen it.

@@ -18,6 +18,7 @@ impl Map {
     ///
     /// As for [`RawMap::new`].
     #[doc(alias = "bus_dmamap_create")]
+    #[inline]
     #[track_caller]
     pub fn new(tag: &Tag) -> Result<Self, Error> {
         RawMap::new(tag).map(Self)

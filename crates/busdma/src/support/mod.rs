@@ -6,6 +6,7 @@ pub(crate) mod heap;
 pub(crate) mod list;
 pub(crate) mod range_tree;
 pub(crate) mod shape;
+pub(crate) mod tailed;
 
 use core::ops::{Bound, Range, RangeBounds};
 

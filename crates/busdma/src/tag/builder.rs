@@ -175,6 +175,7 @@ impl TagBuilder {
         )
     }
 
+    #[inline(never)]
     fn create(self) -> Result<Tag, Error> {
         self.first_error.map_or(Ok(()), Err)?;
         let (low, high) = self.window;

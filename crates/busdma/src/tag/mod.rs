@@ -16,7 +16,7 @@ use crate::{
     BounceSpace, Bus, Error, Rejected, TagId,
     engine::{Engine, Rules},
     limits::{Limits, Reach},
-    observe::{Call, Operation},
+    observe::{Call, Observer, Operation},
     pool::LockFunction,
     support::heap::try_arc,
 };
@@ -193,9 +193,21 @@ impl Tag {
         create: impl FnOnce() -> Result<T, Error>,
         describe: for<'a> fn(&'a T, &mut Call<'a>),
     ) -> Result<T, Error> {
-        let Some(observer) = self.bus().observer() else {
-            return create();
-        };
+        match self.bus().observer() {
+            Some(observer) => self.create_observed(observer, operation, location, create, describe),
+            None => create(),
+        }
+    }
+
+    #[cold]
+    fn create_observed<T>(
+        &self,
+        observer: &dyn Observer,
+        operation: Operation,
+        location: &'static Location<'static>,
+        create: impl FnOnce() -> Result<T, Error>,
+        describe: for<'a> fn(&'a T, &mut Call<'a>),
+    ) -> Result<T, Error> {
         let mut call = Call {
             operation,
             tag: self.id(),

@@ -9,9 +9,6 @@ use crate::{
     source::{Fragment, Place, Source},
 };
 
-/// A source with more fragments is asked for each by a call.
-const LONGEST_LIST: usize = 32;
-
 /// A fragment of the kernel's address space, whose provenance has been exposed.
 #[derive(Clone, Copy)]
 pub(crate) struct Piece {
@@ -43,13 +40,13 @@ pub(crate) enum Feed<'a> {
     Any(&'a mut dyn Walk),
 }
 
-/// Room for a [`Feed::List`].
-pub(crate) struct ListRoom([MaybeUninit<Piece>; LONGEST_LIST]);
+/// Room for a [`Feed::List`] of up to `N` pieces.
+pub(crate) struct ListRoom<const N: usize>([MaybeUninit<Piece>; N]);
 
-impl ListRoom {
+impl<const N: usize> ListRoom<N> {
     #[inline(always)]
     pub(crate) const fn new() -> Self {
-        Self([const { MaybeUninit::uninit() }; LONGEST_LIST])
+        Self([const { MaybeUninit::uninit() }; N])
     }
 
     /// The source as a list, if it is a short one in the kernel's memory, and what that leaves to the terms.

@@ -7,7 +7,11 @@ use super::{
     packer::Stop,
     sync,
 };
-use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
+use crate::{
+    BusAddr, Segment,
+    port::Platform,
+    support::{filler::Filler, rarely},
+};
 
 /// No segment ends here.
 pub(super) const NOWHERE: BusAddr = BusAddr::MAX;
@@ -71,63 +75,47 @@ impl<'a> Keeper<'a> {
         }
     }
 
-    /// # Safety
-    ///
-    /// The mapping's first `count` segments have been written, and are in place.
-    #[inline(always)]
-    pub(super) unsafe fn after(mapping: &'a mut Mapping, count: usize) -> Self {
-        let mut keeper = Self::new(mapping);
-        // SAFETY: the caller's promise.
-        unsafe { keeper.segments.skip(count) };
-        keeper.end = keeper
-            .segments
-            .last()
-            .map_or(NOWHERE, |it| it.addr.offset(it.len));
-        keeper
-    }
-
     /// Adds a plain segment, or joins it to the last.
     #[inline(always)]
     pub(super) fn keep(&mut self, next: Segment) -> Option<()> {
         let (rules, limits) = (self.rules, &self.rules.limits);
-        if core::mem::replace(&mut self.end, next.addr.offset(next.len)) == next.addr {
+        if self.end == next.addr {
+            rarely();
             let last = self.segments.last()?;
-            if next.len <= rules.plain.longest - last.len
-                && rules.plain.spans(last.addr, last.len + next.len)
-            {
-                last.len += next.len;
+            let len = last.len + next.len;
+            if len <= rules.plain.longest && rules.plain.spans(last.addr, len) {
+                (last.len, self.end) = (len, last.addr.offset(len));
                 return Some(());
             }
             let is_full =
                 last.len == limits.max_segment_size || next.addr.0 & limits.boundary_mask == 0;
             (is_full && next.addr.0 & rules.cut_mask == 0).then_some(())?;
         }
-        self.segments.push(next)
+        self.segments.push(next)?;
+        self.end = next.addr.offset(next.len);
+        Some(())
     }
 
-    /// For a piece of a few pages at most, which does not follow the last segment.
+    /// Adds a piece of a few pages at most. The caller sees to it that no part of a page is too long.
     #[inline(always)]
     pub(super) fn keep_short(&mut self, platform: &impl Platform, mut rest: Piece) -> Option<()> {
-        let plain = &self.rules.plain;
-        loop {
-            let run = rest
-                .translate(platform)
-                .filter(|it| it.start.0 & plain.page_bits == 0)?;
-            let (addr, room) = (
-                plain.address(run.start),
-                run.len.get().min(rest.rest_of_page(platform)),
-            );
-            (addr != self.end).then_some(())?;
-            let len = rest.len;
-            if len <= room
-                || (len <= run.len.get().min(plain.longest) && plain.allows(run.start, len))
-            {
-                self.end = addr.offset(len);
-                return self.segments.push(Segment { addr, len });
-            }
-            self.segments.push(Segment { addr, len: room })?;
-            (rest, self.end) = (rest.skip(room), addr.offset(room));
+        while rest.len.wrapping_sub(1) >= rest.rest_of_page(platform) {
+            rarely();
+            (rest.len.wrapping_sub(1) < self.rules.plain.longest_short).then_some(())?;
+            let len = rest.rest_of_page(platform);
+            self.keep_part(platform, rest, len)?;
+            rest = rest.skip(len);
         }
+        self.keep_part(platform, rest, rest.len)
+    }
+
+    /// Adds the first `len` bytes of `rest`, which lie within a page.
+    #[inline(always)]
+    fn keep_part(&mut self, platform: &impl Platform, rest: Piece, len: usize) -> Option<()> {
+        let (plain, run) = (&self.rules.plain, rest.translate(platform)?);
+        (len - 1 < run.len.get() && run.start.0 & plain.page_bits == 0).then_some(())?;
+        let addr = plain.address(run.start);
+        self.keep(Segment { addr, len })
     }
 
     /// Adds a segment for each whole page at the start of `rest`, which starts one, up to a page that is

@@ -77,8 +77,7 @@ fn keep_pages(
     unsafe { keeper::complete(platform, mapping, count, terms) }
 }
 
-/// For short pieces that all stay where they are. Up to the first that spans two pages, each has the
-/// segment of its own index.
+/// For short pieces that all stay where they are.
 #[inline(never)]
 fn keep_packet(
     platform: &impl Platform,
@@ -86,63 +85,35 @@ fn keep_packet(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    let (rules, mut end, mut total) = (mapping.rules(), NOWHERE, 0_usize);
-    let slots = mapping.segments.slots().get_mut(..pieces.len());
-    let Some(slots) = slots.filter(|_| rules.guarded_line(terms) == 0) else {
-        return scan::load(platform, mapping, pieces, terms);
+    let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0_usize);
+    let keep = |&piece: &Piece| {
+        total = total.wrapping_add(piece.len);
+        keeper.keep_short(platform, piece)
     };
-    for (done, (&piece, slot)) in pieces.iter().zip(slots).enumerate() {
-        let len = piece.len;
-        if len.wrapping_sub(1) < piece.rest_of_page(platform)
-            && let Some(run) = piece.translate(platform)
-            && len - 1 < run.len.get()
-            && run.start.0 & rules.plain.page_bits == 0
-            && let addr = rules.plain.address(run.start)
-            && addr != end
-        {
-            slot.write(Segment { addr, len });
-            (end, total) = (addr.offset(len), total + len);
-        } else {
-            // SAFETY: so many have been written.
-            return unsafe { keep_rest(platform, mapping, pieces, terms, done) };
-        }
-    }
-    match total <= rules.plain.longest_in_parts {
-        // SAFETY: so many have been written.
-        true => unsafe { keeper::complete(platform, mapping, pieces.len(), terms) },
-        false => scan::load(platform, mapping, pieces, terms),
-    }
-}
-
-/// # Safety
-///
-/// So many pieces are `done`: each has its segment.
-#[inline(never)]
-unsafe fn keep_rest(
-    platform: &impl Platform,
-    mapping: &mut Mapping,
-    pieces: &[Piece],
-    terms: Terms,
-    done: usize,
-) -> Holds {
-    // SAFETY: the caller's promise.
-    let (rules, mut keeper, mut total) =
-        (mapping.rules(), unsafe { Keeper::after(mapping, done) }, 0);
-    let keep = |(index, &piece): (usize, &Piece)| {
-        (piece.len.wrapping_sub(1) < rules.plain.longest_short).then_some(())?;
-        total += piece.len;
-        if index < done {
-            Some(())
-        } else {
-            keeper.keep_short(platform, piece)
-        }
-    };
-    if pieces.iter().enumerate().try_for_each(keep).is_none() || total > rules.longest_load {
+    if pieces.iter().try_for_each(keep).is_none() || total > rules.plain.longest_in_parts {
         return scan::load(platform, mapping, pieces, terms);
     }
     let count = keeper.segments.len();
     // SAFETY: so many have been written.
-    unsafe { keeper::complete(platform, mapping, count, terms) }
+    unsafe { mapping.segments.set_len(count) };
+    match rules.limits.coherent {
+        true => sync::complete(platform, mapping, Holds::SEGMENTS, terms),
+        false => complete_behind_a_cache(platform, mapping, pieces, terms),
+    }
+}
+
+#[inline(never)]
+fn complete_behind_a_cache(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+) -> Holds {
+    let (rules, line_mask) = (mapping.rules(), mapping.rules().guarded_line(terms));
+    match line_mask != 0 && pieces.iter().any(|it| it.shares_a_line(line_mask)) {
+        true => scan::load(platform, mapping, pieces, terms),
+        false => sync::complete(platform, mapping, rules.in_place(terms), terms),
+    }
 }
 
 /// For short pieces that each stay or are bounced whole, into a block that the map has on a lease.

@@ -41,7 +41,7 @@ use core::ops::Range;
 
 pub use decision::{Cause, Decision};
 pub(crate) use dispatch::{Direct, Dispatch, Indirect};
-pub(crate) use feed::{Feed, ListRoom, Piece, Walk};
+pub(crate) use feed::{Feed, ListRoom, Piece};
 pub(crate) use lone::load_in_place;
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;

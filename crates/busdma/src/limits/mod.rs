@@ -13,7 +13,7 @@ const MOST_PREPARED_SEGMENTS: usize = 4097;
 /// The bounce space that is counted for such a load, and the most that is counted for padding.
 const GUESSED_LOAD: usize = 4 << 20;
 /// The fragments of a long chain.
-const MANY_FRAGMENTS: usize = 32;
+pub(crate) const MANY_FRAGMENTS: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {

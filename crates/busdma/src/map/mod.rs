@@ -275,33 +275,38 @@ impl RawMap {
 }
 
 impl Drop for RawMap {
+    /// The handle goes on by value, so that its owner can stay in registers.
+    #[inline(always)]
     fn drop(&mut self) {
-        /// Returns whether the map can go.
-        #[cold]
-        fn end_carefully(map: &mut RawMap) -> bool {
-            match map.state() {
-                MapState::Loaded => return false,
-                MapState::Deferred => Sole::of(map).unload(None),
-                MapState::Unloaded => {}
-            }
-            let operation = match map.0.for_memory {
-                true => Operation::Free,
-                false => Operation::DestroyMap,
-            };
-            let _ = map.observe(operation, None, |_| {
-                map.tag().map_destroyed();
-                Ok(())
-            });
-            true
-        }
-        match self.0.state.is_plainly_unloaded() {
-            true => self.tag().map_destroyed(),
-            false if end_carefully(self) => {}
-            false => return,
-        }
         // SAFETY: nothing uses this handle again.
-        unsafe { ManuallyDrop::drop(&mut self.0) }
+        destroy(ManuallyDrop::new(unsafe { ptr::read(self) }));
     }
+}
+
+/// A loaded map is leaked.
+#[inline(never)]
+fn destroy(mut map: ManuallyDrop<RawMap>) {
+    #[cold]
+    fn end_carefully(map: &mut RawMap) {
+        if map.state() == MapState::Deferred {
+            Sole::of(map).unload(None);
+        }
+        let operation = match map.0.for_memory {
+            true => Operation::Free,
+            false => Operation::DestroyMap,
+        };
+        let _ = map.observe(operation, None, |_| {
+            map.tag().map_destroyed();
+            Ok(())
+        });
+    }
+    match map.state() {
+        _ if map.0.state.is_plainly_unloaded() => map.tag().map_destroyed(),
+        MapState::Loaded => return,
+        _ => end_carefully(&mut map),
+    }
+    // SAFETY: nothing uses this handle again.
+    unsafe { ManuallyDrop::drop(&mut map.0) }
 }
 
 impl Drop for MapInner {

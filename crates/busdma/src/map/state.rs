@@ -25,16 +25,20 @@ use crate::{
     Direction, Error, Tag,
     direction::SyncOps,
     engine::{
-        self, ALL, Dispatch, Feed, Handover, Holds, Indirect, ListRoom, Mapping, Piece, Terms, Walk,
+        self, ALL, Dispatch, Feed, Handover, Holds, Indirect, ListRoom, Mapping, Piece, Terms,
     },
+    limits::MANY_FRAGMENTS,
     observe::Operation,
     pool::{Job, Waiter},
     port::Run,
     source::Source,
-    support::OnDrop,
+    support::{OnDrop, lend},
 };
 
 type Site = &'static Location<'static>;
+
+/// A source with no more than these is listed in its caller's frame.
+const FEW_FRAGMENTS: usize = 16;
 
 /// Where a map stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -245,11 +249,14 @@ impl<'a> Sole<'a> {
         source: &mut impl Source,
         request: Request,
     ) -> Outcome {
-        let mut room = ListRoom::new();
+        let mut room = ListRoom::<FEW_FRAGMENTS>::new();
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
             let Some((feed, terms)) = room.list(source) else {
-                return self.again().load_unlisted(source, request);
+                return lend(source, |it| {
+                    self.again()
+                        .load_unlisted(it, request.terms, request.lacks_lock, request.site)
+                });
             };
             let terms = terms | request.terms;
             if self.inner().state.0.get() != UNLOADED {
@@ -282,14 +289,31 @@ impl<'a> Sole<'a> {
     }
 
     #[inline(never)]
-    unsafe fn load_unlisted(self, source: &mut dyn Walk, request: Request) -> Outcome {
-        let (state, feed) = (&self.inner().state.0, Feed::Any(source));
+    unsafe fn load_unlisted(
+        self,
+        source: &mut impl Source,
+        terms: Terms,
+        lacks_lock: bool,
+        site: Site,
+    ) -> Outcome {
+        let (state, mut room) = (&self.inner().state.0, ListRoom::<MANY_FRAGMENTS>::new());
+        let (feed, terms) = match room.list(source) {
+            Some((feed, more)) => (feed, terms | more),
+            None => (Feed::Any(source), terms),
+        };
         // SAFETY: the promise to `load`, and the map is unloaded.
         unsafe {
             if state.get() != UNLOADED {
-                return self.load_carefully(feed, request);
+                return self.load_carefully(
+                    feed,
+                    Request {
+                        terms,
+                        lacks_lock,
+                        site,
+                    },
+                );
             }
-            let holds = Indirect.load(self.engine(), self.mapping_mut(), feed, request.terms);
+            let holds = Indirect.load(self.engine(), self.mapping_mut(), feed, terms);
             state.set(holds.bits());
             self.count(holds, true)
         }

@@ -33,15 +33,6 @@ impl<'a, T> Filler<'a, T> {
         })
     }
 
-    /// # Safety
-    ///
-    /// So many of the next items are initialised.
-    #[inline(always)]
-    pub(crate) unsafe fn skip(&mut self, count: usize) {
-        // SAFETY: the caller's promise.
-        self.next = unsafe { self.next.add(count) };
-    }
-
     /// Pushes up to `most` items, while there are any and there is room.
     #[inline(always)]
     pub(crate) fn extend(&mut self, most: usize, mut item: impl FnMut() -> Option<T>) {

@@ -8,7 +8,10 @@ pub(crate) mod range_tree;
 pub(crate) mod shape;
 pub(crate) mod tailed;
 
-use core::ops::{Bound, Range, RangeBounds};
+use core::{
+    mem::MaybeUninit,
+    ops::{Bound, Range, RangeBounds},
+};
 
 use crate::Error;
 
@@ -41,6 +44,28 @@ pub(crate) fn at_most(len: usize, limit: u64) -> usize {
     (len as u64).min(limit) as usize
 }
 
+/// Tells the compiler that this branch is the less likely one.
+#[cold]
+#[inline(always)]
+pub(crate) fn rarely() {}
+
+/// Calls `work` with `value` moved elsewhere for the while. A value whose own address no call is given
+/// can stay in registers.
+#[inline(always)]
+pub(crate) fn lend<T, R>(value: &mut T, work: impl FnOnce(&mut T) -> R) -> R {
+    // SAFETY: nothing can look at `value` until it has been put back, which even a panic does.
+    unsafe {
+        let home = core::ptr::from_mut(value).cast::<MaybeUninit<T>>();
+        let mut lent = home.read();
+        let lent = &raw mut lent;
+        let _put_back = OnDrop(
+            #[inline(always)]
+            || home.write(lent.read()),
+        );
+        work((*lent).assume_init_mut())
+    }
+}
+
 /// Runs a closure when dropped, so that an error and a panic clean up alike.
 pub(crate) struct OnDrop<F: FnMut()>(pub(crate) F);
 
@@ -51,6 +76,7 @@ impl<F: FnMut()> OnDrop<F> {
 }
 
 impl<F: FnMut()> Drop for OnDrop<F> {
+    #[inline(always)]
     fn drop(&mut self) {
         (self.0)();
     }

@@ -17,6 +17,12 @@ struct busdma_loaded {
 #define BUSDMA_WOULD_WAIT (-1)
 /* A flag for a load whose caller only reads the segments, and so needs no copy of them. */
 #define BUSDMA_SEGMENTS_UNCHANGED 0x20000
+/*
+ * A flag for a load whose caller answers BUSDMA_WOULD_WAIT with busdma_load_later(), and no other call.
+ * The map then keeps the load's plan.
+ */
+#define BUSDMA_WILL_DEFER 0x40000
+#define BUSDMA_DEFERRING(flags) (((flags) & BUS_DMA_NOWAIT) != 0 ? (flags) : (flags) | BUSDMA_WILL_DEFER)
 
 /* These three never wait. */
 BUSDMA_API struct busdma_loaded busdma_load(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf,
@@ -59,8 +65,9 @@ busdma_load_and_call(bus_dma_tag_t dmat, bus_dmamap_t map, struct busdma_source 
 {
 	if (callback == NULL)
 		return (EINVAL);
-	return (busdma_finish_load(busdma_load_source(dmat, map, &source, flags, site), map, &source,
-	    callback, arg, flags, site));
+	struct busdma_loaded loaded =
+	    busdma_load_source(dmat, map, &source, BUSDMA_DEFERRING(flags), site);
+	return (busdma_finish_load(loaded, map, &source, callback, arg, flags, site));
 }
 
 /* Ends a load that is never deferred, and whose every error is returned too. */
@@ -81,7 +88,7 @@ busdma_load_at(bus_dma_tag_t dmat, bus_dmamap_t map, void *buf, bus_size_t bufle
 {
 	if (callback == NULL)
 		return (EINVAL);
-	struct busdma_loaded loaded = busdma_load(dmat, map, buf, buflen, flags, site);
+	struct busdma_loaded loaded = busdma_load(dmat, map, buf, buflen, BUSDMA_DEFERRING(flags), site);
 	if (__builtin_expect(loaded.error == 0, 1)) {
 		callback(arg, loaded.segs, loaded.nseg, 0);
 		return (0);

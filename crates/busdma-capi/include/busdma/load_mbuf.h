@@ -89,16 +89,27 @@ memdesc_mbuf(struct mbuf *mbuf)
 	return (busdma_memdesc(busdma_mbuf_source(mbuf)));
 }
 
+BUSDMA_INLINE int
+busdma_is_one_mbuf(const struct mbuf *m)
+{
+	return (m != NULL && m->m_next == NULL && m->m_len > 0 && !BUSDMA_MBUF_UNMAPPED(m));
+}
+
+BUSDMA_INLINE struct busdma_loaded
+busdma_load_one_mbuf(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m, int flags,
+    const char *site)
+{
+	return (busdma_load(dmat, map, m->m_data, (size_t)m->m_len, flags | BUS_DMA_LOAD_MBUF, site));
+}
+
 /* An ordinary packet is listed here, which costs less than a call for each mbuf. */
 BUSDMA_INLINE struct busdma_loaded
-busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
+busdma_load_mbufs(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
     const char *site)
 {
 	struct busdma_buffer buffers[16], *end = buffers;
 
 	flags |= BUS_DMA_LOAD_MBUF;
-	if (first != NULL && first->m_next == NULL && first->m_len > 0 && !BUSDMA_MBUF_UNMAPPED(first))
-		return (busdma_load(dmat, map, first->m_data, (size_t)first->m_len, flags, site));
 	for (const struct mbuf *m = first; m != NULL && end != buffers + 16; m = m->m_next) {
 		long len = m->m_len;
 
@@ -112,6 +123,15 @@ busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first
 	}
 	const struct busdma_source source = busdma_mbuf_source(first);
 	return (busdma_load_source(dmat, map, &source, flags, site));
+}
+
+BUSDMA_INLINE struct busdma_loaded
+busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
+    const char *site)
+{
+	if (busdma_is_one_mbuf(first))
+		return (busdma_load_one_mbuf(dmat, map, first, flags, site));
+	return (busdma_load_mbufs(dmat, map, first, flags, site));
 }
 
 BUSDMA_INLINE int
@@ -133,25 +153,43 @@ bus_dmamap_load_mbuf(bus_dma_tag_t dmat, bus_dmamap_t map, struct mbuf *mbuf,
 #define bus_dmamap_load_mbuf(...) busdma_load_mbuf_at(__VA_ARGS__, BUSDMA_SITE)
 
 BUSDMA_INLINE int
+busdma_copy_segments(struct busdma_loaded loaded, bus_dma_segment_t *segs, int *nsegs)
+{
+	/* gcc would warn of the loop where `segs` has room for just one, so it is not shown which object that is. */
+	__asm__("" : "+r"(segs));
+	*nsegs = loaded.nseg;
+	if (__builtin_expect(loaded.nseg == 0, 0))
+		return (busdma_error_now(loaded));
+	size_t left = (unsigned)loaded.nseg * sizeof(*segs);
+	do {
+		left -= sizeof(*segs);
+		__builtin_memcpy((char *)segs + left, (const char *)loaded.segs + left, sizeof(*segs));
+	} while (left != 0);
+	return (0);
+}
+
+/* A call, so that a ring's usual load does not take `loaded` apart. */
+static __attribute__((__noinline__, __unused__)) int
+busdma_copy_segments_apart(struct busdma_loaded loaded, bus_dma_segment_t *segs, int *nsegs)
+{
+	return (busdma_copy_segments(loaded, segs, nsegs));
+}
+
+BUSDMA_INLINE int
 busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m,
     bus_dma_segment_t *segs, int *nsegs, int flags, const char *site)
 {
 	if (segs == NULL || nsegs == NULL)
 		return (EINVAL);
-	struct busdma_loaded loaded =
-	    busdma_load_chain(dmat, map, m, flags | BUSDMA_SEGMENTS_UNCHANGED, site);
-	/* Compilers make a call of the loop, which one segment does not repay. */
-	if (__builtin_expect(loaded.nseg == 1, 1)) {
-		segs[0] = loaded.segs[0];
-		*nsegs = 1;
-		return (0);
-	}
-	/* gcc would warn of the loop where `segs` has room for just one, so it is not shown which object that is. */
-	__asm__("" : "+r"(segs));
-	for (int i = 0; i < loaded.nseg; i++)
-		segs[i] = loaded.segs[i];
-	*nsegs = loaded.nseg;
-	return (busdma_error_now(loaded));
+	flags |= BUSDMA_SEGMENTS_UNCHANGED;
+	if (!busdma_is_one_mbuf(m))
+		return (busdma_copy_segments(busdma_load_mbufs(dmat, map, m, flags, site), segs, nsegs));
+	struct busdma_loaded loaded = busdma_load_one_mbuf(dmat, map, m, flags, site);
+	if (__builtin_expect(loaded.nseg != 1, 0))
+		return (busdma_copy_segments_apart(loaded, segs, nsegs));
+	segs[0] = loaded.segs[0];
+	*nsegs = 1;
+	return (0);
 }
 
 /* `segs` has room for the tag's nsegments. */

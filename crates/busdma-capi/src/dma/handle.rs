@@ -2,12 +2,13 @@
 
 use core::{
     cell::{Cell, UnsafeCell},
+    ffi::c_int,
     mem::{self, ManuallyDrop},
     ptr::{self, NonNull},
     sync::atomic::AtomicI32,
 };
 
-use busdma::raw::{RawMap, RawMemory, SyncOps};
+use busdma::raw::{RawMap, RawMemory, SyncOps, steps::Steps};
 use triomphe::Arc;
 
 use super::{
@@ -23,19 +24,15 @@ use crate::{
 /// It lives in an `Arc`, whose one count C has. The cells belong to whoever has the map to itself.
 #[repr(C)]
 pub(super) struct MapHandle {
-    /// The sync operations that the header passes on. The others have nothing to do.
-    effective_syncs: Cell<u32>,
-    /// What that is for a load in place, and for one that is bounced.
-    syncs: [u8; 2],
+    habit: Cell<Habit>,
+    /// What that is after a load in place, and after one that is bounced.
+    habits: [Habit; 2],
     /// Whether the map is alive, and has no checker.
     is_quick: Cell<bool>,
     /// Whether it is also on a bus that was made from a C table.
     is_on_table: Cell<bool>,
     /// `tag`, if the map is both and has no memory of its own, and otherwise no tag's address.
     plain_tag: Cell<*const TagHandle>,
-    /// `plain_tag`, if the last load was one segment in place on a coherent bus, and otherwise no tag's
-    /// address. The next is likely to be the same, and then needs no other syncs.
-    habitual_tag: Cell<*const TagHandle>,
     /// The map in `owner`, while that has one, found without a branch.
     raw: ManuallyDrop<RawMap>,
     owner: UnsafeCell<Owner>,
@@ -45,6 +42,19 @@ pub(super) struct MapHandle {
     /// Who tells the callback of a load that has had to wait.
     pub(super) handover: AtomicI32,
     pub(super) copy: Option<SegmentCopy>,
+    /// A load's start and flags, while it asks the platform. In registers they would have to be saved.
+    pub(super) parked: Cell<(*const u8, c_int)>,
+}
+
+/// What follows from the last load.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Habit {
+    /// The sync operations that the header passes on. The others have nothing to do.
+    syncs: u32,
+    /// `plain_tag` if the load was in place, and otherwise no tag's address. The next is likely to be
+    /// in place too, and then changes nothing here.
+    tag: *const TagHandle,
 }
 
 // SAFETY: the manual page asks for one user at a time.
@@ -74,17 +84,22 @@ impl MapHandle {
             .then(|| SegmentCopy::new(raw.tag()));
         let (syncs, is_quick) = (tag.effective_syncs(raw.tag()), tag.checker.is_none());
         let is_on_table = is_quick && matches!(tag.port, Port::Table { .. });
+        let plain_tag = if is_on_table && is_map {
+            tag
+        } else {
+            ptr::dangling()
+        };
+        let habit = |syncs: SyncOps, tag| Habit {
+            syncs: syncs.bits(),
+            tag,
+        };
+        let habits = [habit(syncs[0], plain_tag), habit(syncs[1], ptr::dangling())];
         allocate(Self {
-            effective_syncs: Cell::new(syncs[0].bits()),
-            syncs: syncs.map(|it| it.bits() as u8),
+            habit: Cell::new(habits[0]),
+            habits,
             is_quick: Cell::new(is_quick),
             is_on_table: Cell::new(is_on_table),
-            plain_tag: Cell::new(if is_on_table && is_map {
-                tag
-            } else {
-                ptr::dangling()
-            }),
-            habitual_tag: Cell::new(ptr::dangling()),
+            plain_tag: Cell::new(plain_tag),
             // SAFETY: a `RawMap` is a counted pointer. This copy is never dropped, and is only used
             // while `owner` has the original.
             raw: ManuallyDrop::new(unsafe { ptr::read(raw) }),
@@ -92,6 +107,7 @@ impl MapHandle {
             owner: owner.into(),
             tag: tag.into(),
             checker: tag.checker,
+            parked: Cell::new((ptr::null(), 0)),
             handover: AtomicI32::new(0),
         })
         .map(Arc::into_raw)
@@ -101,6 +117,12 @@ impl MapHandle {
     #[inline(always)]
     pub(super) fn raw(&self) -> &RawMap {
         &self.raw
+    }
+
+    /// For a handle that is known to be alive.
+    #[inline(always)]
+    pub(super) fn steps(&self) -> Steps<'_> {
+        Steps::of(&self.raw)
     }
 
     /// For a handle that is known to be alive.
@@ -121,11 +143,11 @@ impl MapHandle {
     ///
     /// The caller has the map to itself, and keeps nothing that it has borrowed from it.
     pub(super) unsafe fn end(&self, remains: Owner) {
-        self.effective_syncs.set(SyncOps::all().bits());
+        let (syncs, tag) = (SyncOps::all().bits(), ptr::dangling());
+        self.habit.set(Habit { syncs, tag });
         self.is_quick.set(false);
         self.is_on_table.set(false);
         self.plain_tag.set(ptr::dangling());
-        self.habitual_tag.set(ptr::dangling());
         // SAFETY: the caller's promise.
         drop(mem::replace(unsafe { &mut *self.owner.get() }, remains));
     }
@@ -139,7 +161,7 @@ impl MapHandle {
     #[inline(always)]
     pub(super) fn table(&self) -> Option<&TablePlatform> {
         // SAFETY: see the field.
-        (self.is_on_table.get()).then(|| unsafe { self.raw.platform() })
+        (self.is_on_table.get()).then(|| unsafe { self.steps().platform() })
     }
 
     #[inline(always)]
@@ -149,21 +171,13 @@ impl MapHandle {
 
     #[inline(always)]
     pub(super) fn is_habitual(&self, tag: *const TagHandle) -> bool {
-        self.habitual_tag.get() == tag
+        self.habit.get().tag == tag
     }
 
     /// Lets the header skip the syncs that the load just made does not need.
     #[inline(always)]
-    pub(super) fn note_load(&self, segments: usize) {
-        let is_bounced = self.raw().bounces().next().is_some();
-        self.effective_syncs
-            .set(self.syncs[usize::from(is_bounced)].into());
-        let is_simple = !is_bounced && self.copy.is_none() && segments == 1;
-        (self.habitual_tag).set(if is_simple {
-            self.plain_tag.get()
-        } else {
-            ptr::dangling()
-        });
+    pub(super) fn note_load(&self, is_bounced: bool) {
+        self.habit.set(self.habits[usize::from(is_bounced)]);
     }
 
     #[inline]

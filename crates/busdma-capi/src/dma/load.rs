@@ -1,14 +1,21 @@
 //! Loads. The header calls the callback of one that does not wait.
 
-use core::{ffi::c_int, ptr, slice, sync::atomic::Ordering::SeqCst};
+use core::{ffi::c_int, mem, ptr, slice, sync::atomic::Ordering::SeqCst};
 
-use busdma::{Direction, Error, Segment, port::Platform, raw::RawMap, source::Source};
+use busdma::{
+    Direction, Error, Segment,
+    raw::{
+        MapState, RawMap,
+        steps::{Flags, Outcome, Steps},
+    },
+    source::{Fragment, Source},
+};
 
 use super::{
-    BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED,
+    BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED, BUSDMA_WILL_DEFER,
     handle::{MapHandle, Owner},
     platform::TablePlatform,
-    source::{Buffer, Buffers, Pieces, fragment},
+    source::{Buffer, Buffers, Pieces},
     tag::TagHandle,
 };
 use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
@@ -23,67 +30,94 @@ const LOADER_GONE: i32 = -3;
 
 /// `struct busdma_loaded`.
 #[repr(C)]
+#[cfg_attr(target_pointer_width = "32", repr(packed(4)))]
 struct Loaded {
     segments: *const Segment,
-    count: c_int,
-    error: c_int,
+    /// Its two `int`s. As one word they pass through a tail call untouched.
+    count_and_error: u64,
 }
 
 impl Loaded {
+    #[inline(always)]
+    fn new(segments: *const Segment, count: usize, error: c_int) -> Self {
+        // SAFETY: both are plain numbers.
+        let count_and_error = unsafe { mem::transmute::<[c_int; 2], u64>([count as c_int, error]) };
+        Self {
+            segments,
+            count_and_error,
+        }
+    }
+
+    #[inline(always)]
+    fn count_and_error(&self) -> [c_int; 2] {
+        // SAFETY: as in `new`.
+        unsafe { mem::transmute(self.count_and_error) }
+    }
+
     /// A map has room for a first segment even when it has none.
     #[inline]
     fn done(segments: &[Segment]) -> Self {
-        Self {
-            segments: segments.as_ptr(),
-            count: segments.len() as c_int,
-            error: 0,
-        }
+        Self::new(segments.as_ptr(), segments.len(), 0)
     }
 
-    #[cold]
+    #[inline]
     fn failed(Errno(error): Errno) -> Self {
-        Self {
-            segments: ptr::null(),
-            count: 0,
-            error,
-        }
+        Self::new(ptr::null(), 0, error)
     }
 
     #[cold]
-    fn refused(error: &Error) -> Self {
+    fn refused(error: Error) -> Self {
         match error {
             Error::WouldWait { .. } => Self::failed(BUSDMA_WOULD_WAIT),
-            &error => Self::failed(error.into()),
+            error => Self::failed(error.into()),
         }
     }
 
     /// The caller has the map to itself, and has told no device yet.
     #[inline(always)]
-    unsafe fn of(map: &MapHandle, outcome: Result<&[Segment], Error>, flags: c_int) -> Self {
-        let segments = match &outcome {
-            Ok(segments) => segments,
-            Err(error) => return Self::refused(error),
-        };
-        map.note_load(segments.len());
-        match map.copy.is_none() || flags & BUSDMA_SEGMENTS_UNCHANGED != 0 {
-            true => Self::done(segments),
-            // SAFETY: the caller's promise.
-            false => unsafe { Self::copied(map) },
+    unsafe fn of(map: &MapHandle, steps: &Steps<'_>, outcome: Outcome, flags: c_int) -> Self {
+        #[inline(never)]
+        unsafe extern "C" fn why(map: &MapHandle, is_busy: bool) -> Loaded {
+            let outcome = if is_busy {
+                Outcome::AlreadyLoaded
+            } else {
+                Outcome::Failed
+            };
+            // SAFETY: the promise to `of`.
+            unsafe { map.steps().error(outcome) }.map_or(Loaded::failed(EINVAL), Loaded::refused)
+        }
+        // SAFETY: the caller's promise.
+        unsafe {
+            match outcome {
+                Outcome::Loaded => Self::shown(map, steps, flags),
+                Outcome::Deferred => Self::failed(BUSDMA_WOULD_WAIT),
+                _ => why(map, outcome == Outcome::AlreadyLoaded),
+            }
+        }
+    }
+
+    /// The same, for a load that has succeeded.
+    #[inline(always)]
+    unsafe fn shown(map: &MapHandle, steps: &Steps<'_>, flags: c_int) -> Self {
+        map.note_load(steps.is_bounced());
+        // SAFETY: the caller's promise.
+        unsafe {
+            match flags & BUSDMA_SEGMENTS_UNCHANGED != 0 || map.copy.is_none() {
+                true => Self::done(steps.segments()),
+                false => Self::copied(map),
+            }
         }
     }
 
     #[inline(never)]
-    unsafe fn copied(map: &MapHandle) -> Self {
+    unsafe extern "C" fn copied(map: &MapHandle) -> Self {
         let own = map.raw().segments();
         match map
             .copy
             .as_ref()
             .map_or(Ok(own.as_ptr()), |copy| copy.of(own))
         {
-            Ok(segments) => Self {
-                segments,
-                ..Self::done(own)
-            },
+            Ok(segments) => Self::new(segments, own.len(), 0),
             Err(error) => {
                 // SAFETY: the promise to `of`.
                 unsafe { map.raw().unload() };
@@ -100,14 +134,27 @@ impl Loaded {
 #[inline(never)]
 unsafe fn load(map: &MapHandle, source: impl Source, flags: c_int) -> Loaded {
     // SAFETY: the caller's promise.
-    unsafe { Loaded::of(map, map.raw().load(source, direction(flags)), flags) }
+    unsafe {
+        let steps = map.steps();
+        Loaded::of(map, &steps, steps.load(source, terms(flags)), flags)
+    }
 }
 
-#[inline]
+#[inline(always)]
 fn direction(flags: c_int) -> Direction {
     match flags & BUS_DMA_NOWRITE {
         0 => Direction::Bidirectional,
         _ => Direction::ToDevice,
+    }
+}
+
+/// An mbuf's cache lines are its own, as the header asks.
+#[inline(always)]
+fn terms(flags: c_int) -> Flags {
+    Flags {
+        is_read_only: flags & BUS_DMA_NOWRITE != 0,
+        owns_lines: flags & BUS_DMA_LOAD_MBUF != 0,
+        may_wait: flags & BUSDMA_WILL_DEFER != 0,
     }
 }
 
@@ -120,58 +167,46 @@ unsafe extern "C" fn busdma_load(
     flags: c_int,
     site: Text,
 ) -> Loaded {
-    // SAFETY: the manual page's terms.
+    // SAFETY: the manual page's terms. A map that is plain, or habitual, is alive.
     unsafe {
-        match map {
-            Some(map) if !start.is_null() && map.is_habitual(tag) => {
-                load_as_before(map, start, len, flags)
+        match map.filter(|_| !start.is_null()) {
+            Some(map) if map.is_habitual(tag) && map.steps().may_keep(len) => {
+                map.parked.set((start, flags));
+                load_as_before(map, start, len)
             }
-            _ => load_plainly(tag, map, start, len, flags, site),
+            Some(map) if map.is_plain(tag) => load_plainly(map, start, len, flags),
+            _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
         }
     }
 }
 
 /// [`busdma_load`] for a ring's slot. It keeps little across the platform's call, and calls nothing else.
-#[inline(never)]
-unsafe extern "C" fn load_as_before(
-    map: &MapHandle,
-    start: *const u8,
-    len: usize,
-    flags: c_int,
-) -> Loaded {
+#[inline(always)]
+unsafe fn load_as_before(map: &MapHandle, start: *const u8, len: usize) -> Loaded {
     // SAFETY: as in `busdma_load`, which has seen that the map is on a table.
     unsafe {
-        let run = map.raw().platform::<TablePlatform>().translate(start, len);
-        match run.and_then(|run| map.raw().load_in_place(run, len, direction(flags))) {
-            Some(segments) => Loaded::done(segments),
-            None => load_plainly(map.tag(), Some(map), start, len, flags, Text::NULL),
+        let (physical, run_len) =
+            (map.steps().platform::<TablePlatform>()).translate_raw(start, len);
+        let (steps, flags) = (map.steps(), || map.parked.get().1);
+        match (len <= run_len).then(|| steps.keep(physical, len, || terms(flags()))) {
+            Some(Some(segment)) => Loaded::done(slice::from_ref(segment)),
+            _ => load_plainly(map, map.parked.get().0, len, flags()),
         }
     }
 }
 
 #[inline(never)]
 unsafe extern "C" fn load_plainly(
-    tag: *const TagHandle,
-    map: Option<&MapHandle>,
+    map: &MapHandle,
     start: *const u8,
     len: usize,
     flags: c_int,
-    site: Text,
 ) -> Loaded {
-    // SAFETY: as in `busdma_load`, and the header's terms for an mbuf. A plain map is on a table.
+    // SAFETY: as in `load_as_before`.
     unsafe {
-        let Some(map) = map.filter(|map| map.is_plain(tag) && !start.is_null()) else {
-            return load_carefully(tag.as_ref(), map, start, len, flags, site);
-        };
-        let (raw, source) = (
-            map.raw(),
-            fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
-        );
-        Loaded::of(
-            map,
-            raw.load_inline(raw.platform::<TablePlatform>(), source, direction(flags)),
-            flags,
-        )
+        let steps = map.steps();
+        let outcome = steps.load_one(steps.platform::<TablePlatform>(), start, len, terms(flags));
+        Loaded::of(map, &steps, outcome, flags)
     }
 }
 
@@ -202,15 +237,10 @@ unsafe extern "C" fn load_carefully(
         // SAFETY: as in `busdma_load`.
         unsafe {
             match own {
-                Some((memory, range)) => {
-                    Loaded::of(map, memory.load(range, direction(flags)), flags)
-                }
+                Some((memory, range)) => (memory.load(range, direction(flags)))
+                    .map_or_else(Loaded::refused, |_| Loaded::shown(map, &map.steps(), flags)),
                 None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
-                None => load(
-                    map,
-                    fragment(start, len, flags & BUS_DMA_LOAD_MBUF != 0),
-                    flags,
-                ),
+                None => load(map, Fragment::new(start, len), flags),
             }
         }
     })
@@ -250,27 +280,31 @@ unsafe extern "C" fn busdma_load_buffers(
 ) -> Loaded {
     // SAFETY: as in `busdma_load`, and the header asks for `count` buffers.
     unsafe {
-        let buffers = slice::from_raw_parts(first, count);
         match map {
-            Some(map) if map.is_plain(tag) && flags & BUS_DMA_LOAD_MBUF != 0 => {
-                let (table, source) = (
-                    map.raw().platform::<TablePlatform>(),
-                    Buffers::<true>(buffers),
-                );
-                Loaded::of(
-                    map,
-                    map.raw().load_inline(table, source, direction(flags)),
-                    flags,
-                )
+            Some(map) if map.is_plain(tag) => {
+                let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
+                let terms = terms(flags);
+                let outcome = steps.load_list(steps.platform::<TablePlatform>(), pieces, terms);
+                Loaded::of(map, &steps, outcome, flags)
             }
-            _ => checked(tag.as_ref(), map, site, move |map| {
-                match flags & BUS_DMA_LOAD_MBUF {
-                    0 => load(map, Buffers::<false>(buffers), flags),
-                    _ => load(map, Buffers::<true>(buffers), flags),
-                }
-            }),
+            _ => load_buffers_carefully(tag.as_ref(), map, first, count, flags, site),
         }
     }
+}
+
+#[inline(never)]
+unsafe extern "C" fn load_buffers_carefully(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    first: *const Buffer,
+    count: usize,
+    flags: c_int,
+    site: Text,
+) -> Loaded {
+    // SAFETY: as in `busdma_load_buffers`.
+    checked(tag, map, site, |map| unsafe {
+        load(map, Buffers(slice::from_raw_parts(first, count)), flags)
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -283,29 +317,43 @@ unsafe extern "C" fn busdma_load_later(
     site: Text,
 ) -> Loaded {
     let Some(lock) = map.tag().lock() else {
+        // SAFETY: as in `busdma_load`. This drops the plan, if the map has kept one.
+        map.tag().at(site, || unsafe { map.raw().unload() });
         return Loaded::failed(ENOMEM);
     };
+    // Headers that do not give `BUSDMA_WILL_DEFER`, and DMA memory, have only been refused so far.
+    if map.raw().state() != MapState::Deferred {
+        let flags = flags & !BUS_DMA_LOAD_MBUF | BUSDMA_WILL_DEFER;
+        // SAFETY: as in `busdma_load`.
+        let loaded = map.tag().at(site, || unsafe { load(map, *pieces, flags) });
+        if map.raw().state() != MapState::Deferred {
+            return loaded;
+        }
+    }
     // Space may come free at any moment. Until this call returns, the answer goes to its caller.
     let handover = &map.handover;
     handover.store(LOADER_PRESENT, SeqCst);
     let waiting = lock.defer();
-    let answer = move |raw: &RawMap, outcome: Result<(), Error>| {
+    let answer = move |_: &RawMap, outcome: Result<(), Error>| {
         drop(waiting);
-        // SAFETY: this runs under the tag's lock, or inside the load.
-        let loaded = unsafe { Loaded::of(map, outcome.map(|()| raw.segments()), 0) };
-        if map.handover.swap(loaded.error, SeqCst) == LOADER_GONE {
+        // SAFETY: this runs under the tag's lock.
+        let loaded = outcome.map_or_else(Loaded::refused, |()| unsafe {
+            Loaded::shown(map, &map.steps(), 0)
+        });
+        let [count, error] = loaded.count_and_error();
+        if map.handover.swap(error, SeqCst) == LOADER_GONE {
             let mut none = Segment::default();
-            let segments = match loaded.error {
+            let segments = match error {
                 0 => loaded.segments.cast_mut(),
                 _ => &raw mut none,
             };
             // SAFETY: the manual page asks for a callback that suits its argument.
-            unsafe { callback(arg, segments, loaded.count, loaded.error) };
+            unsafe { callback(arg, segments, count, error) };
         }
     };
     map.tag().at(site, || {
         // SAFETY: as in `busdma_load`; and a map cannot be destroyed while its load waits.
-        let _ = unsafe { map.raw().load_or_defer(*pieces, direction(flags), answer) };
+        unsafe { map.steps().defer(*pieces, answer) };
         let waits = handover.load(SeqCst) == LOADER_PRESENT;
         if let (Some(checker), true) = (map.checker, waits && lock.is_default()) {
             checker.default_lock(map.raw());
@@ -314,7 +362,7 @@ unsafe extern "C" fn busdma_load_later(
     match handover.swap(LOADER_GONE, SeqCst) {
         LOADER_PRESENT => Loaded::failed(EINPROGRESS),
         // SAFETY: as in `busdma_load`.
-        0 => unsafe { Loaded::of(map, Ok(map.raw().segments()), flags) },
+        0 => unsafe { Loaded::shown(map, &map.steps(), flags) },
         error => Loaded::failed(Errno(error)),
     }
 }

@@ -2,6 +2,7 @@
 
 use core::{
     ffi::{c_int, c_void},
+    ops::Range,
     ptr,
 };
 
@@ -20,6 +21,9 @@ use crate::{
     abi::{EBUSY, EINVAL, Out, Text, status},
     system,
 };
+
+/// Every byte of a load.
+const ALL: Range<usize> = 0..usize::MAX;
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_map_create(
@@ -169,16 +173,33 @@ unsafe extern "C" fn busdma_sync(
     const PREREAD: c_int = SyncOps::PREREAD.bits() as c_int;
     const POSTREAD: c_int = SyncOps::POSTREAD.bits() as c_int;
     const PREWRITE: c_int = SyncOps::PREWRITE.bits() as c_int;
-    // SAFETY: the manual page asks for the tag's lock. A sync that does not apply does nothing.
+    // SAFETY: the manual page asks for the tag's lock.
     unsafe {
         // With its operation known, a sync compiles to little more than its copy or its cache call.
-        match (map.and_then(|map| Some((map.raw(), map.table()?))), ops) {
-            (Some((map, table)), POSTREAD) => _ = map.sync_inline(table, SyncOps::POSTREAD),
-            (Some((map, table)), PREREAD) => _ = map.sync_inline(table, SyncOps::PREREAD),
-            (Some((map, table)), PREWRITE) => _ = map.sync_inline(table, SyncOps::PREWRITE),
-            _ => sync_any(tag, map, ops, site),
+        let is_done = match ops {
+            POSTREAD => sync_plainly(map, POSTREAD, ALL),
+            PREREAD => sync_plainly(map, PREREAD, ALL),
+            PREWRITE => sync_plainly(map, PREWRITE, ALL),
+            _ => false,
+        };
+        if !is_done {
+            sync_any(tag, map, ops, site);
         }
     }
+}
+
+/// Returns whether it has been done.
+#[inline(always)]
+unsafe fn sync_plainly(map: Option<&MapHandle>, ops: c_int, bytes: Range<usize>) -> bool {
+    let Some((steps, table)) = map.and_then(|map| Some((map.steps(), map.table()?))) else {
+        return false;
+    };
+    let (ops, fill) = (
+        SyncOps::from_bits_truncate(ops as u32),
+        ops & BUS_DMASYNC_FILL != 0,
+    );
+    // SAFETY: as in `busdma_sync`.
+    unsafe { steps.sync(table, ops, bytes, fill) }
 }
 
 #[inline(never)]
@@ -188,7 +209,11 @@ unsafe extern "C" fn sync_any(
     ops: c_int,
     site: Text,
 ) {
-    // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
+    // SAFETY: as in `busdma_sync`.
+    if unsafe { sync_plainly(map, ops, ALL) } {
+        return;
+    }
+    // SAFETY: as above. The checker reports a map that is not loaded.
     let sync = |map: &RawMap| unsafe {
         let _ = match applicable(map, ops) {
             SyncOps::PREREAD if ops & BUS_DMASYNC_FILL != 0 => map.sync_to_fill(),
@@ -212,9 +237,14 @@ unsafe extern "C" fn busdma_sync_range(
     site: Text,
 ) {
     // A length often comes from the device, so it is cut down to the mapping and not refused.
+    let end = offset.saturating_add(len);
+    // SAFETY: as in `busdma_sync`.
+    if unsafe { sync_plainly(map, ops & !BUS_DMASYNC_FILL, offset..end) } {
+        return;
+    }
     let sync = |map: &RawMap| {
         let size = map.size();
-        let range = offset.min(size)..offset.saturating_add(len).min(size);
+        let range = offset.min(size)..end.min(size);
         // SAFETY: as in `busdma_sync`.
         let _ = unsafe { map.sync_range(applicable(map, ops), range) };
     };

@@ -95,6 +95,14 @@ impl TablePlatform {
             unlock: table.unlock.ok_or(EINVAL)?,
         })
     }
+
+    /// The table's own answer, in which a length of 0 stands for none. `len` is not 0.
+    #[inline(always)]
+    pub(super) fn translate_raw(&self, address: *const u8, len: usize) -> (PhysAddr, usize) {
+        // SAFETY: the invariant.
+        let CRun(start, len) = unsafe { (self.translate)(self.table.context, address, len) };
+        (start, len)
+    }
 }
 
 // SAFETY: the invariant. The header asks of each function what this trait does.
@@ -114,8 +122,7 @@ unsafe impl Platform for TablePlatform {
         if len == 0 {
             return None;
         }
-        // SAFETY: the invariant.
-        let CRun(start, len) = unsafe { (self.translate)(self.table.context, address, len) };
+        let (start, len) = self.translate_raw(address, len);
         Run::new(start, len)
     }
 
@@ -191,9 +198,15 @@ unsafe impl Platform for TablePlatform {
 
     #[inline]
     fn barrier(&self) {
+        #[cold]
+        #[inline(always)]
+        unsafe fn own_barrier(barrier: unsafe extern "C" fn(Opaque), context: Opaque) {
+            // SAFETY: the invariant.
+            unsafe { barrier(context) }
+        }
         match self.table.barrier {
             // SAFETY: the invariant.
-            Some(barrier) => unsafe { barrier(self.table.context) },
+            Some(barrier) => unsafe { own_barrier(barrier, self.table.context) },
             None => busdma::port::barrier(),
         }
     }

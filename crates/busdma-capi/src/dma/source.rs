@@ -55,7 +55,7 @@ impl Source for Pieces {
             physical: MaybeUninit::uninit(),
         };
         let mut ended = false;
-        // SAFETY: the invariant, and only the fields of the piece's kind are read.
+        // SAFETY: the invariant, and only the fields of the piece's kind are read. A cluster's lines are its own.
         iter::from_fn(move || unsafe {
             let kind = if ended {
                 BUSDMA_END
@@ -64,7 +64,11 @@ impl Source for Pieces {
             };
             let (pointer, len) = (|| cursor.pointer.assume_init(), || cursor.len.assume_init());
             if matches!(kind, BUSDMA_VIRTUAL | BUSDMA_CLUSTER) && !pointer().is_null() {
-                return Some(fragment(pointer(), len(), kind == BUSDMA_CLUSTER));
+                let fragment = Fragment::new(pointer(), len());
+                return Some(match kind {
+                    BUSDMA_CLUSTER => fragment.with_own_lines(),
+                    _ => fragment,
+                });
             }
             Some(match kind {
                 BUSDMA_END => return None,
@@ -84,29 +88,15 @@ impl Source for Pieces {
     }
 }
 
-/// # Safety
-///
-/// An mbuf's cache lines are its own, as the header asks.
-#[inline(always)]
-pub(super) unsafe fn fragment(start: *const u8, len: usize, is_mbuf: bool) -> Fragment {
-    match is_mbuf {
-        // SAFETY: the caller's promise.
-        true => unsafe { Fragment::new(start, len).with_own_lines() },
-        false => Fragment::new(start, len),
-    }
-}
-
 /// `struct busdma_buffer`.
 #[repr(C)]
 pub(super) struct Buffer(*const u8, usize);
 
-/// Invariant: if they are `MBUFS`, their cache lines are their own.
-pub(super) struct Buffers<'a, const MBUFS: bool>(pub(super) &'a [Buffer]);
+pub(super) struct Buffers<'a>(pub(super) &'a [Buffer]);
 
-impl<const MBUFS: bool> Source for Buffers<'_, MBUFS> {
+impl Source for Buffers<'_> {
     #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        // SAFETY: the invariant.
-        (self.0.iter()).map(|buffer| unsafe { fragment(buffer.0, buffer.1, MBUFS) })
+        (self.0.iter()).map(|buffer| Fragment::new(buffer.0, buffer.1))
     }
 }

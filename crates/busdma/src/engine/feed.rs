@@ -11,6 +11,7 @@ use crate::{
 
 /// A fragment of the kernel's address space, whose provenance has been exposed.
 #[derive(Clone, Copy)]
+#[repr(C)]
 pub(crate) struct Piece {
     pub(super) address: usize,
     pub(super) len: usize,
@@ -60,8 +61,7 @@ impl<const N: usize> ListRoom<N> {
             let (Place::Virtual(pointer), len) = (fragment.place, fragment.len()) else {
                 return None;
             };
-            let address = pointer.expose_provenance();
-            self.0.get_mut(count)?.write(Piece { address, len });
+            self.0.get_mut(count)?.write(Piece::new(pointer, len));
             let is_alike = count == 0 || fragment.owns_lines == own_lines;
             (own_lines, count) = (fragment.owns_lines, count + 1);
             is_alike.then_some(())
@@ -149,15 +149,29 @@ impl Iterator for Spans<'_> {
 }
 
 impl Piece {
+    #[inline(always)]
+    pub(crate) fn new(start: *const u8, len: usize) -> Self {
+        let address = start.expose_provenance();
+        Self { address, len }
+    }
+
     /// The page that starts at `address`. The mask tells a platform's inlined code that there is no offset.
     #[inline(always)]
     pub(super) fn page(address: usize, len: usize) -> Self {
         let address = address & !(len - 1);
         Self { address, len }
     }
+
     #[inline(always)]
     pub(super) fn translate(self, platform: &(impl Platform + ?Sized)) -> Option<Run> {
         platform.translate(ptr::with_exposed_provenance(self.address), self.len)
+    }
+
+    /// Where the piece starts, if its first `len` bytes are contiguous. `len` is not 0.
+    #[inline(always)]
+    pub(super) fn start_of(self, platform: &impl Platform, len: usize) -> Option<PhysAddr> {
+        let run = self.translate(platform)?;
+        (len - 1 < run.len.get()).then_some(run.start)
     }
 
     #[inline(always)]

@@ -112,32 +112,47 @@ impl<'a> Keeper<'a> {
     /// Adds the first `len` bytes of `rest`, which lie within a page.
     #[inline(always)]
     fn keep_part(&mut self, platform: &impl Platform, rest: Piece, len: usize) -> Option<()> {
-        let (plain, run) = (&self.rules.plain, rest.translate(platform)?);
-        (len - 1 < run.len.get() && run.start.0 & plain.page_bits == 0).then_some(())?;
-        let addr = plain.address(run.start);
+        let (plain, start) = (&self.rules.plain, rest.start_of(platform, len)?);
+        (start.0 & plain.page_bits == 0).then_some(())?;
+        let addr = plain.address(start);
         self.keep(Segment { addr, len })
     }
 
     /// Adds a segment for each whole page at the start of `rest`, which starts one, up to a page that is
-    /// out of reach or follows the last segment. Returns what is left.
+    /// out of reach or would join the last segment. Returns what is left.
     #[inline(always)]
     pub(super) fn keep_pages(&mut self, platform: &impl Platform, rest: Piece) -> Piece {
-        let (plain, len) = (&self.rules.plain, platform.page_size());
-        if rest.len > plain.longest_in_pages {
-            return rest;
+        match self.rules.is_page_list {
+            _ if rest.len > self.rules.plain.longest_in_pages => rest,
+            true => self.keep_each_page::<false>(platform, rest),
+            false => self.keep_each_page::<true>(platform, rest),
         }
+    }
+
+    #[inline(always)]
+    fn keep_each_page<const MAY_JOIN: bool>(
+        &mut self,
+        platform: &impl Platform,
+        rest: Piece,
+    ) -> Piece {
+        let (plain, len) = (&self.rules.plain, platform.page_size());
         let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
-        let (mut address, mut end) = (rest.address, self.end);
+        let (before, mut address, mut end) = (self.segments.len(), rest.address, self.end);
         self.segments.extend(rest.len >> len.trailing_zeros(), || {
-            let run = Piece::page(address, len).translate(platform);
-            let run = run.filter(|it| it.len.get() == len && it.start.0 & page_bits == 0)?;
-            let addr =
-                Some(BusAddr(run.start.0.wrapping_add(bus_offset))).filter(|&it| it != end)?;
-            (address, end) = (address.wrapping_add(len), addr.offset(len));
-            Some(Segment { addr, len })
+            let page = Piece::page(address, len);
+            address = address.wrapping_add(len);
+            let start = page
+                .start_of(platform, len)
+                .filter(|it| it.0 & page_bits == 0)?;
+            let addr = BusAddr(start.0.wrapping_add(bus_offset));
+            (!MAY_JOIN || core::mem::replace(&mut end, addr.offset(len)) != addr)
+                .then_some(Segment { addr, len })
         });
-        self.end = end;
-        rest.skip(address.wrapping_sub(rest.address))
+        let count = self.segments.len() - before;
+        if let Some(last) = self.segments.last().filter(|_| count != 0) {
+            self.end = last.addr.offset(len);
+        }
+        rest.skip(count * len)
     }
 
     #[inline(never)]

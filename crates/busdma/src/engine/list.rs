@@ -15,16 +15,26 @@ use super::{
 };
 use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
 
+/// With `APART`, it is compiled into its caller and only its commonest loop is a call. That suits a platform
+/// whose translation is a call too, because the loop then has few values to keep across that.
 #[inline(always)]
-pub(super) fn load(
+pub(super) fn load<const APART: bool>(
     platform: &impl Platform,
     mapping: &mut Mapping,
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
+    #[inline(never)]
+    fn keep_apart(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
+        keep_pieces(platform, mapping, pieces)
+    }
     match mapping.habit.bounces() {
         true => bounce_packet(platform, mapping, pieces, terms),
-        false => keep_packet(platform, mapping, pieces, terms),
+        false if !APART => keep_packet(platform, mapping, pieces, terms),
+        false if keep_apart(platform, mapping, pieces) => {
+            complete(platform, mapping, pieces, terms)
+        }
+        false => scan::load(platform, mapping, pieces, terms),
     }
 }
 
@@ -77,7 +87,6 @@ fn keep_pages(
     unsafe { keeper::complete(platform, mapping, count, terms) }
 }
 
-/// For short pieces that all stay where they are.
 #[inline(never)]
 fn keep_packet(
     platform: &impl Platform,
@@ -85,18 +94,37 @@ fn keep_packet(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
+    match keep_pieces(platform, mapping, pieces) {
+        true => complete(platform, mapping, pieces, terms),
+        false => scan::load(platform, mapping, pieces, terms),
+    }
+}
+
+/// Gives the mapping its segments, if the pieces are short and all can stay where they are.
+#[inline(always)]
+fn keep_pieces(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
     let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0_usize);
-    let keep = |&piece: &Piece| {
+    for &piece in pieces {
         total = total.wrapping_add(piece.len);
-        keeper.keep_short(platform, piece)
-    };
-    if pieces.iter().try_for_each(keep).is_none() || total > rules.plain.longest_in_parts {
-        return scan::load(platform, mapping, pieces, terms);
+        if keeper.keep_short(platform, piece).is_none() {
+            return false;
+        }
     }
     let count = keeper.segments.len();
     // SAFETY: so many have been written.
     unsafe { mapping.segments.set_len(count) };
-    match rules.limits.coherent {
+    total <= rules.plain.longest_in_parts
+}
+
+/// After that. Behind a cache, a piece may yet have to be bounced for its lines.
+#[inline(always)]
+fn complete(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+) -> Holds {
+    match mapping.rules().limits.coherent {
         true => sync::complete(platform, mapping, Holds::SEGMENTS, terms),
         false => complete_behind_a_cache(platform, mapping, pieces, terms),
     }

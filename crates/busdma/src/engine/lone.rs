@@ -16,11 +16,7 @@ use super::{
     staging::{Copy, Staging},
     sync,
 };
-use crate::{
-    BusAddr, Error, PhysAddr, Segment,
-    pool::Need,
-    port::{Platform, Run},
-};
+use crate::{BusAddr, Error, PhysAddr, Segment, pool::Need, port::Platform};
 
 #[inline(always)]
 pub(super) fn load<const SYNC: bool>(
@@ -48,35 +44,6 @@ pub(super) fn load<const SYNC: bool>(
     Holds::SEGMENTS
 }
 
-/// The same with no sync, for a caller that has a stack frame anyway.
-#[inline(always)]
-pub(super) fn load_unsynced(
-    platform: &impl Platform,
-    mapping: &mut Mapping,
-    piece: Piece,
-    terms: Terms,
-) -> Holds {
-    match one_run(platform, piece, mapping.rules().plain.longest) {
-        Some(start) => place(platform, mapping, piece, terms - Terms::SYNC, start),
-        None => load_long(platform, mapping, piece, terms),
-    }
-}
-
-/// Loads the first `len` bytes of `run`, if they are plainly a segment on a coherent bus.
-#[inline(always)]
-pub(crate) fn load_in_place(mapping: &mut Mapping, run: Run, len: usize) -> Holds {
-    let (plain, start) = (&mapping.rules().plain, run.start);
-    if len.wrapping_sub(1) >= plain.longest_coherent
-        || len > run.len.get()
-        || !plain.allows(start, len)
-    {
-        return Holds::empty();
-    }
-    let addr = plain.address(start);
-    mapping.segments.set_only(Segment { addr, len });
-    Holds::SEGMENTS
-}
-
 /// Where the piece starts, if it is one run of from 1 to `longest` bytes.
 #[inline(always)]
 fn one_run(platform: &impl Platform, piece: Piece, longest: usize) -> Option<PhysAddr> {
@@ -92,26 +59,33 @@ fn load_otherwise(
     piece: Piece,
     terms: Terms,
 ) -> Holds {
-    match one_run(platform, piece, mapping.rules().plain.longest) {
-        Some(start) => place(platform, mapping, piece, terms, start),
-        None => load_long(platform, mapping, piece, terms),
-    }
+    load_any_way::<false>(platform, mapping, piece, terms)
 }
 
+/// A caller that has a stack frame anyway asks for a bounce `INLINE` too.
 #[inline(always)]
-fn place(
+pub(super) fn load_any_way<const INLINE: bool>(
     platform: &impl Platform,
     mapping: &mut Mapping,
     piece: Piece,
     terms: Terms,
-    start: PhysAddr,
 ) -> Holds {
+    let Some(start) = one_run(platform, piece, mapping.rules().plain.longest) else {
+        return load_long(platform, mapping, piece, terms);
+    };
     let rules = mapping.rules();
-    let segment = rules
-        .plain
-        .segment(start, piece.len, piece.rest_of_page(platform));
-    let Some(segment) = segment.filter(|_| !piece.shares_a_line(rules.guarded_line(terms))) else {
-        return bounce(platform, mapping, piece, terms, start);
+    let segment = (start.0 <= rules.plain.highest
+        && !piece.shares_a_line(rules.guarded_line(terms)))
+    .then(|| {
+        rules
+            .plain
+            .segment(start, piece.len, piece.rest_of_page(platform))
+    });
+    let Some(segment) = segment.flatten() else {
+        return match INLINE {
+            true => bounce_inline(platform, mapping, piece, terms, start),
+            false => bounce(platform, mapping, piece, terms, start),
+        };
     };
     mapping.segments.set_only(segment);
     if rules.in_place(terms) == Holds::SEGMENTS {
@@ -152,9 +126,20 @@ fn translate(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, term
     }
 }
 
-/// For a piece that is not plainly a segment at `start`. A part of a page is bounced whole.
 #[inline(never)]
 fn bounce(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+    start: PhysAddr,
+) -> Holds {
+    bounce_inline(platform, mapping, piece, terms, start)
+}
+
+/// For a piece that is not plainly a segment at `start`. A part of a page is bounced whole.
+#[inline(always)]
+fn bounce_inline(
     platform: &impl Platform,
     mapping: &mut Mapping,
     piece: Piece,

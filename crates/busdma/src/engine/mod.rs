@@ -5,7 +5,7 @@
 //!
 //! | File | Step |
 //! |---|---|
-//! | `dispatch` | The way in |
+//! | `direct` | A way in for the C library, beside [`Engine`] |
 //! | `feed` | A source's fragments, without its type |
 //! | `lone`, `list`, `scan` | The plan for everyday loads, from the simplest on. Each leaves the rest to the next |
 //! | `keeper` | Their segments in place |
@@ -18,7 +18,7 @@
 mod cache;
 mod copy;
 mod decision;
-mod dispatch;
+pub(crate) mod direct;
 mod feed;
 mod keeper;
 mod layout;
@@ -40,9 +40,7 @@ mod translated;
 use core::ops::Range;
 
 pub use decision::{Cause, Decision};
-pub(crate) use dispatch::{Direct, Dispatch, Indirect};
 pub(crate) use feed::{Feed, ListRoom, Piece};
-pub(crate) use lone::load_in_place;
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
 pub(crate) use room::Room;
@@ -58,13 +56,13 @@ pub(crate) const ALL: Range<usize> = 0..usize::MAX;
 bitflags::bitflags! {
     /// The terms of one load.
     #[derive(Clone, Copy, Default)]
-    pub(crate) struct Terms: u8 {
-        const DEVICE_READS = 1;
-        const DEVICE_WRITES = 1 << 1;
-        /// The source shares no cache line with other data.
-        const OWN_LINES = 1 << 2;
+    pub(crate) struct Terms: u16 {
+        const DEVICE_WRITES = 1;
+        const DEVICE_READS = 1 << 1;
         /// The source needs no cache maintenance on any bus.
-        const COHERENT = 1 << 3;
+        const COHERENT = 1 << 2;
+        /// The source shares no cache line with other data.
+        const OWN_LINES = 1 << 3;
         /// The load ends with the PRE syncs of the safe API.
         const SYNC = 1 << 4;
         /// Those copy nothing in.
@@ -72,6 +70,8 @@ bitflags::bitflags! {
         const MAY_WAIT = 1 << 6;
         /// Strict order puts the load behind others, even if it needs no space.
         const BEHIND = 1 << 7;
+        /// It could wait if its tag had a lock function.
+        const LACKS_LOCK = 1 << 8;
     }
 
     /// What a load has come to, and so what its syncs and its unload must do. It is empty if the load
@@ -144,6 +144,26 @@ pub(crate) trait Engine: Platform {
     unsafe fn finish(&self, mapping: &mut Mapping, holds: Holds, len: usize);
 }
 
+impl dyn Engine + '_ {
+    /// # Safety
+    ///
+    /// See the trait. The terms are not [`BEHIND`](Terms::BEHIND).
+    #[inline(always)]
+    pub(crate) unsafe fn load(&self, mapping: &mut Mapping, feed: Feed<'_>, terms: Terms) -> Holds {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match feed {
+                Feed::One(piece) if terms.contains(Terms::SYNC) => {
+                    self.load_and_sync_one(mapping, piece, terms)
+                }
+                Feed::One(piece) => self.load_one(mapping, piece, terms),
+                Feed::List(pieces) => self.load_list(mapping, pieces, terms),
+                Feed::Any(source) => self.load_any(mapping, &mut Feed::Any(source), terms),
+            }
+        }
+    }
+}
+
 impl<P: Platform> Engine for P {
     #[inline(never)]
     unsafe fn load_one(&self, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
@@ -163,7 +183,7 @@ impl<P: Platform> Engine for P {
                     self.load_and_sync_one(mapping, piece, terms)
                 }
                 [piece] => self.load_one(mapping, piece, terms),
-                _ => list::load(self, mapping, pieces, terms),
+                _ => list::load::<false>(self, mapping, pieces, terms),
             }
         }
     }

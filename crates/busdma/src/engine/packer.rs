@@ -78,10 +78,12 @@ impl SegmentList {
     }
 
     #[inline(always)]
-    pub(super) fn set_only(&mut self, segment: Segment) {
+    pub(super) fn set_only(&mut self, segment: Segment) -> NonNull<Segment> {
+        let first = self.slots.cast();
         // SAFETY: the invariant.
-        unsafe { self.slots.cast().write(segment) };
+        unsafe { first.write(segment) };
         self.len = 1;
+        first
     }
 
     #[inline(always)]

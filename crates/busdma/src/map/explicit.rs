@@ -6,9 +6,8 @@ use super::{MapState, Outcome, RawMap, Request, Sole, Sync};
 use crate::{
     Direction, Error, Segment,
     direction::SyncOps,
-    engine::{ALL, Direct, Dispatch, Indirect, Terms},
+    engine::{ALL, Terms},
     pool::Job,
-    port::{Platform, Run},
     source::Source,
     support::within,
 };
@@ -25,9 +24,14 @@ pub enum LoadStatus {
 }
 
 /// A source that can be moved without ending the rights of the pointers that it has given out.
-struct Parked<S>(MaybeUninit<S>);
+pub(super) struct Parked<S>(MaybeUninit<S>);
 
 impl<S> Parked<S> {
+    #[inline(always)]
+    pub(super) fn new(source: S) -> Self {
+        Self(MaybeUninit::new(source))
+    }
+
     #[inline(always)]
     fn get(&mut self) -> &mut S {
         // SAFETY: it is initialised until the drop.
@@ -67,7 +71,6 @@ impl RawMap {
         // SAFETY: the caller's promise.
         let loaded = unsafe {
             self.load_on(
-                Indirect,
                 &mut source,
                 Request::new(Terms::of(direction), Location::caller()),
             )
@@ -132,40 +135,18 @@ impl RawMap {
         direction: Direction,
         callback: impl FnOnce(&RawMap, Result<(), Error>) + Send,
     ) -> Result<LoadStatus, Error> {
-        let lacks_lock = self.tag().rules().account.profile.lock.is_none();
-        let terms = Terms::of(direction)
-            | if lacks_lock {
-                Terms::empty()
-            } else {
-                Terms::MAY_WAIT
-            };
-        let request = Request {
-            terms,
-            lacks_lock,
-            site: Location::caller(),
+        let waiting = match self.tag().rules().account.profile.lock {
+            Some(_) => Terms::MAY_WAIT,
+            None => Terms::LACKS_LOCK,
         };
-        let mut source = Parked(MaybeUninit::new(source));
+        let request = Request::new(Terms::of(direction) | waiting, Location::caller());
+        let mut source = Parked::new(source);
         // SAFETY: the caller's promise.
-        let outcome = unsafe { self.load_on(Indirect, source.get(), request) };
-        if outcome == Ok(LoadStatus::Loaded) {
-            // SAFETY: the caller's promise.
-            unsafe { Sole::assume(self) }.note_no_wait();
-        }
-        if outcome != Ok(LoadStatus::Deferred) {
-            callback(self, outcome.map(drop));
-            return outcome;
-        }
-        // SAFETY: the caller's promise. The callback runs under the tag's lock, so the map is alive, and
-        // is its own.
-        unsafe {
-            let finish = move |map: NonNull<()>| {
-                let map = Self::borrow_raw(map);
-                let mut sole = Sole::assume(&map);
-                let outcome = sole.resume(source.get(), None);
-                callback(&map, sole.result(outcome));
-            };
-            let job = Job::new(finish, self.pointer());
-            Sole::assume(self).enqueue(Some(job));
+        let outcome = unsafe { self.load_on(source.get(), request) };
+        match outcome {
+            // SAFETY: as above.
+            Ok(LoadStatus::Deferred) => unsafe { self.defer(source, callback) },
+            _ => callback(self, outcome.map(drop)),
         }
         outcome
     }
@@ -200,7 +181,7 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Indirect, ops, ALL, false) }
+        unsafe { self.sync_explicitly(Sync::explicit(ops, ALL, false)) }
     }
 
     /// Syncs some bytes, counted from the start of the load.
@@ -227,7 +208,7 @@ impl RawMap {
             _ => 0..0,
         };
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Indirect, ops, range, false) }
+        unsafe { self.sync_explicitly(Sync::explicit(ops, range, false)) }
     }
 
     /// A `PREREAD` of the whole mapping that copies nothing into bounce space, as for [`Fill`](crate::Fill).
@@ -243,129 +224,82 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync_to_fill(&self) -> Result<(), Error> {
         // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Indirect, SyncOps::PREREAD, ALL, true) }
-    }
-
-    /// The bus's platform. This and the next three are for the C library, and are no stable interface.
-    ///
-    /// # Safety
-    ///
-    /// The map's bus was built on a `P`.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub unsafe fn platform<P: Platform>(&self) -> &P {
-        // SAFETY: the caller's promise.
-        unsafe { NonNull::from(self.engine()).cast().as_ref() }
-    }
-
-    /// [`load`](Self::load), compiled into its caller.
-    ///
-    /// # Safety
-    ///
-    /// As for `load`, and `platform` is the bus's.
-    #[doc(hidden)]
-    #[inline(always)]
-    #[track_caller]
-    pub unsafe fn load_inline(
-        &self,
-        platform: &impl Platform,
-
-        mut source: impl Source,
-        direction: Direction,
-    ) -> Result<&[Segment], Error> {
-        let request = Request::new(Terms::of(direction), Location::caller());
-        // SAFETY: the caller's promise.
-        unsafe { self.load_on(Direct(platform), &mut source, request) }
-            .map(|_| self.loaded_segments())
-    }
-
-    /// [`load`](Self::load), if the map is unloaded and the bytes need nothing but one segment in place.
-    ///
-    /// # Safety
-    ///
-    /// As for `load`, and `run` is the platform's answer for the start of the `len` bytes.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub unsafe fn load_in_place(
-        &self,
-        run: Run,
-        len: usize,
-        direction: Direction,
-    ) -> Option<&[Segment]> {
-        // SAFETY: the caller's promise.
-        unsafe { Sole::assume(self) }
-            .load_in_place(run, len)
-            .then(|| {
-                self.0.direction.set(direction);
-                self.loaded_segments()
-            })
-    }
-
-    /// [`sync`](Self::sync), compiled into its caller.
-    ///
-    /// # Safety
-    ///
-    /// As for `sync`, and `platform` is the bus's.
-    #[doc(hidden)]
-    #[inline(always)]
-    #[track_caller]
-    pub unsafe fn sync_inline(&self, platform: &impl Platform, ops: SyncOps) -> Result<(), Error> {
-        // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Direct(platform), ops, ALL, false) }
+        unsafe { self.sync_explicitly(Sync::explicit(SyncOps::PREREAD, ALL, true)) }
     }
 
     /// # Safety
     ///
     /// As for [`load`](Self::load). If the load is deferred, the caller puts it in the queue.
     #[inline(always)]
+    pub(super) unsafe fn begin_load(&self, source: &mut impl Source, request: Request) -> Outcome {
+        // SAFETY: the caller's promise.
+        let mut sole = unsafe { Sole::assume(self) };
+        // SAFETY: as above.
+        let outcome = unsafe { sole.load(source, request) };
+        if matches!(outcome, Outcome::Loaded | Outcome::Deferred) {
+            self.0.terms.set(request.terms);
+        }
+        if outcome == Outcome::Loaded && request.terms.contains(Terms::MAY_WAIT) {
+            sole.note_no_wait();
+        }
+        outcome
+    }
+
+    /// The same, with the error.
+    #[inline(always)]
     pub(crate) unsafe fn load_on(
         &self,
-        way: impl Dispatch,
         source: &mut impl Source,
         request: Request,
     ) -> Result<LoadStatus, Error> {
         // SAFETY: the caller's promise.
-        let mut sole = unsafe { Sole::assume(self) };
-        // SAFETY: as above.
-        let outcome = unsafe { sole.load(way, source, request) };
+        let (outcome, sole) = unsafe { (self.begin_load(source, request), Sole::assume(self)) };
         sole.result(outcome)
             .map_err(|error| request.explain(error))?;
-        self.0.direction.set(request.terms.direction());
-        Ok(if outcome == Outcome::Deferred {
-            LoadStatus::Deferred
-        } else {
-            LoadStatus::Loaded
+        Ok(match outcome {
+            Outcome::Deferred => LoadStatus::Deferred,
+            _ => LoadStatus::Loaded,
         })
     }
 
+    /// # Safety
+    ///
+    /// As for [`load_or_defer`](Self::load_or_defer), and the load of `source` has just been deferred.
     #[inline(always)]
-    #[track_caller]
-    unsafe fn sync_explicitly(
+    pub(super) unsafe fn defer(
         &self,
-        way: impl Dispatch,
-        ops: SyncOps,
-        bytes: core::ops::Range<usize>,
-        fill: bool,
-    ) -> Result<(), Error> {
-        let sync = Sync {
-            ops,
-            bytes,
-            safe: false,
-            fill,
-            site: Location::caller(),
-        };
+        mut source: Parked<impl Source>,
+        callback: impl FnOnce(&RawMap, Result<(), Error>) + Send,
+    ) {
+        // SAFETY: the caller's promise. The callback runs under the tag's lock, so the map is alive, and
+        // is its own.
+        unsafe {
+            let finish = move |map: NonNull<()>| {
+                let map = Self::borrow_raw(map);
+                let mut sole = Sole::assume(&map);
+                let outcome = sole.resume(
+                    source.get(),
+                    Request::new(Terms::empty(), Location::caller()),
+                );
+                callback(&map, sole.result(outcome));
+            };
+            Sole::assume(self).enqueue(Some(Job::new(finish, self.pointer())));
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn sync_explicitly(&self, sync: Sync) -> Result<(), Error> {
         // SAFETY: the promise to `sync`.
         unsafe {
-            if self.permits(ops) {
-                self.sync_as(way, sync)
-            } else {
-                self.sync_carefully(sync)
+            match self.permits(sync.ops) {
+                true => self.sync_as(sync),
+                false => self.sync_carefully(sync),
             }
         }
     }
 
     #[inline(always)]
     pub(super) fn permits(&self, ops: SyncOps) -> bool {
-        !ops.intersects(SyncOps::READS) || self.direction().device_writes()
+        !ops.intersects(SyncOps::READS) || self.0.terms.get().contains(Terms::DEVICE_WRITES)
     }
 }

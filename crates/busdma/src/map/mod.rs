@@ -2,6 +2,7 @@
 
 mod explicit;
 mod state;
+mod steps;
 
 use core::{
     cell::{Cell, UnsafeCell},
@@ -13,14 +14,15 @@ use core::{
 };
 
 pub use explicit::LoadStatus;
-pub use state::MapState;
-pub(crate) use state::{Outcome, Request, Sole, Sync};
+pub use state::{MapState, Outcome};
+pub(crate) use state::{Request, Sole, Sync};
+pub use steps::{Flags, Steps};
 
 use self::state::State;
 use crate::{
     Direction, Error, Rejected, Segment, Tag,
     counters::Tally,
-    engine::{Engine, Mapping, Room},
+    engine::{Engine, Mapping, Room, Terms},
     observe::{Call, Operation},
     port::Lock,
     support::tailed::Tailed,
@@ -39,7 +41,8 @@ pub struct RawMap(ManuallyDrop<Tailed<MapInner>>);
 struct MapInner {
     tally: Tally,
     state: State,
-    direction: Cell<Direction>,
+    /// Those of the latest load, for its direction.
+    terms: Cell<Terms>,
     /// Whether the map came with DMA memory.
     for_memory: bool,
     /// The tag's, nearer to hand.
@@ -108,7 +111,7 @@ impl RawMap {
             MapInner {
                 tally: Tally::new(mapping.bounced()),
                 state,
-                direction: Cell::new(Direction::Bidirectional),
+                terms: Cell::new(Terms::of(Direction::Bidirectional)),
                 for_memory,
                 engine: rules.backend().engine().into(),
                 mapping: mapping.into(),
@@ -176,7 +179,7 @@ impl RawMap {
     /// The direction of the latest load.
     #[inline]
     pub fn direction(&self) -> Direction {
-        self.0.direction.get()
+        self.0.terms.get().direction()
     }
 
     /// The segments, or none if the map is not loaded.

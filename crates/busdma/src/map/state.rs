@@ -2,8 +2,8 @@
 //!
 //! | From | Call | To |
 //! |---|---|---|
-//! | Unloaded | [`Sole::load`] | Loaded; or Deferred, if it may wait and must; or Unloaded, if it fails |
-//! | Unloaded | [`Sole::load_in_place`] | Loaded, or Unloaded |
+//! | Unloaded | [`Sole::load`] or [`Sole::load_by`] | Loaded; or Deferred, if it may wait and must; or Unloaded, if it fails |
+//! | Unloaded | [`Sole::keep`] | Loaded, or Unloaded |
 //! | Deferred | [`Sole::resume`], once its turn has come | Loaded; or Unloaded, if it fails |
 //! | Deferred | [`Sole::unload`], which cancels the load | Unloaded |
 //! | Loaded | [`Sole::unload`] or [`Sole::finish`] | Unloaded |
@@ -22,15 +22,12 @@ use core::{
 
 use super::RawMap;
 use crate::{
-    Direction, Error, Tag,
+    Direction, Error, PhysAddr, Segment, Tag,
     direction::SyncOps,
-    engine::{
-        self, ALL, Dispatch, Feed, Handover, Holds, Indirect, ListRoom, Mapping, Piece, Terms,
-    },
+    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms, direct},
     limits::MANY_FRAGMENTS,
     observe::Operation,
     pool::{Job, Waiter},
-    port::Run,
     source::Source,
     support::{OnDrop, lend},
 };
@@ -87,6 +84,12 @@ impl State {
         self.holds().contains(Holds::BOUNCE_SPACE)
     }
 
+    /// What it holds; or if a call needs care, nothing that a load comes to.
+    #[inline(always)]
+    pub(super) fn holds_plainly(&self) -> Holds {
+        Holds::from_bits_retain(self.0.get())
+    }
+
     #[inline(always)]
     fn holds(&self) -> Holds {
         Holds::from_bits_retain(self.0.get() & !CAREFUL)
@@ -109,38 +112,36 @@ impl State {
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
     pub(crate) terms: Terms,
-    /// It would wait if its tag had a lock function.
-    pub(crate) lacks_lock: bool,
     pub(crate) site: Site,
 }
 
 impl Request {
     #[inline(always)]
     pub(crate) fn new(terms: Terms, site: Site) -> Self {
-        let lacks_lock = false;
-        Self {
-            terms,
-            lacks_lock,
-            site,
-        }
+        Self { terms, site }
     }
 
     /// What to tell the caller of a load that the engine has refused.
     #[inline]
     pub(crate) fn explain(self, failure: Error) -> Error {
         match failure {
-            Error::WouldWait { .. } if self.lacks_lock => Error::NoLockFunction,
+            Error::WouldWait { .. } if self.terms.contains(Terms::LACKS_LOCK) => {
+                Error::NoLockFunction
+            }
             other => other,
         }
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Outcome {
+/// What a load has come to. It is a whole word, so that a future which holds one has no padding to move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
+pub enum Outcome {
+    /// It has its segments.
     Loaded,
-    /// The caller must now [enqueue](Sole::enqueue) the map.
+    /// The caller must now put the map in the queue.
     Deferred,
-    /// [`Sole::result`] says why.
+    /// The map is unloaded, and has kept the error.
     Failed,
     /// The map has not changed.
     AlreadyLoaded,
@@ -164,6 +165,20 @@ pub(crate) struct Sync {
 }
 
 impl Sync {
+    /// One of the explicit API.
+    #[inline(always)]
+    #[track_caller]
+    pub(super) fn explicit(ops: SyncOps, bytes: Range<usize>, fill: bool) -> Self {
+        let (safe, site) = (false, Location::caller());
+        Self {
+            ops,
+            bytes,
+            safe,
+            fill,
+            site,
+        }
+    }
+
     /// The PRE syncs of the safe API.
     #[inline(always)]
     pub(crate) fn before(terms: Terms, site: Site) -> Self {
@@ -193,7 +208,7 @@ impl Sync {
     }
 
     #[inline(always)]
-    fn handover(&self) -> Handover {
+    pub(super) fn handover(&self) -> Handover {
         match self.ops {
             ops if !ops.contains(SyncOps::PREREAD) => Handover::Publish,
             ops if ops.contains(SyncOps::PREWRITE) => Handover::Preserve,
@@ -243,77 +258,81 @@ impl<'a> Sole<'a> {
     /// The source's bytes stay allocated and in place until the unload. Each sync may read them, and a
     /// POSTREAD may write them.
     #[inline(always)]
-    pub(crate) unsafe fn load(
-        &mut self,
-        way: impl Dispatch,
-        source: &mut impl Source,
-        request: Request,
-    ) -> Outcome {
+    pub(crate) unsafe fn load(&mut self, source: &mut impl Source, request: Request) -> Outcome {
         let mut room = ListRoom::<FEW_FRAGMENTS>::new();
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
             let Some((feed, terms)) = room.list(source) else {
-                return lend(source, |it| {
-                    self.again()
-                        .load_unlisted(it, request.terms, request.lacks_lock, request.site)
-                });
+                return lend(source, |it| self.again().load_unlisted(it, request));
             };
-            let terms = terms | request.terms;
+            let (terms, engine) = (terms | request.terms, self.inner().engine);
+            self.load_by(feed, Request { terms, ..request }, |mapping, feed| {
+                engine.as_ref().load(mapping, feed, terms)
+            })
+        }
+    }
+
+    /// The same, with `plan` for the engine's call, unless the load needs care.
+    #[inline(always)]
+    pub(super) unsafe fn load_by<'f>(
+        &mut self,
+        feed: Feed<'f>,
+        request: Request,
+        plan: impl FnOnce(&mut Mapping, Feed<'f>) -> Holds,
+    ) -> Outcome {
+        // SAFETY: the promise to `load`, and the map is unloaded.
+        unsafe {
             if self.inner().state.0.get() != UNLOADED {
                 // A feed goes to a call by way of memory, so it is made anew on the far side.
-                let request = Request { terms, ..request };
                 return match feed {
                     Feed::One(piece) => self.again().load_one_carefully(piece, request),
                     Feed::List(pieces) => self.again().load_list_carefully(pieces, request),
                     any => self.again().load_carefully(any, request),
                 };
             }
-            let holds = way.load(self.engine(), self.mapping_mut(), feed, terms);
+            let holds = plan(self.mapping_mut(), feed);
             self.inner().state.0.set(holds.bits());
-            self.count(holds, terms.contains(Terms::MAY_WAIT))
+            self.count(holds, request.terms.contains(Terms::MAY_WAIT))
         }
     }
 
-    /// Loads the first `len` bytes of `run` if that takes nothing but a segment. Otherwise nothing changes.
+    /// Whether [`keep`](Self::keep) may be tried, for `len` bytes.
     #[inline(always)]
-    pub(crate) fn load_in_place(&mut self, run: Run, len: usize) -> bool {
-        let state = &self.inner().state.0;
+    pub(super) fn may_keep(&self, len: usize) -> bool {
+        self.inner().state.is_plainly_unloaded() && direct::may_keep(self.mapping(), len)
+    }
+
+    /// Loads `len` contiguous bytes at `start` if that takes nothing but a segment. Otherwise nothing changes.
+    ///
+    /// # Safety
+    ///
+    /// As for `load`, and [`may_keep`](Self::may_keep) has allowed it.
+    #[inline(always)]
+    pub(super) unsafe fn keep(self, start: PhysAddr, len: usize) -> Option<&'a Segment> {
         // SAFETY: the map is unloaded.
-        let is_loaded = state.get() == UNLOADED
-            && !engine::load_in_place(unsafe { self.mapping_mut() }, run, len).is_empty();
-        if is_loaded {
-            state.set(IN_PLACE);
-            self.inner().tally.count_load(1);
-        }
-        is_loaded
+        let (inner, segment) = (
+            self.inner(),
+            direct::keep(unsafe { self.mapping_mut() }, start, len)?,
+        );
+        inner.state.0.set(IN_PLACE);
+        inner.tally.count_load(1);
+        // SAFETY: it is the map's, and has just been written.
+        Some(unsafe { segment.as_ref() })
     }
 
     #[inline(never)]
-    unsafe fn load_unlisted(
-        self,
-        source: &mut impl Source,
-        terms: Terms,
-        lacks_lock: bool,
-        site: Site,
-    ) -> Outcome {
+    unsafe fn load_unlisted(self, source: &mut impl Source, request: Request) -> Outcome {
         let (state, mut room) = (&self.inner().state.0, ListRoom::<MANY_FRAGMENTS>::new());
         let (feed, terms) = match room.list(source) {
-            Some((feed, more)) => (feed, terms | more),
-            None => (Feed::Any(source), terms),
+            Some((feed, more)) => (feed, request.terms | more),
+            None => (Feed::Any(source), request.terms),
         };
         // SAFETY: the promise to `load`, and the map is unloaded.
         unsafe {
             if state.get() != UNLOADED {
-                return self.load_carefully(
-                    feed,
-                    Request {
-                        terms,
-                        lacks_lock,
-                        site,
-                    },
-                );
+                return self.load_carefully(feed, Request { terms, ..request });
             }
-            let holds = Indirect.load(self.engine(), self.mapping_mut(), feed, terms);
+            let holds = self.engine().load(self.mapping_mut(), feed, terms);
             state.set(holds.bits());
             self.count(holds, true)
         }
@@ -347,7 +366,7 @@ impl<'a> Sole<'a> {
             if !inner.state.holds().is_empty() {
                 return Err(Error::AlreadyLoaded);
             }
-            inner.direction.set(terms.direction());
+            inner.terms.set(terms);
             // DMA memory needs no bounce space, and its maker cannot wait.
             let is_behind = self.tag().rules().account.must_keep_order() && !inner.for_memory;
             // SAFETY: the promise to `load`, and the map is unloaded.
@@ -356,7 +375,7 @@ impl<'a> Sole<'a> {
             let holds = admitted.map(|()| unsafe {
                 match is_behind {
                     true => engine.load_any(mapping, &mut feed, terms | Terms::BEHIND),
-                    false => Indirect.load(engine, mapping, feed, terms),
+                    false => engine.load(mapping, feed, terms),
                 }
             });
             let holds = holds
@@ -407,11 +426,7 @@ impl<'a> Sole<'a> {
     ///
     /// As for `load`, with the same source.
     #[inline]
-    pub(crate) unsafe fn resume(
-        &mut self,
-        source: &mut impl Source,
-        sync: Option<Request>,
-    ) -> Outcome {
+    pub(crate) unsafe fn resume(&mut self, source: &mut impl Source, sync: Request) -> Outcome {
         let (state, feed) = (&self.inner().state, &mut Feed::Any(source));
         // SAFETY: the caller's promise. The state is `Unloaded` for the engine.
         unsafe {
@@ -419,15 +434,14 @@ impl<'a> Sole<'a> {
                 return self.again().resume_carefully(feed, sync);
             }
             state.0.set(UNLOADED);
-            let terms = sync.map_or(Terms::empty(), |it| it.terms);
-            let holds = self.engine().resume(self.mapping_mut(), feed, terms);
+            let holds = self.engine().resume(self.mapping_mut(), feed, sync.terms);
             state.0.set(holds.bits());
             self.count(holds, false)
         }
     }
 
     #[inline(never)]
-    unsafe fn resume_carefully(self, feed: &mut Feed<'_>, sync: Option<Request>) -> Outcome {
+    unsafe fn resume_carefully(self, feed: &mut Feed<'_>, sync: Request) -> Outcome {
         let (state, turn, mut outcome) =
             (&self.inner().state, self.mapping().turn(), Outcome::Failed);
         // If the observer panics first, the map is still deferred, and its unload ends the turn.
@@ -448,9 +462,9 @@ impl<'a> Sole<'a> {
             outcome = self.count(holds, false);
             self.result(outcome)
         });
-        if let (Outcome::Loaded, Some(Request { terms, site, .. })) = (outcome, sync) {
+        if outcome == Outcome::Loaded && sync.terms.contains(Terms::SYNC) {
             // SAFETY: the promise to `resume`.
-            let _ = unsafe { self.sync_carefully(Sync::before(terms, site)) };
+            let _ = unsafe { self.sync_carefully(Sync::before(sync.terms, sync.site)) };
         }
         outcome
     }
@@ -578,7 +592,7 @@ impl RawMap {
     /// Nothing loads or unloads the map during the call. No other thread writes the bytes, nor reads
     /// them if the device may have written them. The operations suit the load's direction.
     #[inline(always)]
-    pub(crate) unsafe fn sync_as(&self, way: impl Dispatch, sync: Sync) -> Result<(), Error> {
+    pub(crate) unsafe fn sync_as(&self, sync: Sync) -> Result<(), Error> {
         let (Sync { ops, bytes, .. }, state) = (&sync, self.0.state.0.get());
         // SAFETY: the caller's promise.
         unsafe {
@@ -588,34 +602,23 @@ impl RawMap {
                 }
                 IN_PLACE => {}
                 _ if state & (CAREFUL | IN_PLACE) != IN_PLACE => return self.sync_carefully(sync),
-                _ => self.apply(
-                    way,
-                    Holds::from_bits_retain(state),
-                    *ops,
-                    sync.handover(),
-                    bytes,
-                ),
+                _ => self.apply(Holds::from_bits_retain(state), *ops, sync.handover(), bytes),
             }
         }
         Ok(())
     }
 
     #[inline(always)]
-    unsafe fn apply(
-        &self,
-        way: impl Dispatch,
-        holds: Holds,
-        ops: SyncOps,
-        how: Handover,
-        bytes: &Range<usize>,
-    ) {
+    unsafe fn apply(&self, holds: Holds, ops: SyncOps, how: Handover, bytes: &Range<usize>) {
         // SAFETY: the promise to `sync_as`, and the map is loaded.
         unsafe {
             if ops.contains(SyncOps::POSTREAD) {
-                way.take_back(self.engine(), self.mapping(), holds, bytes.clone());
+                self.engine()
+                    .take_back(self.mapping(), holds, bytes.clone());
             }
             if ops.intersects(SyncOps::PRE) {
-                way.hand_over(self.engine(), self.mapping(), holds, how, bytes.clone());
+                self.engine()
+                    .hand_over(self.mapping(), holds, how, bytes.clone());
             }
         }
     }
@@ -672,9 +675,7 @@ impl RawMap {
                     Err(Error::Unmapped { .. }) if !safe => return admitted,
                     _ if !self.permits(ops) => return Err(Error::WrongDirection),
                     // SAFETY: the promise to `sync_as`.
-                    _ => unsafe {
-                        self.apply(Indirect, self.0.state.holds(), ops, sync.handover(), bytes)
-                    },
+                    _ => unsafe { self.apply(self.0.state.holds(), ops, sync.handover(), bytes) },
                 }
                 Ok(())
             },

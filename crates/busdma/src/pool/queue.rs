@@ -254,7 +254,16 @@ impl<'a> Held<'a> {
         claim.space.set(None);
         claim.state.store(state::NONE, Relaxed);
         space.first.arena().count_waiter_served();
-        let notice = self.end_wait(heir);
+        // SAFETY: the heir is the first in the line, which is the only one.
+        unsafe {
+            account.line.remove_first(heir);
+            if next.is_none() {
+                self.lines.remove_first(account);
+            }
+        }
+        add(&account.waiting, -1);
+        add(&self.deferred, -1);
+        let notice = self.notify(heir);
         self.deliver(notice);
         Ok(())
     }
@@ -351,6 +360,12 @@ impl<'a> Held<'a> {
     #[inline(always)]
     fn end_wait(&self, claim: &Claim) -> Notice {
         self.leave_line(claim);
+        self.notify(claim)
+    }
+
+    /// For a claim that has left its line.
+    #[inline(always)]
+    fn notify(&self, claim: &Claim) -> Notice {
         if claim.has_job.take() {
             self.join_ready(claim);
             return Notice::RunCallbacks;

@@ -5,7 +5,7 @@ use core::{cell::Cell, mem::ManuallyDrop, ops::RangeBounds, panic::Location, ptr
 use super::{MapState, RawMap};
 use crate::{
     Direction, Error, Segment, Tag,
-    engine::{Indirect, Terms},
+    engine::Terms,
     map::{Request, Sole},
     observe::Operation,
     port::{CacheOp, Caching, Region, Run},
@@ -227,13 +227,8 @@ impl RawMemory {
         terms.set(Terms::COHERENT, self.region.is_coherent());
         let mut source = Fragment::new(start, range.len());
         // SAFETY: the caller's promise, and the memory is freed only after its unload.
-        let loaded = unsafe {
-            (self.map).load_on(
-                Indirect,
-                &mut source,
-                Request::new(terms, Location::caller()),
-            )
-        };
+        let loaded =
+            unsafe { (self.map).load_on(&mut source, Request::new(terms, Location::caller())) };
         loaded.map(|_| self.map.segments())
     }
 

@@ -20,3 +20,9 @@ pub use crate::{
     direction::SyncOps,
     map::{Bounce, LoadStatus, MapId, MapState, RawMap},
 };
+
+/// For the C library alone.
+#[doc(hidden)]
+pub mod steps {
+    pub use crate::map::{Flags, Outcome, Steps};
+}

@@ -78,12 +78,15 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
                 return Poll::Pending;
             }
             // SAFETY: as in `Parts::load`.
-            *outcome = unsafe { map.resume(buffer, Some(sync)) };
+            *outcome = unsafe { map.resume(buffer, sync) };
         } else if *outcome == Outcome::Loaded {
             parts.hand_over(location);
         }
-        slot.take()
-            .map_or(Poll::Pending, |parts| Poll::Ready(parts.start(*outcome)))
+        let outcome = *outcome;
+        match slot.take() {
+            Some(parts) if outcome == Outcome::Loaded => Poll::Ready(parts.start(Outcome::Loaded)),
+            parts => parts.map_or(Poll::Pending, |parts| Poll::Ready(parts.start(outcome))),
+        }
     }
 }
 

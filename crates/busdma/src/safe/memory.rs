@@ -7,7 +7,6 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::items::{self, Shared, item_accessors};
 use crate::{
     BusAddr, Direction, Error, Segment, Tag,
-    engine::Indirect,
     map::Sync,
     observe::Operation,
     port::Caching,
@@ -190,16 +189,13 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
         let (bytes, safe, fill) = (bytes.clone(), true, false);
         // SAFETY: the memory stays loaded, both ways and in place, so the sync only maintains the cache.
         unsafe {
-            map.sync_as(
-                Indirect,
-                Sync {
-                    ops,
-                    bytes,
-                    safe,
-                    fill,
-                    site: location,
-                },
-            )
+            map.sync_as(Sync {
+                ops,
+                bytes,
+                safe,
+                fill,
+                site: location,
+            })
         }
     }
 }

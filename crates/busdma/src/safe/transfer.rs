@@ -10,7 +10,7 @@ use core::{
 use super::{DirectionFor, Map, direction::sealed::Sealed};
 use crate::{
     Buffer, Rejected, Segment,
-    engine::{Indirect, Terms},
+    engine::Terms,
     map::{Outcome, RawMap, Request, Sole, Sync},
 };
 
@@ -76,7 +76,7 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
         let (mut map, buffer) = self.borrow();
         // SAFETY: a buffer's bytes stay put, and may be written if the direction says so. The parts keep
         // it out of everybody's reach until the unload, except between a POST sync and the next PRE.
-        unsafe { map.load(Indirect, buffer, Request::new(Self::TERMS | terms, site)) }
+        unsafe { map.load(buffer, Request::new(Self::TERMS | terms, site)) }
     }
 
     /// Turns the outcome of a load and its sync into a transfer.
@@ -98,17 +98,14 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
         // The CPU's accesses may have ended the rights of the pointers that the load was given.
         self.borrow().1.fragments().for_each(|it| _ = it.exposed());
         // SAFETY: the parts own the map and the buffer.
-        let _ = unsafe { self.map.sync_as(Indirect, Sync::before(Self::TERMS, site)) };
+        let _ = unsafe { self.map.sync_as(Sync::before(Self::TERMS, site)) };
     }
 
     /// The POST syncs of the first `len` bytes, for a loaded map whose device has finished.
     #[inline(always)]
     pub(super) fn take_back(&mut self, len: usize, site: Site) {
         // SAFETY: the parts own the map and the buffer.
-        let _ = unsafe {
-            self.map
-                .sync_as(Indirect, Sync::after(D::DIRECTION, len, site))
-        };
+        let _ = unsafe { self.map.sync_as(Sync::after(D::DIRECTION, len, site)) };
     }
 }
 

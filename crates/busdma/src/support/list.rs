@@ -80,6 +80,16 @@ impl<T: Linked> List<T> {
         self.link_of(next).previous.set(previous.get());
     }
 
+    /// # Safety
+    ///
+    /// `member` is the first.
+    #[inline]
+    pub(crate) unsafe fn remove_first(&self, member: &T) {
+        let next = &member.link().next;
+        self.0.next.set(next.get());
+        self.link_of(next).previous.set(None);
+    }
+
     #[inline]
     fn follow(&self, pointer: &Pointer<T>) -> Option<&T> {
         // SAFETY: the invariant.

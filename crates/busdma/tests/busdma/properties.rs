@@ -293,19 +293,20 @@ enum Way {
     /// If the packet is one piece.
     LonePiece,
     List,
+    LongList,
     AnySource,
     /// By the general pass, which the others must agree with.
     Pass,
 }
 
-/// It shows itself truly only from the third time on, when the quicker ways have given up.
+/// It shows itself truly only from the fourth time on, when the quicker ways have given up.
 struct Shy(usize, Vec<Fragment>);
 
 impl Source for Shy {
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
         self.0 += 1;
         let unusable = Fragment::physical(PhysAddr(u64::MAX), 2);
-        if self.0 < 3 {
+        if self.0 < 4 {
             vec![unusable]
         } else {
             self.1.clone()
@@ -321,9 +322,12 @@ fn load_by(
     direction: Direction,
 ) -> Result<Vec<(u64, usize)>, Error> {
     let mut fragments: Vec<_> = packet.0.iter().map(TestBuffer::fragment).collect();
-    if let Way::AnySource = way {
-        fragments.resize(40, Fragment::new(std::ptr::null(), 0));
-    }
+    let count = match way {
+        Way::LongList => 40,
+        Way::AnySource => 80,
+        _ => fragments.len(),
+    };
+    fragments.resize(count, Fragment::new(std::ptr::null(), 0));
     // SAFETY: the platform keeps the buffers' memory, and no device runs.
     let loaded = unsafe {
         match (way, &fragments[..]) {
@@ -413,7 +417,7 @@ proptest! {
             })
         };
         let expected = answers(Way::Pass, false);
-        for way in [Way::LonePiece, Way::List, Way::AnySource] {
+        for way in [Way::LonePiece, Way::List, Way::LongList, Way::AnySource] {
             for is_observed in [false, true] {
                 prop_assert_eq!(&answers(way, is_observed), &expected, "{:?} {}", way, is_observed);
             }

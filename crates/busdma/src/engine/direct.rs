@@ -1,0 +1,85 @@
+//! The way in for a caller that knows the platform's type, and whose loads do no sync.
+//!
+//! A platform that is itself a table of functions makes every step save its registers, and this leaves one
+//! step where there were two or three. Each function has the terms of [`Engine`](super::Engine).
+
+use core::{ops::Range, ptr::NonNull};
+
+use super::{
+    Handover, Holds, Mapping, Piece, Terms, list, lone,
+    sync::{self, LONE_CACHED, LONE_COPY},
+};
+use crate::{PhysAddr, Segment, port::Platform};
+
+/// Whether `len` bytes may be one segment in place, on a coherent bus.
+#[inline(always)]
+pub(crate) fn may_keep(mapping: &Mapping, len: usize) -> bool {
+    len.wrapping_sub(1) < mapping.rules().plain.longest_coherent
+}
+
+/// After that, loads the first `len` bytes of the run at `start`, if they plainly are.
+#[inline(always)]
+pub(crate) fn keep(mapping: &mut Mapping, start: PhysAddr, len: usize) -> Option<NonNull<Segment>> {
+    let plain = &mapping.rules().plain;
+    let addr = plain.address(start);
+    (start.0 & plain.page_bits == 0 && plain.spans(addr, len))
+        .then(|| mapping.segments.set_only(Segment { addr, len }))
+}
+
+#[inline(always)]
+pub(crate) fn load_one(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
+    lone::load_any_way::<true>(platform, mapping, piece, terms)
+}
+
+#[inline(always)]
+pub(crate) fn load_list(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+    terms: Terms,
+) -> Holds {
+    list::load::<true>(platform, mapping, pieces, terms)
+}
+
+/// Returns `false`, and does nothing, if `holds` are not those of a load.
+#[inline(always)]
+pub(crate) fn hand_over(
+    platform: &impl Platform,
+    mapping: &Mapping,
+    holds: Holds,
+    how: impl Fn() -> Handover,
+    bytes: Range<usize>,
+) -> bool {
+    match holds {
+        LONE_COPY => sync::before(platform, mapping, LONE_COPY, how(), bytes),
+        LONE_CACHED => sync::before(platform, mapping, LONE_CACHED, how(), bytes),
+        Holds::SEGMENTS => platform.barrier(),
+        _ if Holds::all().contains(holds) && holds.contains(Holds::SEGMENTS) => {
+            sync::hand_over(platform, mapping, holds, how(), bytes)
+        }
+        _ => return false,
+    }
+    true
+}
+
+/// A POSTREAD. It returns `false`, and does nothing, unless the load is of a kind that rings receive.
+#[inline(always)]
+pub(crate) fn take_back(
+    platform: &impl Platform,
+    mapping: &Mapping,
+    holds: Holds,
+    bytes: Range<usize>,
+) -> bool {
+    match holds {
+        LONE_COPY => sync::after(platform, mapping, LONE_COPY, bytes),
+        LONE_CACHED => sync::after(platform, mapping, LONE_CACHED, bytes),
+        Holds::SEGMENTS => platform.barrier(),
+        _ => return false,
+    }
+    true
+}

@@ -41,9 +41,10 @@ pub(super) fn maintain_all(platform: &impl Platform, mapping: &Mapping, lines: L
         (mapping.segments().iter()).for_each(|it| apply_at(platform, rules, lines, it.addr, it.len))
     };
     match lines {
+        _ if rules.is_translated => maintain(platform, mapping, &ALL, lines),
         // Sending needs no choice inside the loop.
-        Lines::Clean if !rules.is_translated => each(Lines::Clean),
-        _ => maintain(platform, mapping, &ALL, lines),
+        Lines::Clean => each(Lines::Clean),
+        _ => each(lines),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use core::{mem::MaybeUninit, ptr, slice};
 
-use super::{Terms, packer::Stop};
+use super::{Mapping, Terms, bare, packer::Stop, scan::Scanned};
 use crate::{
     PhysAddr,
     port::{AddressSpace, Platform, Run},
@@ -84,6 +84,8 @@ impl<const N: usize> ListRoom<N> {
 /// A source with its type erased.
 pub(crate) trait Walk {
     fn walk(&mut self, visit: &mut dyn FnMut(&mut dyn Iterator<Item = Span>));
+
+    fn scan_bare(&mut self, mapping: &mut Mapping, terms: Terms) -> Option<Scanned>;
 }
 
 impl<S: Source> Walk for S {
@@ -97,6 +99,10 @@ impl<S: Source> Walk for S {
             }
         }
         visit(&mut Spans(self.fragments()));
+    }
+
+    fn scan_bare(&mut self, mapping: &mut Mapping, terms: Terms) -> Option<Scanned> {
+        bare::scan(mapping, self.fragments(), terms)
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
     sync,
 };
 use crate::{
-    BusAddr, Segment,
+    BusAddr, PhysAddr, Segment,
     port::Platform,
     support::{filler::Filler, rarely},
 };
@@ -19,6 +19,21 @@ pub(super) const NOWHERE: BusAddr = BusAddr::MAX;
 /// For a source that is no short list in the kernel's memory, such as bare pages.
 #[inline(always)]
 pub(super) fn load_any(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    feed: &mut Feed<'_>,
+    terms: Terms,
+) -> Holds {
+    if let (Feed::Any(source), false) = (&mut *feed, terms.contains(Terms::BEHIND))
+        && let Some(scanned) = source.scan_bare(mapping, terms)
+    {
+        return scanned.carry_out(platform, mapping, feed, terms);
+    }
+    keep_any(platform, mapping, feed, terms)
+}
+
+#[inline(never)]
+fn keep_any(
     platform: &impl Platform,
     mapping: &mut Mapping,
     feed: &mut Feed<'_>,
@@ -118,35 +133,36 @@ impl<'a> Keeper<'a> {
         self.keep(Segment { addr, len })
     }
 
-    /// Adds a segment for each whole page at the start of `rest`, which starts one, up to a page that is
-    /// out of reach or would join the last segment. Returns what is left.
+    /// Adds the whole pages at the start of `rest`, which starts one, for as long as they plainly stay.
+    /// Returns what is left.
     #[inline(always)]
-    pub(super) fn keep_pages(&mut self, platform: &impl Platform, rest: Piece) -> Piece {
-        match self.rules.is_page_list {
-            _ if rest.len > self.rules.plain.longest_in_pages => rest,
-            true => self.keep_each_page::<false>(platform, rest),
-            false => self.keep_each_page::<true>(platform, rest),
-        }
-    }
-
-    #[inline(always)]
-    fn keep_each_page<const MAY_JOIN: bool>(
-        &mut self,
-        platform: &impl Platform,
-        rest: Piece,
-    ) -> Piece {
+    pub(super) fn keep_pages(&mut self, platform: &impl Platform, mut rest: Piece) -> Piece {
         let (plain, len) = (&self.rules.plain, platform.page_size());
+        if rest.len > plain.longest_in_pages {
+            return rest;
+        }
         let (page_bits, bus_offset) = (plain.page_bits, plain.bus_offset);
-        let (before, mut address, mut end) = (self.segments.len(), rest.address, self.end);
-        self.segments.extend(rest.len >> len.trailing_zeros(), || {
-            let page = Piece::page(address, len);
-            address = address.wrapping_add(len);
-            let start = page
-                .start_of(platform, len)
-                .filter(|it| it.0 & page_bits == 0)?;
+        let segment_at = |start: PhysAddr| {
             let addr = BusAddr(start.0.wrapping_add(bus_offset));
-            (!MAY_JOIN || core::mem::replace(&mut end, addr.offset(len)) != addr)
-                .then_some(Segment { addr, len })
+            (start.0 & page_bits == 0).then_some(Segment { addr, len })
+        };
+        if !self.rules.is_page_list {
+            // A longer run is better taken whole.
+            while rest.len >= len
+                && let Some(run) = Piece::page(rest.address, len).translate(platform)
+                && run.len.get() == len
+                && segment_at(run.start).and_then(|it| self.keep(it)).is_some()
+            {
+                rest = rest.skip(len);
+            }
+            return rest;
+        }
+        // No page joins the last, so nothing looks at where that ends.
+        let (before, mut address) = (self.segments.len(), rest.address);
+        self.segments.extend(rest.len >> len.trailing_zeros(), || {
+            let next = address.wrapping_add(len);
+            let page = Piece::page(core::mem::replace(&mut address, next), len);
+            segment_at(page.start_of(platform, len)?)
         });
         let count = self.segments.len() - before;
         if let Some(last) = self.segments.last().filter(|_| count != 0) {

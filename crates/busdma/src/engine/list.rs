@@ -72,17 +72,11 @@ fn keep_pages(
     piece: Piece,
     terms: Terms,
 ) -> Holds {
-    let (mut keeper, count) = (
-        Keeper::new(mapping),
-        piece.len >> platform.page_size().trailing_zeros(),
-    );
-    if count > keeper.segments.room() {
-        return load_as_list(platform, mapping, piece, terms);
+    let mut keeper = Keeper::new(mapping);
+    if keeper.keep_pages(platform, piece).len != 0 {
+        return scan::load(platform, mapping, &[piece], terms);
     }
-    keeper.keep_pages(platform, piece);
-    if keeper.segments.len() != count {
-        return load_as_list(platform, mapping, piece, terms);
-    }
+    let count = keeper.segments.len();
     // SAFETY: so many have been written.
     unsafe { keeper::complete(platform, mapping, count, terms) }
 }
@@ -152,8 +146,9 @@ fn bounce_packet(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    let Some(staging) = mapping.staging() else {
-        return Holds::empty();
+    // A lease of several pages seldom suits the next load.
+    let Some(staging) = mapping.staging().filter(|it| !it.had_pages()) else {
+        return scan::load(platform, mapping, pieces, terms);
     };
     let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
     // SAFETY: no load uses the room.

@@ -8,6 +8,7 @@
 //! | `direct` | A way in for the C library, beside [`Engine`] |
 //! | `feed` | A source's fragments, without its type |
 //! | `lone`, `list`, `scan` | The plan for everyday loads, from the simplest on. Each leaves the rest to the next |
+//! | `bare` | The same for bare pages |
 //! | `keeper` | Their segments in place |
 //! | `pass` | Which bytes stay, and which are bounced, under any limits |
 //! | `layout` | Where in the block the bounced ones go |
@@ -15,6 +16,7 @@
 //! | `load` | Choosing a plan, getting its block, and moving in |
 //! | `sync` | The order of `copy`, `cache` maintenance and barriers |
 
+mod bare;
 mod cache;
 mod copy;
 mod decision;

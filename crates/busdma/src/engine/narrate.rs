@@ -33,7 +33,10 @@ fn narrate(mapping: &mut Mapping, holds: Holds, terms: Terms) {
             len,
         };
         let start = piece.translate(rules.backend().engine());
-        let address = start.map_or(0, |run| run.start.0.wrapping_add(rules.plain.bus_offset));
+        // A bare page's copy may have no translation. It is only bounced when it is out of reach.
+        let address = start.map_or(u64::MAX, |run| {
+            run.start.0.wrapping_add(rules.plain.bus_offset)
+        });
         let cause = match rules.reach.judge(address).excluded_by {
             _ if piece.shares_a_line(rules.guarded_line(terms)) => Cause::CacheLine,
             excluded_by => excluded_by.map_or(Cause::Alignment, Cause::Window),

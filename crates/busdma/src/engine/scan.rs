@@ -13,7 +13,7 @@ use super::{
     plain::{Plain, UNPLACED},
     staging::Copy,
 };
-use crate::{Segment, port::Platform, support::filler::Filler};
+use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
 
 #[inline(never)]
 pub(super) fn load(
@@ -22,40 +22,51 @@ pub(super) fn load(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    let (rules, staging) = (mapping.rules(), mapping.staging());
-    let room = staging.map_or(NonNull::from(&[][..]), |it| it.own_copies);
-    let mut scan = Scan {
-        keeper: Keeper::new(mapping),
-        // SAFETY: no load uses the room.
-        copies: Filler::new(unsafe { &mut *room.as_ptr() }),
-        size: 0,
-        bounced_bytes: 0,
-        joins: Joins::NONE,
-    };
-    let Some(len) = scan.run(platform, pieces, rules.guarded_line(terms)) else {
-        return load::load(platform, mapping, &mut Feed::List(pieces), terms);
-    };
-    let Scan {
-        keeper,
-        copies,
-        size,
-        bounced_bytes,
-        ..
-    } = scan;
-    let (count, copies) = (keeper.segments.len(), copies.len());
-    let Some(staging) = staging.filter(|_| size != 0) else {
-        mapping.habit.note(false);
-        // SAFETY: so many have been written.
-        return unsafe { keeper::complete(platform, mapping, count, terms) };
-    };
-    mapping.habit.note(true);
-    // SAFETY: so many have been written.
-    unsafe { mapping.segments.set_len(count) };
-    (staging.copies).set(NonNull::slice_from_raw_parts(room.cast(), copies));
-    let plan = Plan::unplaced(size, bounced_bytes, len, terms);
-    match staging.renew_lease(size) {
-        true => plan.settle(platform, mapping, staging),
-        false => load::carry_out(platform, mapping, &mut Feed::List(pieces), plan),
+    let (line_mask, feed) = (mapping.rules().guarded_line(terms), &mut Feed::List(pieces));
+    let mut scan = Scan::new(mapping);
+    match scan.run(platform, pieces, line_mask) {
+        Some(len) => scan.finish(len).carry_out(platform, mapping, feed, terms),
+        None => load::load(platform, mapping, feed, terms),
+    }
+}
+
+/// What a scan has come to.
+///
+/// Invariant: the mapping that it scanned has so many segments, and so many of its own records.
+pub(crate) struct Scanned {
+    segments: usize,
+    copies: usize,
+    size: usize,
+    bounced_bytes: usize,
+    len: usize,
+}
+
+impl Scanned {
+    /// For that same mapping.
+    #[inline(always)]
+    pub(super) fn carry_out(
+        self,
+        platform: &impl Platform,
+        mapping: &mut Mapping,
+        feed: &mut Feed<'_>,
+        terms: Terms,
+    ) -> Holds {
+        mapping.habit.note(self.size != 0);
+        let Some(staging) = mapping.staging().filter(|_| self.size != 0) else {
+            // SAFETY: the invariant.
+            return unsafe { keeper::complete(platform, mapping, self.segments, terms) };
+        };
+        // SAFETY: the invariant.
+        unsafe { mapping.segments.set_len(self.segments) };
+        (staging.copies).set(NonNull::slice_from_raw_parts(
+            staging.own_copies.cast(),
+            self.copies,
+        ));
+        let plan = Plan::unplaced(self.size, self.bounced_bytes, self.len, terms);
+        match staging.renew_lease(self.size) {
+            true => plan.settle(platform, mapping, staging),
+            false => load::carry_out(platform, mapping, feed, plan),
+        }
     }
 }
 
@@ -101,7 +112,7 @@ fn past_unreachable(
 }
 
 /// Plans for a block at [`UNPLACED`].
-struct Scan<'a> {
+pub(super) struct Scan<'a> {
     keeper: Keeper<'a>,
     copies: Filler<'a, Copy>,
     size: usize,
@@ -135,7 +146,38 @@ impl Joins {
     }
 }
 
-impl Scan<'_> {
+impl<'a> Scan<'a> {
+    #[inline(always)]
+    pub(super) fn new(mapping: &'a mut Mapping) -> Self {
+        let room = (mapping.staging()).map_or(NonNull::from(&[][..]), |it| it.own_copies);
+        Self {
+            keeper: Keeper::new(mapping),
+            // SAFETY: no load uses the room.
+            copies: Filler::new(unsafe { &mut *room.as_ptr() }),
+            size: 0,
+            bounced_bytes: 0,
+            joins: Joins::NONE,
+        }
+    }
+
+    /// For a load of `len` bytes.
+    #[inline(always)]
+    pub(super) fn finish(self, len: usize) -> Scanned {
+        Scanned {
+            segments: self.keeper.segments.len(),
+            copies: self.copies.len(),
+            size: self.size,
+            bounced_bytes: self.bounced_bytes,
+            len,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn keep(&mut self, segment: Segment) -> Option<()> {
+        self.joins = Joins::NONE;
+        self.keeper.keep(segment)
+    }
+
     /// Returns the length of the load.
     #[inline(always)]
     fn run(
@@ -169,9 +211,7 @@ impl Scan<'_> {
                     } else {
                         rest.len
                     });
-                    self.keeper
-                        .keep(plain.segment(run.start, len, rest_of_page)?)?;
-                    self.joins = Joins::NONE;
+                    self.keep(plain.segment(run.start, len, rest_of_page)?)?;
                     rest = rest.skip(len);
                     if rest.len >= page_size && rest.address & (page_size - 1) == 0 {
                         rest = self.keeper.keep_pages(platform, rest);
@@ -192,33 +232,32 @@ impl Scan<'_> {
                     len: rest.len - later.len,
                     ..rest
                 };
-                self.bounce(page_size, stretch, end - rest.len)?;
-                rest = later;
-                self.joins = if piece.len >= page_size {
-                    Joins::ANY
-                } else {
-                    Joins::after(rest.address, page_size)
+                let joins = match piece.len >= page_size {
+                    true => Joins::ANY,
+                    false => Joins::after(later.address, page_size),
                 };
+                self.bounce(page_size, stretch, end - rest.len, joins)?;
+                rest = later;
             }
         }
-        // Only the pass moves bytes to keep them from a boundary.
-        let last = self.size.saturating_sub(1) as u64;
-        (last <= rules.limits.boundary_mask || rules.is_page_list).then_some(end)
+        Some(end)
     }
 
-    /// Adds bytes that are at `load_offset` in the load.
+    /// Adds bytes that are at `load_offset` in the load. `joins` is for those that come next.
     #[inline(always)]
-    fn bounce(&mut self, page_size: usize, bytes: Piece, load_offset: usize) -> Option<()> {
+    pub(super) fn bounce(
+        &mut self,
+        page_size: usize,
+        bytes: Piece,
+        load_offset: usize,
+        joins: Joins,
+    ) -> Option<()> {
         let (rules, plain) = (self.keeper.rules, &self.keeper.rules.plain);
         let mut left = bytes.len;
         if self.joins.admits(bytes.address) && (bytes.address ^ self.size) & plain.offset_bits == 0
         {
             let last = self.keeper.segments.last()?;
-            // It may span a boundary, which `run` has yet to look for.
-            let room = rules
-                .limits
-                .room_at(last.addr.0.wrapping_sub(UNPLACED.0))
-                .checked_sub(last.len)?;
+            let room = rules.limits.room_at(last.addr.0 ^ UNPLACED.0) - last.len;
             if bytes.len <= room {
                 (last.len, left) = (last.len + bytes.len, 0);
             } else if room >= page_size - (bytes.address & (page_size - 1))
@@ -232,22 +271,10 @@ impl Scan<'_> {
             self.size = (self.size + alignment_mask) & !alignment_mask;
             self.size += bytes.address.wrapping_sub(self.size) & plain.offset_bits;
             let mut addr = UNPLACED.offset(self.size);
-            if rules.is_page_list && left > rules.limits.room_at(self.size as u64) {
-                let lead = self.size & (page_size - 1);
-                let (edges, len) = (
-                    (lead + left - 1) >> page_size.trailing_zeros(),
-                    page_size - lead,
-                );
-                self.keeper.segments.push(Segment { addr, len })?;
-                (addr, left) = (addr.offset(len), lead + left - edges * page_size);
-                // If these run out of room, so does the last.
-                self.keeper.segments.extend(edges - 1, || {
-                    let (next, len) = (addr.offset(page_size), page_size);
-                    let addr = core::mem::replace(&mut addr, next);
-                    Some(Segment { addr, len })
-                });
+            if left > rules.limits.room_at(self.size as u64) {
+                (addr, left) = self.cut_at_pages(page_size, bytes, addr)?;
             }
-            (left <= plain.longest_bounced).then_some(())?;
+            (plain.longest_bounced != 0).then_some(())?;
             self.keeper.segments.push(Segment { addr, len: left })?;
         }
         self.copies.push(Copy {
@@ -261,6 +288,43 @@ impl Scan<'_> {
             self.bounced_bytes + bytes.len,
             NOWHERE,
         );
+        self.joins = joins;
         Some(())
+    }
+
+    /// Adds all but the last segment for `bytes`, which go to `addr`, and returns that one's start and length.
+    /// Only the pass moves bytes to keep them from a boundary, or cuts inside a page.
+    #[inline(always)]
+    fn cut_at_pages(
+        &mut self,
+        page_size: usize,
+        bytes: Piece,
+        mut addr: BusAddr,
+    ) -> Option<(BusAddr, usize)> {
+        let (rules, lead, mut left) = (self.keeper.rules, self.size & (page_size - 1), bytes.len);
+        if rules.is_page_list {
+            let (edges, len) = (
+                (lead + left - 1) >> page_size.trailing_zeros(),
+                page_size - lead,
+            );
+            self.keeper.segments.push(Segment { addr, len })?;
+            addr = addr.offset(len);
+            // If these run out of room, so does the last.
+            self.keeper.segments.extend(edges - 1, || {
+                let (next, len) = (addr.offset(page_size), page_size);
+                let addr = core::mem::replace(&mut addr, next);
+                Some(Segment { addr, len })
+            });
+            return Some((addr, lead + left - edges * page_size));
+        }
+        (rules.cuts_at_pages && (lead | bytes.address) & (page_size - 1) == 0).then_some(())?;
+        while let room = rules.limits.room_at(addr.0 ^ UNPLACED.0)
+            && left > room
+        {
+            let len = room & !(page_size - 1);
+            self.keeper.segments.push(Segment { addr, len })?;
+            (addr, left) = (addr.offset(len), left - len);
+        }
+        Some((addr, left))
     }
 }

@@ -77,6 +77,12 @@ impl Staging {
         size.wrapping_sub(block.least) < block.spread && self.claim.renew_lease()
     }
 
+    /// Whether the last load's block was more than a page.
+    #[inline(always)]
+    pub(super) fn had_pages(&self) -> bool {
+        self.block.get().least > 1
+    }
+
     /// Moves into the space that the claim has just been given, if it has.
     #[inline(always)]
     pub(super) fn move_in(&self, rules: &Rules) -> Option<Space> {

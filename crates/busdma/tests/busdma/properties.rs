@@ -10,6 +10,7 @@ use busdma::{
     Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, PhysAddr, Segment, Tag,
     TagBuilder, Transfer,
     observe::Observer,
+    port::Platform,
     raw::{RawMap, SyncOps},
     source::{Chain, Fragment, Source},
 };
@@ -65,7 +66,7 @@ fn limits() -> impl Strategy<Value = Limits> {
     );
     let shape = (
         select(vec![1, 1, 1, 2, 4, 64, 512, 8192]),
-        select(vec![0, 0, 256, 4096, 65_536]),
+        select(vec![0, 0, 256, 4096, 8192, 65_536]),
     );
     let rarely = || proptest::bool::weighted(0.2);
     (
@@ -299,14 +300,14 @@ enum Way {
     Pass,
 }
 
-/// It shows itself truly only from the fourth time on, when the quicker ways have given up.
+/// It shows itself truly only from the fifth time on, when the quicker ways have given up.
 struct Shy(usize, Vec<Fragment>);
 
 impl Source for Shy {
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
         self.0 += 1;
         let unusable = Fragment::physical(PhysAddr(u64::MAX), 2);
-        if self.0 < 4 {
+        if self.0 < 5 {
             vec![unusable]
         } else {
             self.1.clone()
@@ -315,13 +316,27 @@ impl Source for Shy {
     }
 }
 
+/// A physical fragment for each part of a page.
+fn bare_pages(rig: &Rig, packet: &Packet) -> Vec<Fragment> {
+    let mut pages = Vec::new();
+    for piece in &packet.0 {
+        let mut rest = &piece[..];
+        while !rest.is_empty() {
+            let len = rest.len().min(PAGE - rest.as_ptr().addr() % PAGE);
+            let start = rig.platform.translate(rest.as_ptr(), len).unwrap().start;
+            pages.push(Fragment::physical(start, len));
+            rest = &rest[len..];
+        }
+    }
+    pages
+}
+
 fn load_by(
     way: Way,
     map: &RawMap,
-    packet: &Packet,
+    mut fragments: Vec<Fragment>,
     direction: Direction,
 ) -> Result<Vec<(u64, usize)>, Error> {
-    let mut fragments: Vec<_> = packet.0.iter().map(TestBuffer::fragment).collect();
     let count = match way {
         Way::LongList => 40,
         Way::AnySource => 80,
@@ -394,6 +409,7 @@ proptest! {
         limits in vec(limits(), 1..2),
         loads in vec(prop_oneof![chain(), packet(), chain().prop_map(|it| it[..1].to_vec())], 2),
         gives_long_runs in any::<bool>(),
+        is_bare in prop::bool::weighted(0.25),
         direction in select(vec![Direction::ToDevice, Direction::Bidirectional]),
     ) {
         struct Silent;
@@ -408,7 +424,11 @@ proptest! {
             let packets = [0, 1].map(|it| lay_out(&rig, &loads[it], &mut next_page));
             // A later load finds the space of the last on a lease.
             [0, 0, 1].map(|it| {
-                let loaded = load_by(way, &map, &packets[it], direction);
+                let fragments = match is_bare {
+                    true => bare_pages(&rig, &packets[it]),
+                    false => packets[it].0.iter().map(TestBuffer::fragment).collect(),
+                };
+                let loaded = load_by(way, &map, fragments, direction);
                 let bounces: Vec<_> = map.bounces().map(|it| (it.offset, it.len)).collect();
                 let sync = |op| rig.platform.record(|| _ = map.do_sync(op));
                 let syncs: Vec<_> = SyncOps::all().iter().map(sync).collect();

@@ -131,13 +131,13 @@ fn a_source_that_changes_its_answer_gets_an_error() {
     struct Growing(TestBuffer, usize);
     impl Source for Growing {
         fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-            self.1 += 100;
+            self.1 += 60;
             let pieces = (0..80).map(|index| self.0.as_ptr().wrapping_add(index * self.1));
             pieces.map(|start| Fragment::new(start, self.1))
         }
     }
     for rig in [Rig::new(), Rig::with_iommu()] {
-        let source = Growing(rig.buffer_at(HIGH, 32 * PAGE), 200);
+        let source = Growing(rig.buffer_at(HIGH, 16 * PAGE), 200);
         let error = segments_of(&rig.tag32(), source).unwrap_err();
         let mapped = rig.iommu.as_ref().map_or(0, |it| it.tables().pages.len());
         let held = (rig.counters().pool_pages_in_use, mapped);

@@ -1,6 +1,6 @@
 //! One contiguous piece of the pool, and the extents that are cut from it.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::{
     cell::{Cell, UnsafeCell},
     iter,
@@ -56,11 +56,11 @@ pub(super) struct Arena {
     /// What would be free if every load ended: all but the reservations.
     unreserved: UnsafeCell<Books>,
     /// Whose bytes each page may hold. Only the holder of a slot sets its bit.
-    users: Vec<AtomicU32>,
+    users: Box<[AtomicU32]>,
     notes: NonNull<Note>,
     _note_storage: Vec<Note>,
     /// At the first page of each extent of a scattered load, the next extent.
-    links: Vec<Cell<Option<Extent>>>,
+    links: Box<[Cell<Option<Extent>>]>,
     /// The claims that may keep their extent after the unload.
     pub(super) leases: List<Claim>,
     pub(super) progress: Cell<Progress>,
@@ -84,9 +84,7 @@ pub(super) enum When {
 impl Arena {
     /// Only the books, so that their failure leaves no memory to give back.
     pub(super) fn new(pages: usize, page_size: usize) -> Result<Self, Error> {
-        let slots = pages * SLOTS as usize;
-        let (mut notes, mut users) = (try_vec(slots)?, try_vec(pages)?);
-        users.resize_with(pages, || ANYBODY.into());
+        let mut notes = try_vec(pages * SLOTS as usize)?;
         Ok(Self {
             origin: Cell::new(None),
             memory: core::ptr::null_mut(),
@@ -96,10 +94,10 @@ impl Arena {
             pages: pages as u32,
             free: Books::new(pages as u32)?.into(),
             unreserved: Books::new(pages as u32)?.into(),
-            users,
+            users: try_filled(pages, || ANYBODY.into())?,
             notes: NonNull::from(notes.spare_capacity_mut()).cast(),
             _note_storage: notes,
-            links: try_filled(Cell::new(None), pages)?,
+            links: try_filled(pages, Cell::default)?,
             leases: List::default(),
             progress: Cell::default(),
             link: Link::default(),

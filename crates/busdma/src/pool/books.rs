@@ -1,6 +1,6 @@
 //! Which pages of an arena are free, and which slots of the pages that small loads share.
 
-use alloc::vec::Vec;
+use alloc::boxed::Box;
 
 use crate::{Error, support::heap::try_filled};
 
@@ -39,11 +39,11 @@ static ROOM: [Parts; 256] = {
 /// Bitmaps, under a tree that says where to look. A search or a change visits one path of the tree,
 /// and the leaves that its own pages lie in.
 pub(super) struct Books {
-    leaves: Vec<Leaf>,
+    leaves: Box<[Leaf]>,
     /// A complete binary tree with its root at 1. Its second half describes the leaves.
-    tree: Vec<Summary>,
+    tree: Box<[Summary]>,
     /// The free slots of each page that is partly taken, and 0 for the others.
-    shared: Vec<u8>,
+    shared: Box<[u8]>,
     free_pages: u32,
 }
 
@@ -94,9 +94,9 @@ impl Books {
     pub(super) fn new(pages: u32) -> Result<Self, Error> {
         let width = pages.div_ceil(PAGES_A_LEAF).next_power_of_two() as usize;
         let mut books = Self {
-            leaves: try_filled(Default::default(), width)?,
-            tree: try_filled(Summary::default(), 2 * width)?,
-            shared: try_filled(0, pages as usize)?,
+            leaves: try_filled(width, Leaf::default)?,
+            tree: try_filled(2 * width, Summary::default)?,
+            shared: try_filled(pages as usize, || 0)?,
             free_pages: 0,
         };
         books.flip_pages(0, pages);

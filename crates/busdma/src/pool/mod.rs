@@ -36,7 +36,7 @@ pub(crate) use claim::{Claim, Need, Space, Waiter};
 use self::{
     arena::{Arena, When},
     claim::{Route, state},
-    queue::Spare,
+    queue::{Service, Spare},
     zone::Zone,
 };
 use crate::{
@@ -69,6 +69,7 @@ pub(crate) struct Pool {
     /// The accounts that have waiters, by the age of their oldest.
     lines: List<Account>,
     spare: Cell<Option<Spare>>,
+    service: Cell<Option<&'static Service>>,
     /// The loads that have ever waited, which is also the next ticket.
     deferrals: Cell<u64>,
     /// The claims in `lines` and `ready`. It may be read without the lock.
@@ -145,6 +146,7 @@ impl Pool {
             next_serial: Cell::new(arena::FIRST_SERIAL),
             lines: List::default(),
             spare: Cell::new(None),
+            service: Cell::new(None),
             deferrals: Cell::new(0),
             deferred: AtomicUsize::new(0),
             ready: List::default(),
@@ -179,7 +181,7 @@ impl Pool {
                 return Err(Refusal::Hopeless);
             }
             if !held.recall_leases(account) {
-                let passed = !will_wait && held.take_ahead_of_waiters(claim, need);
+                let passed = !will_wait && held.take_ahead(claim, need);
                 return passed.then_some(()).ok_or(Refusal::Busy);
             }
             held = held.breathe();
@@ -196,7 +198,7 @@ impl Pool {
 
     /// Whether the arenas that there are now could never hold `need`.
     pub(crate) fn lacks_room(&self, account: &Account, need: Need) -> bool {
-        (self.hold().find(account, Arenas::MAX, need, When::WhenIdle)).is_none()
+        !self.hold().could_serve(account, need)
     }
 
     /// Takes the claim's space back, if it has any. It must not be waiting.
@@ -272,9 +274,9 @@ impl Pool {
                 },
                 grain: page,
             };
-            match self.hold().find(account, Arenas::MAX, need, When::WhenIdle) {
-                Some(_) => fits = pages,
-                None => too_many = pages,
+            match self.lacks_room(account, need) {
+                false => fits = pages,
+                true => too_many = pages,
             }
         }
         fits
@@ -351,7 +353,7 @@ impl<'a> Held<'a> {
     }
 
     /// Finds room for `need` among the account's arenas in `set`, and takes nothing.
-    #[inline]
+    #[inline(never)]
     fn find(&self, account: &'a Account, set: Arenas, need: Need, when: When) -> Option<Space> {
         let shape = account.profile.shape;
         let mut arenas = self.arenas_for(account, set);
@@ -390,10 +392,14 @@ impl<'a> Held<'a> {
         None
     }
 
+    /// Whether there would be room for `need` with no load running.
     #[inline(never)]
+    fn could_serve(&self, account: &'a Account, need: Need) -> bool {
+        (self.find(account, Arenas::MAX, need, When::WhenIdle)).is_some()
+    }
+
     fn is_hopeless(&self, account: &'a Account, need: Need) -> bool {
-        let possible = || self.find(account, Arenas::MAX, need, When::WhenIdle);
-        need.whole != 0 && self.resizing.get() == 0 && possible().is_none()
+        need.whole != 0 && self.resizing.get() == 0 && !self.could_serve(account, need)
     }
 
     /// The account has no waiters of its own.

@@ -31,6 +31,18 @@ pub(super) struct Spare {
     term: u32,
 }
 
+/// What is only ever done about waiters. The first of them brings it, so that a program whose loads never
+/// wait links none of it.
+pub(super) struct Service {
+    serve: fn(Held<'_>),
+    take_ahead: fn(&Held<'_>, &Claim, Need) -> bool,
+}
+
+static SERVICE: Service = Service {
+    serve: |held| held.serve_lines(),
+    take_ahead: |held, claim, need| held.take_ahead_of_waiters(claim, need),
+};
+
 /// What to do once the lock has been released.
 enum Notice {
     /// Only look at the queue again.
@@ -56,6 +68,7 @@ impl Pool {
             if is_first {
                 self.lines.insert(account, None);
                 account.turns_over.set(false);
+                self.service.set(Some(&SERVICE));
             }
         }
         if account.turns_over.get() {
@@ -168,7 +181,11 @@ impl<'a> Held<'a> {
     }
 
     /// For a load that may not wait, and that finds no room outside the arenas that waiters want.
-    pub(super) fn take_ahead_of_waiters(&self, claim: &Claim, need: Need) -> bool {
+    pub(super) fn take_ahead(&self, claim: &Claim, need: Need) -> bool {
+        (self.service.get()).is_some_and(|it| (it.take_ahead)(self, claim, need))
+    }
+
+    fn take_ahead_of_waiters(&self, claim: &Claim, need: Need) -> bool {
         let account = claim.account();
         let opposed =
             account.line.is_empty() && self.ask(account, self.contested(), Asking::Refusal);
@@ -195,12 +212,13 @@ impl<'a> Held<'a> {
     /// Serves every waiter that can be served, one for each hold of the lock.
     #[inline]
     pub(super) fn serve(self) {
-        if !self.lines.is_empty() {
-            self.serve_lines();
+        if !self.lines.is_empty()
+            && let Some(service) = self.service.get()
+        {
+            (service.serve)(self);
         }
     }
 
-    #[inline(never)]
     fn serve_lines(mut self) {
         let pool = self.pool;
         while let Some(notice) = self.next_turn() {

@@ -50,11 +50,13 @@ pub(crate) fn try_uninit<T>(len: usize) -> Result<Box<[MaybeUninit<T>]>, Error> 
     Ok(unsafe { Box::from_raw(NonNull::slice_from_raw_parts(place, len).as_ptr()) })
 }
 
-#[inline(never)]
-pub(crate) fn try_filled<T: Clone>(item: T, len: usize) -> Result<Vec<T>, Error> {
-    let mut vec = try_vec(len)?;
-    vec.resize(len, item);
-    Ok(vec)
+/// `len` is not 0, and nor is the size of `T`.
+#[inline]
+pub(crate) fn try_filled<T>(len: usize, item: impl Fn() -> T) -> Result<Box<[T]>, Error> {
+    let mut items = try_uninit(len)?;
+    items.iter_mut().for_each(|it| _ = it.write(item()));
+    // SAFETY: each has just been written.
+    Ok(unsafe { items.assume_init() })
 }
 
 pub(crate) fn try_push<T>(list: &mut Vec<T>, item: T) -> Result<(), Error> {

@@ -265,6 +265,8 @@ unsafe extern "C" fn busdma_load_source(
     flags: c_int,
     site: Text,
 ) -> Loaded {
+    // Each piece says whether its cache lines are its own.
+    let flags = flags & !BUS_DMA_LOAD_MBUF;
     // SAFETY: as in `busdma_load`.
     checked(tag, map, site, |map| unsafe { load(map, *pieces, flags) })
 }
@@ -317,8 +319,10 @@ unsafe extern "C" fn busdma_load_later(
     site: Text,
 ) -> Loaded {
     let Some(lock) = map.tag().lock() else {
-        // SAFETY: as in `busdma_load`. This drops the plan, if the map has kept one.
-        map.tag().at(site, || unsafe { map.raw().unload() });
+        if map.raw().state() == MapState::Deferred {
+            // SAFETY: as in `busdma_load`. This drops the plan that the map has kept.
+            map.tag().at(site, || unsafe { map.raw().unload() });
+        }
         return Loaded::failed(ENOMEM);
     };
     // Headers that do not give `BUSDMA_WILL_DEFER`, and DMA memory, have only been refused so far.

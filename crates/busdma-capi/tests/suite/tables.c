@@ -10,7 +10,7 @@
 
 /* Pages 0 to 3 lie in low memory, as do 4 and 5, which are the pool. 6 and 7 lie high. */
 static char *ram;
-static bus_dma_tag_t tag;
+static bus_dma_tag_t root, tag;
 static bus_dmamap_t map;
 static struct result result;
 static struct {
@@ -18,7 +18,7 @@ static struct {
 	uint64_t physical;
 	size_t len;
 } maintained[8];
-static int maintenances;
+static int maintenances, translations, announcements;
 
 static struct busdma_run
 translate(void *context, const void *address, size_t len)
@@ -26,6 +26,7 @@ translate(void *context, const void *address, size_t len)
 	size_t offset = (size_t)((const char *)address - ram);
 
 	(void)context, (void)len;
+	translations++;
 	return ((struct busdma_run){ offset + (offset >= 6 * BIG_PAGE ? HIGH : 0),
 	    BIG_PAGE - offset % BIG_PAGE });
 }
@@ -62,17 +63,24 @@ static void
 maintain(void *context, enum busdma_cache_op op, uint64_t physical, size_t len)
 {
 	(void)context;
-	CHECK(maintenances < 8);
-	maintained[maintenances].op = op;
-	maintained[maintenances].physical = physical;
-	maintained[maintenances++].len = len;
+	int index = maintenances++ % 8;
+
+	maintained[index].op = op;
+	maintained[index].physical = physical;
+	maintained[index].len = len;
 }
 
 static void
-never_ready(void *context)
+announce(void *context)
 {
 	(void)context;
-	CHECK(false);
+	announcements++;
+}
+
+static void
+no_lock(void *arg, bus_dma_lock_op_t op)
+{
+	(void)arg, (void)op;
 }
 
 static void
@@ -81,14 +89,13 @@ set_up(bool cached)
 	const struct busdma_platform platform = { .size = sizeof(platform), .page_size = BIG_PAGE,
 		.cache_line = 64, .bus_offset = OFFSET, .bounce_pages = 2, .translate = translate,
 		.allocate = allocate, .free = release, .lock = lock, .unlock = unlock,
-		.maintain = cached ? maintain : NULL, .deferred_ready = never_ready };
-	static bus_dma_tag_t root;
+		.maintain = cached ? maintain : NULL, .deferred_ready = announce };
 
 	ram = aligned_alloc(BIG_PAGE, PAGES * BIG_PAGE);
 	memset(ram, 'O', PAGES * BIG_PAGE);
 	OK(busdma_bus_create(&platform, &root));
 	OK(bus_dma_tag_create(root, 4, 0, BUS_SPACE_MAXADDR_32BIT, BUS_SPACE_MAXADDR, NULL, NULL,
-	    2048, 2, 2048, 0, NULL, NULL, &tag));
+	    2048, 2, 2048, 0, no_lock, NULL, &tag));
 	OK(bus_dmamap_create(tag, 0, &map));
 }
 
@@ -135,6 +142,64 @@ TEST(such_a_map_still_refuses_what_it_must)
 	OK(LOAD(tag, map, ram, 100, &result, 0));
 	EQUAL(LOAD(tag, map, ram, 100, &result, 0), EINVAL);
 	EQUAL(bus_dmamap_destroy(tag, map), EBUSY);
+}
+
+TEST(a_ranged_sync_copies_only_its_bytes_and_a_filling_one_none)
+{
+	set_up(false);
+	char *buffer = ram + 6 * BIG_PAGE;
+	OK(LOAD(tag, map, buffer, 100, &result, 0));
+	char *bounced = memset(ram + (result.segs[0].ds_addr - OFFSET), 'N', 128);
+
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_FILL);
+	bus_dmamap_sync_range(tag, map, 10, 20, BUS_DMASYNC_POSTREAD | BUS_DMASYNC_POSTWRITE);
+	bus_dmamap_sync_range(tag, map, 90, SIZE_MAX, BUS_DMASYNC_POSTREAD);
+	bus_dmamap_sync_range(tag, map, 120, 4, BUS_DMASYNC_POSTREAD);
+	for (int at = 0; at < 128; at++)
+		EQUAL(buffer[at], (at >= 10 && at < 30) || (at >= 90 && at < 100) ? 'N' : 'O');
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_PREWRITE | BUS_DMASYNC_FILL);
+	OK(memcmp(bounced, buffer, 100));
+}
+
+/* Loads maps until the pool is full, and returns the last that has space. */
+static bus_dmamap_t
+fill_the_pool(void)
+{
+	for (bus_dmamap_t last = NULL, next;; last = next) {
+		OK(bus_dmamap_create(tag, 0, &next));
+		if (LOAD(tag, next, ram + 7 * BIG_PAGE, 2048, &result, BUS_DMA_NOWAIT) == ENOMEM)
+			return (last);
+	}
+}
+
+TEST(a_load_that_waits_is_planned_once)
+{
+	set_up(false);
+	bus_dmamap_t holder = fill_the_pool();
+	char *buffer = memset(ram + 6 * BIG_PAGE, 'W', 2048);
+
+	translations = 0;
+	EQUAL(LOAD(tag, map, buffer, 2048, &result, 0), EINPROGRESS);
+	/* A map that has never bounced first looks whether the load can stay. */
+	EQUAL(translations, 2);
+	bus_dmamap_unload(tag, holder);
+	EQUAL(announcements, 1);
+	busdma_run_deferred(tag);
+	CHECK(result.calls == 1 && result.error == 0 && translations == 2);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREWRITE);
+	OK(memcmp(ram + (result.segs[0].ds_addr - OFFSET), buffer, 2048));
+}
+
+TEST(a_load_that_would_wait_on_the_root_tag_fails_and_leaves_the_map_unloaded)
+{
+	bus_dmamap_t own;
+
+	set_up(true);
+	OK(bus_dmamap_create(root, 0, &own));
+	fill_the_pool();
+	EQUAL(LOAD(root, own, ram + 4, 100, &result, 0), ENOMEM);
+	EQUAL(result.error, ENOMEM);
+	OK(bus_dmamap_destroy(root, own));
 }
 
 static void

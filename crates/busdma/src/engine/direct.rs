@@ -17,7 +17,7 @@ pub(crate) fn may_keep(mapping: &Mapping, len: usize) -> bool {
     len.wrapping_sub(1) < mapping.rules().plain.longest_coherent
 }
 
-/// After that, loads the first `len` bytes of the run at `start`, if they plainly are.
+/// After that, loads `len` contiguous bytes at `start`, if they plainly are.
 #[inline(always)]
 pub(crate) fn keep(mapping: &mut Mapping, start: PhysAddr, len: usize) -> Option<NonNull<Segment>> {
     let plain = &mapping.rules().plain;

@@ -3,6 +3,7 @@
 mod explicit;
 mod state;
 mod steps;
+mod sync;
 
 use core::{
     cell::{Cell, UnsafeCell},
@@ -15,8 +16,9 @@ use core::{
 
 pub use explicit::LoadStatus;
 pub use state::{MapState, Outcome};
-pub(crate) use state::{Request, Sole, Sync};
+pub(crate) use state::{Request, Sole};
 pub use steps::{Flags, Steps};
+pub(crate) use sync::Sync;
 
 use self::state::State;
 use crate::{
@@ -27,6 +29,9 @@ use crate::{
     port::Lock,
     support::tailed::Tailed,
 };
+
+/// The driver's line.
+pub(crate) type Site = &'static Location<'static>;
 
 /// The resources for one mapping at a time.
 ///
@@ -261,7 +266,7 @@ impl RawMap {
     pub(crate) fn observe(
         &self,
         operation: Operation,
-        location: Option<&'static Location<'static>>,
+        location: Option<Site>,
         work: impl FnOnce(Result<(), Error>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let call = Call {

@@ -11,28 +11,18 @@
 //! Any other load is refused, and any other unload does nothing. Only a loaded map can be synced. The
 //! state is Unloaded while the engine works, so a panic there leaves it so, and holding nothing.
 
-use core::{
-    cell::Cell,
-    marker::PhantomData,
-    mem::ManuallyDrop,
-    ops::{Deref, Range},
-    panic::Location,
-    task::Waker,
-};
+use core::{cell::Cell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, task::Waker};
 
-use super::RawMap;
+use super::{RawMap, Site, Sync};
 use crate::{
     Direction, Error, PhysAddr, Segment, Tag,
-    direction::SyncOps,
-    engine::{ALL, Feed, Handover, Holds, ListRoom, Mapping, Piece, Terms, direct},
+    engine::{Feed, Holds, ListRoom, Mapping, Piece, Terms, direct},
     limits::MANY_FRAGMENTS,
     observe::Operation,
     pool::{Job, Waiter},
     source::Source,
     support::{OnDrop, lend},
 };
-
-type Site = &'static Location<'static>;
 
 /// A source with no more than these is listed in its caller's frame.
 const FEW_FRAGMENTS: usize = 16;
@@ -79,6 +69,11 @@ impl State {
         self.0.get() == UNLOADED
     }
 
+    #[inline(always)]
+    pub(super) fn is_plainly_loaded(&self) -> bool {
+        self.0.get() & (CAREFUL | IN_PLACE) == IN_PLACE
+    }
+
     #[inline]
     pub(super) fn is_bounced(&self) -> bool {
         self.holds().contains(Holds::BOUNCE_SPACE)
@@ -91,7 +86,7 @@ impl State {
     }
 
     #[inline(always)]
-    fn holds(&self) -> Holds {
+    pub(super) fn holds(&self) -> Holds {
         Holds::from_bits_retain(self.0.get() & !CAREFUL)
     }
 
@@ -150,73 +145,6 @@ pub enum Outcome {
 #[cold]
 fn failed() -> Outcome {
     Outcome::Failed
-}
-
-/// A sync, as a caller asks for it.
-#[derive(Clone)]
-pub(crate) struct Sync {
-    pub(crate) ops: SyncOps,
-    /// They may reach past the end of the load.
-    pub(crate) bytes: Range<usize>,
-    /// For the safe API a PREREAD keeps what the CPU has written, in case the device writes less.
-    pub(crate) safe: bool,
-    pub(crate) fill: bool,
-    pub(crate) site: Site,
-}
-
-impl Sync {
-    /// One of the explicit API.
-    #[inline(always)]
-    #[track_caller]
-    pub(super) fn explicit(ops: SyncOps, bytes: Range<usize>, fill: bool) -> Self {
-        let (safe, site) = (false, Location::caller());
-        Self {
-            ops,
-            bytes,
-            safe,
-            fill,
-            site,
-        }
-    }
-
-    /// The PRE syncs of the safe API.
-    #[inline(always)]
-    pub(crate) fn before(terms: Terms, site: Site) -> Self {
-        let (ops, fill) = (
-            SyncOps::before(terms.direction()),
-            terms.contains(Terms::FILL),
-        );
-        Self {
-            ops,
-            bytes: ALL,
-            safe: true,
-            fill,
-            site,
-        }
-    }
-
-    /// Its POST syncs, of the first `len` bytes.
-    #[inline(always)]
-    pub(crate) fn after(direction: Direction, len: usize, site: Site) -> Self {
-        Self {
-            ops: SyncOps::after(direction),
-            bytes: 0..len,
-            safe: true,
-            fill: false,
-            site,
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn handover(&self) -> Handover {
-        match self.ops {
-            ops if !ops.contains(SyncOps::PREREAD) => Handover::Publish,
-            ops if ops.contains(SyncOps::PREWRITE) => Handover::Preserve,
-            _ if self.fill => Handover::Fill,
-            _ if self.safe => Handover::Preserve,
-            _ => Handover::Discard,
-        }
-    }
 }
 
 /// A map that the caller has [to itself](crate::raw#one-user-at-a-time).
@@ -582,103 +510,5 @@ impl<'a> Sole<'a> {
     unsafe fn mapping_mut(&self) -> &mut Mapping {
         // SAFETY: the caller's promise, and the one that made `self`.
         unsafe { &mut *self.inner().mapping.get() }
-    }
-}
-
-/// A sync changes nothing in the map, so threads may do it at the same time.
-impl RawMap {
-    /// # Safety
-    ///
-    /// Nothing loads or unloads the map during the call. No other thread writes the bytes, nor reads
-    /// them if the device may have written them. The operations suit the load's direction.
-    #[inline(always)]
-    pub(crate) unsafe fn sync_as(&self, sync: Sync) -> Result<(), Error> {
-        let (Sync { ops, bytes, .. }, state) = (&sync, self.0.state.0.get());
-        // SAFETY: the caller's promise.
-        unsafe {
-            match state {
-                IN_PLACE if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD) => {
-                    self.engine().barrier()
-                }
-                IN_PLACE => {}
-                _ if state & (CAREFUL | IN_PLACE) != IN_PLACE => return self.sync_carefully(sync),
-                _ => self.apply(Holds::from_bits_retain(state), *ops, sync.handover(), bytes),
-            }
-        }
-        Ok(())
-    }
-
-    #[inline(always)]
-    unsafe fn apply(&self, holds: Holds, ops: SyncOps, how: Handover, bytes: &Range<usize>) {
-        // SAFETY: the promise to `sync_as`, and the map is loaded.
-        unsafe {
-            if ops.contains(SyncOps::POSTREAD) {
-                self.engine()
-                    .take_back(self.mapping(), holds, bytes.clone());
-            }
-            if ops.intersects(SyncOps::PRE) {
-                self.engine()
-                    .hand_over(self.mapping(), holds, how, bytes.clone());
-            }
-        }
-    }
-
-    /// This also checks the direction.
-    #[inline(always)]
-    pub(super) unsafe fn sync_carefully(&self, sync: Sync) -> Result<(), Error> {
-        // Passed whole, it would be built in memory whether or not this is called.
-        let Sync {
-            ops,
-            bytes,
-            safe,
-            fill,
-            site,
-        } = sync;
-        // SAFETY: the caller's promise.
-        unsafe { self.sync_observed((ops, [safe, fill]), bytes, site) }
-    }
-
-    #[cold]
-    #[inline(never)]
-    unsafe fn sync_observed(
-        &self,
-        (ops, [safe, fill]): (SyncOps, [bool; 2]),
-        bytes: Range<usize>,
-        site: Site,
-    ) -> Result<(), Error> {
-        let sync = Sync {
-            ops,
-            bytes,
-            safe,
-            fill,
-            site,
-        };
-        let bytes = &sync.bytes;
-        // C's callbacks may have changed the segments of a map that nobody observes.
-        let size = self
-            .tag()
-            .bus()
-            .observer()
-            .map_or(usize::MAX, |_| self.size());
-        let range = bytes.start.min(size)..bytes.end.min(size);
-        self.observe(
-            Operation::Sync {
-                ops,
-                range,
-                safe,
-                fill,
-            },
-            Some(site),
-            |admitted| {
-                match admitted {
-                    _ if self.state() != MapState::Loaded => return Err(Error::NotLoaded),
-                    Err(Error::Unmapped { .. }) if !safe => return admitted,
-                    _ if !self.permits(ops) => return Err(Error::WrongDirection),
-                    // SAFETY: the promise to `sync_as`.
-                    _ => unsafe { self.apply(self.0.state.holds(), ops, sync.handover(), bytes) },
-                }
-                Ok(())
-            },
-        )
     }
 }

@@ -40,11 +40,11 @@ impl Flags {
     }
 }
 
+/// A map's own pointer, which therefore stays in a register.
+///
 /// # Safety
 ///
 /// Each method has the terms of the [`RawMap`] method that it is a step of. A `platform` is the bus's.
-///
-/// It has the map's own pointer, which therefore stays in a register.
 #[derive(Debug)]
 pub struct Steps<'a>(ManuallyDrop<RawMap>, PhantomData<&'a RawMap>);
 

@@ -11,10 +11,8 @@ use super::{DirectionFor, Map, direction::sealed::Sealed};
 use crate::{
     Buffer, Rejected, Segment,
     engine::Terms,
-    map::{Outcome, RawMap, Request, Sole, Sync},
+    map::{Outcome, RawMap, Request, Site, Sole, Sync},
 };
-
-type Site = &'static Location<'static>;
 
 /// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
 pub(super) struct Parts<B, D> {

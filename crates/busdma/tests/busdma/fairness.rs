@@ -187,7 +187,7 @@ fn so_does_a_ring_of_futures_that_bounces_only_some_of_its_buffers() {
     let rig = Rig::with_pool(POOL);
     let nic = rig.shaped(PAGE, 1).build().unwrap();
     let fresh = |index: u64| {
-        let address = if index % 4 == 0 { LOW } else { HIGH } + index * PAGE as u64;
+        let address = if index.is_multiple_of(4) { LOW } else { HIGH } + index * PAGE as u64;
         let loading =
             (Map::new(&nic).unwrap()).load_or_wait(rig.buffer_at(address, PAGE), ToDevice);
         Task::new(loading).run().expect("nothing wakes it").unwrap()

@@ -17,7 +17,8 @@ use loom::{
 };
 
 use crate::{
-    Buffer, Bus, Direction, DmaBuffer, Error, Loading, Map, PhysAddr, Tag, ToDevice, Transfer,
+    Buffer, Bus, Direction, DmaBuffer, Error, Loading, Map, PhysAddr, Segment, Tag, ToDevice,
+    Transfer,
     port::{CacheOp, MemoryRequest, Platform, Region, Run},
     raw::{LoadStatus, RawMap},
     source::{Fragment, Source},
@@ -215,6 +216,29 @@ fn a_lease_is_renewed_or_recalled_and_never_both() {
             .flatten()
             .collect();
         assert_eq!(loads.len(), 1);
+        loads.into_iter().for_each(|it| drop(it.finish()));
+    });
+}
+
+#[test]
+fn a_recall_frees_only_the_pages_that_a_renewal_does_not_need() {
+    explore(3, 3, |root| {
+        let lessee = map(&tag(root, 32, 2));
+        let lessee = lessee.load(Pages(2), ToDevice).unwrap().finish().0;
+        let other = map(&tag(root, 32, 2));
+        let renewal = thread::spawn(move || lessee.load(Pages(1), ToDevice).unwrap());
+        let loads = [
+            other.load(Pages(2), ToDevice).unwrap(),
+            renewal.join().unwrap(),
+        ];
+        let pages = |it: &Segment| (it.addr.0..it.addr.0 + it.len as u64).step_by(PAGE);
+        let mut taken: Vec<_> = loads
+            .iter()
+            .flat_map(|it| it.segments())
+            .flat_map(pages)
+            .collect();
+        taken.sort();
+        assert_eq!(taken, [0, 1, 2].map(|page| page * PAGE as u64));
         loads.into_iter().for_each(|it| drop(it.finish()));
     });
 }

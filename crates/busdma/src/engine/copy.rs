@@ -4,7 +4,7 @@
 use core::{ops::Range, ptr};
 
 use super::{ALL, Mapping, staging::Copy};
-use crate::support::overlap;
+use crate::{pool::Space, support::overlap};
 
 #[derive(Clone, Copy)]
 pub(super) enum Way {
@@ -43,22 +43,25 @@ pub(super) fn all(mapping: &Mapping, way: Way) {
 
 #[inline(never)]
 pub(super) fn some(mapping: &Mapping, way: Way, bytes: &Range<usize>) {
-    let Some(space) = mapping.staging().and_then(|it| it.claim.space()) else {
+    let Some(staging) = mapping.staging() else {
         return;
     };
-    let mut cursor = space.cursor();
-    for copy in mapping.copies() {
+    // The pool may shorten a lease at any time, so only scattered space is looked up in the claim.
+    let memory = staging.block.get().memory;
+    let mut cursor = (memory.is_null().then(|| staging.claim.space()).flatten()).map(Space::cursor);
+    for copy in staging.copies() {
         let (mut skip, mut left) =
             overlap(bytes, copy.load_offset, copy.len as usize).unwrap_or_default();
         while left != 0 {
-            let (extent, within) = cursor.seek(copy.block_offset as usize + skip);
-            let len = left.min(extent.len() - within);
-            transfer(
-                way,
-                copy.original + skip,
-                extent.memory().wrapping_add(within),
-                len,
-            );
+            let offset = copy.block_offset as usize + skip;
+            let (bounced, len) = match cursor.as_mut().map(|it| it.seek(offset)) {
+                Some((extent, at)) => (
+                    extent.memory().wrapping_add(at),
+                    left.min(extent.len() - at),
+                ),
+                None => (memory.wrapping_add(offset), left),
+            };
+            transfer(way, copy.original + skip, bounced, len);
             (skip, left) = (skip + len, left - len);
         }
     }

@@ -146,7 +146,7 @@ fn bounce_packet(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    // A lease of several pages seldom suits the next load.
+    // A lease of several pages seldom suits the next packet.
     let Some(staging) = mapping.staging().filter(|it| !it.had_pages()) else {
         return scan::load(platform, mapping, pieces, terms);
     };

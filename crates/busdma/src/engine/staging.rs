@@ -42,8 +42,7 @@ pub(super) struct Block {
     pub(super) address: u64,
     /// Null if there are more extents.
     pub(super) memory: *mut u8,
-    /// A lease serves the `spread` sizes from `least` on: any that fits a page or less, and otherwise
-    /// those of as many pages.
+    /// A lease serves the `spread` sizes from `least` on.
     least: usize,
     spread: usize,
 }
@@ -74,7 +73,7 @@ impl Staging {
     #[inline(always)]
     pub(super) fn renew_lease(&self, size: usize) -> bool {
         let block = self.block.get();
-        size.wrapping_sub(block.least) < block.spread && self.claim.renew_lease()
+        size.wrapping_sub(block.least) < block.spread && self.claim.renew_lease(size)
     }
 
     /// Whether the last load's block was more than a page.
@@ -87,7 +86,7 @@ impl Staging {
     #[inline(always)]
     pub(super) fn move_in(&self, rules: &Rules) -> Option<Space> {
         let space = self.claim.space()?;
-        let spread = space.first.len().min(rules.limits.page_size);
+        let renewals = space.renewals(rules.limits.page_size);
         self.block.set(Block {
             address: space.first.address(),
             memory: if space.scattered {
@@ -95,8 +94,8 @@ impl Staging {
             } else {
                 space.first.memory()
             },
-            least: space.first.len() - spread + 1,
-            spread,
+            least: renewals.start,
+            spread: renewals.end - renewals.start,
         });
         // SAFETY: the load has no segments there yet.
         unsafe { rules.pool().scrub(&self.claim, space) };

@@ -300,14 +300,14 @@ impl Extent {
         }
     }
 
-    /// Frees the pages that the first `size` bytes do not need, and returns what is left.
-    pub(super) fn shorten(self, held: &Held<'_>, size: usize) -> Self {
+    /// Frees the pages that the first `size` bytes do not need, if there are any, and returns what is left.
+    pub(super) fn shorten(self, held: &Held<'_>, size: usize) -> Option<Self> {
         let shift = self.arena().page_shift;
         let len = (((size - 1) >> shift) as u32 + 1) << shift;
-        if len < self.len {
+        (len < self.len).then(|| {
             (self.arena().extent(self.offset + len, self.len - len)).flip(held, When::Now);
-        }
-        Self { len, ..self }
+            Self { len, ..self }
+        })
     }
 
     /// Its slots in each of its pages.

@@ -1,16 +1,17 @@
 //! A map's hold on bounce space, or its place in the queue for some.
 
 #[cfg(not(all(test, loom)))]
-use core::sync::atomic::AtomicU8;
+use core::sync::atomic::{AtomicU8, AtomicU32};
 use core::{
     cell::Cell,
+    ops::Range,
     ptr::NonNull,
-    sync::atomic::Ordering::{Acquire, Relaxed, Release},
+    sync::atomic::Ordering::{AcqRel, Relaxed, Release},
     task::Waker,
 };
 
 #[cfg(all(test, loom))]
-use loom::sync::atomic::AtomicU8;
+use loom::sync::atomic::{AtomicU8, AtomicU32};
 
 use super::{Account, Extent, Job};
 use crate::support::list::{Link, Linked};
@@ -57,6 +58,8 @@ pub(crate) struct Space {
     pub(crate) first: Extent,
     /// Which form of its [`Need`] this meets.
     pub(crate) scattered: bool,
+    /// Whether it is several pages, in a zone that had room for the largest load of every map at once.
+    pub(super) is_ample: bool,
     pub(super) route: Route,
 }
 
@@ -72,11 +75,24 @@ pub(super) enum Route {
 impl Space {
     #[inline]
     pub(super) fn new(first: Extent, scattered: bool) -> Self {
-        let route = Route::AtOnce;
+        let (is_ample, route) = (false, Route::AtOnce);
         Self {
             first,
             scattered,
+            is_ample,
             route,
+        }
+    }
+
+    /// The sizes for which a lease on it may be renewed. In a tight zone a load must need every page, or
+    /// the runs that others need would be broken up. Nor may a small load, which may stay for long, pin a run.
+    #[inline]
+    pub(crate) fn renewals(self, page_size: usize) -> Range<usize> {
+        let len = self.first.len();
+        match self.route {
+            Route::AtOnce if self.is_ample => page_size..len + 1,
+            Route::AtOnce => len.saturating_sub(page_size) + 1..len + 1,
+            Route::Awaited | Route::HandedOn => 0..0,
         }
     }
 
@@ -112,7 +128,7 @@ impl Cursor {
 pub(crate) type Waiter = (Option<Waker>, Option<Job>);
 
 /// It does not move, and is [given up](super::Pool::give_up) before it is dropped. The cells are written
-/// under the lock, and its map may read `space` without it while the claim is `BUSY` or `DUE`. The pool
+/// under the lock. Its map may read `space` without it until the unload, unless it has renewed a lease. The pool
 /// looks at `need` and at who to tell only from `WAITING` on, so the map sets those beforehand.
 #[repr(C)]
 pub(crate) struct Claim {
@@ -125,6 +141,8 @@ pub(crate) struct Claim {
     pub(super) waker: Cell<Option<Waker>>,
     pub(super) space: Cell<Option<Space>>,
     account: NonNull<Account>,
+    /// The bytes of a `BUSY` lease that its load needs. A recall frees the pages after them.
+    pub(super) used: AtomicU32,
     pub(super) has_job: Cell<bool>,
     /// Every load writes this, so it comes last, beside what follows in the map.
     pub(super) state: AtomicU8,
@@ -145,6 +163,7 @@ impl Claim {
         Self {
             job: Cell::new(None),
             waker: Cell::new(None),
+            used: AtomicU32::new(0),
             has_job: Cell::new(false),
             state: AtomicU8::new(state::NONE),
             link: Link::default(),
@@ -155,10 +174,11 @@ impl Claim {
         }
     }
 
-    /// Takes the space of the last load again, unless the pool has recalled it.
+    /// Takes the first `size` bytes of the last load's space, which has them, unless the pool has recalled it.
     #[inline]
-    pub(crate) fn renew_lease(&self) -> bool {
-        (self.state).compare_exchange(state::IDLE, state::BUSY, Acquire, Relaxed) == Ok(state::IDLE)
+    pub(crate) fn renew_lease(&self, size: usize) -> bool {
+        self.used.store(size as u32, Relaxed);
+        (self.state).compare_exchange(state::IDLE, state::BUSY, AcqRel, Relaxed) == Ok(state::IDLE)
     }
 
     /// Ends a load's use of its space. Returns `false` if that must now be given back.

@@ -277,6 +277,12 @@ impl Held<'_> {
         }
     }
 
+    /// Whether the account's zone has room for all its demand.
+    pub(super) fn is_ample(&self, account: &Account) -> bool {
+        let pages = self.pages_of(account.arenas(self));
+        (account.zone()).is_some_and(|it| it.demand.get() <= pages as u64 * self.page_size as u64)
+    }
+
     fn has_provided_for(&self, account: &Account) -> bool {
         account.provided_for.get()
     }

@@ -161,7 +161,7 @@ impl Pool {
     /// lease, because scattered pages may serve as well.
     pub(crate) fn take_whole(&self, claim: &Claim, size: usize) -> bool {
         let (held, need) = (self.hold(), Need::whole(size));
-        if held.shorten_lease(claim, size) {
+        if held.renew_shorter(claim, size) {
             return true;
         }
         held.give_back(claim);
@@ -405,15 +405,17 @@ impl<'a> Held<'a> {
     /// The account has no waiters of its own.
     fn take_uncontested(&self, claim: &Claim, need: Need) -> bool {
         let (account, contested) = (claim.account(), self.contested());
-        let Some(space) = self.find(account, !contested, need, When::Now) else {
+        let Some(mut space) = self.find(account, !contested, need, When::Now) else {
             return false;
         };
+        space.is_ample = need.whole > self.page_size && self.is_ample(account);
         self.grant(claim, space);
         let unopposed = contested & account.arenas(self) == 0;
         if unopposed {
             account.standing.take();
         }
         if unopposed && !space.scattered && self.breathing.get() == 0 {
+            claim.used.store(space.first.len() as u32, Relaxed);
             claim.state.store(state::BUSY, Relaxed);
             // SAFETY: the claim was on no list, and leaves this one as it gives the space back.
             unsafe { space.first.arena().leases.insert(claim, None) };
@@ -464,14 +466,23 @@ impl<'a> Held<'a> {
     /// Renews an idle lease for its first `size` bytes, which are more than a page, and frees the rest. A
     /// load of under half the size looks for a place of its own, so that it does not pin a long run.
     #[inline]
-    fn shorten_lease(&self, claim: &Claim, size: usize) -> bool {
-        let suits = |it: &Space| (it.first.len() / 2..=it.first.len()).contains(&size);
-        let Some(space) = claim.space().filter(|it| suits(it) && claim.renew_lease()) else {
-            return false;
-        };
-        let first = space.first.shorten(self, size);
-        claim.space.set(Some(Space { first, ..space }));
-        true
+    fn renew_shorter(&self, claim: &Claim, size: usize) -> bool {
+        let suits = |it: Space| (it.first.len() / 2..=it.first.len()).contains(&size);
+        let is_renewed = claim.space().is_some_and(suits) && claim.renew_lease(size);
+        if is_renewed {
+            self.shorten(claim);
+        }
+        is_renewed
+    }
+
+    /// Frees the pages of a busy lease that its load does not need.
+    #[inline(never)]
+    fn shorten(&self, claim: &Claim) {
+        if let Some(space) = claim.space()
+            && let Some(first) = space.first.shorten(self, claim.used.load(Relaxed) as usize)
+        {
+            claim.space.set(Some(Space { first, ..space }));
+        }
     }
 
     /// Ends a batch of the leases on the account's arenas. Returns whether there were any.
@@ -484,17 +495,16 @@ impl<'a> Held<'a> {
             .is_some()
     }
 
-    /// An idle lease ends now, and a busy one at its unload.
+    /// An idle lease ends now. A busy one ends at its unload, and loses the pages that its load does not need.
     #[inline(never)]
     fn recall_from(&self, arena: &Arena) {
         for claim in iter::from_fn(|| arena.leases.first()).take(BATCH) {
             // SAFETY: it is on that list.
             unsafe { arena.leases.remove(claim) };
             // The map can no longer renew the lease, or keep it.
-            if let (state::IDLE, Some(space)) =
-                (claim.state.swap(state::DUE, AcqRel), claim.space())
-            {
-                self.free(claim, space, state::NONE);
+            match (claim.state.swap(state::DUE, AcqRel), claim.space()) {
+                (state::IDLE, Some(space)) => self.free(claim, space, state::NONE),
+                _ => self.shorten(claim),
             }
         }
     }

@@ -55,7 +55,7 @@ impl Pool {
     /// Joins the queue. A callback may start at once, on another thread.
     pub(crate) fn enqueue(&self, claim: &Claim) {
         let (held, account) = (self.hold(), claim.account());
-        let freed = held.give_back(claim);
+        let mut may_serve = held.give_back(claim);
         claim
             .ticket
             .set(self.deferrals.replace(self.deferrals.get() + 1));
@@ -69,6 +69,7 @@ impl Pool {
                 self.lines.insert(account, None);
                 account.turns_over.set(false);
                 self.service.set(Some(&SERVICE));
+                may_serve = true;
             }
         }
         if account.turns_over.get() {
@@ -77,7 +78,7 @@ impl Pool {
         add(&account.waiting, 1);
         add(&account.unfinished, account.profile.strict_order.into());
         add(&self.deferred, 1);
-        if is_first || freed {
+        if may_serve {
             held.serve();
         }
     }
@@ -265,7 +266,7 @@ impl<'a> Held<'a> {
         if space.route == Route::AtOnce {
             account.served_holders.update(|count| count + 1);
         }
-        let route = Route::HandedOn;
+        let (route, space) = (Route::HandedOn, Space::new(space.first, false));
         heir.space.set(Some(Space { route, ..space }));
         account.standing.set(Standing::SERVED);
         account.turns_over.set(true);

@@ -149,6 +149,20 @@ fn a_long_chain_loads_after_it_has_had_to_look_for_space() {
 }
 
 #[test]
+fn a_shorter_load_keeps_its_maps_block_until_another_needs_the_rest() {
+    let rig = Rig::with_pool(16);
+    let held = rig.hold(&rig.shaped(8 * PAGE, 1).build().unwrap(), 8 * PAGE);
+    let start = held.segments()[0].addr;
+    held.do_unload();
+    let buffer = rig.buffer_at(2 * HIGH, PAGE + 1);
+    assert_eq!(held.try_load(buffer.fragment()).unwrap()[0].addr, start);
+    let _rest = rig.hold(&rig.shaped(14 * PAGE, 1).build().unwrap(), 14 * PAGE);
+    assert_eq!(rig.counters().pool_pages_in_use, 16);
+    held.do_sync(SyncOps::PREWRITE).unwrap();
+    assert!(rig.device_read(held.segments()) == buffer[..]);
+}
+
+#[test]
 fn small_loads_share_a_page() {
     for (len, each_page) in [(60, 8), (1000, 4), (2048, 2)] {
         let rig = Rig::with_pool(16);

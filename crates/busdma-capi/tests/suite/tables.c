@@ -161,14 +161,17 @@ TEST(a_ranged_sync_copies_only_its_bytes_and_a_filling_one_none)
 	OK(memcmp(bounced, buffer, 100));
 }
 
-/* Loads maps until the pool is full, and returns the last that has space. */
+/* Loads maps until the pool is full, and returns the first of them. */
 static bus_dmamap_t
 fill_the_pool(void)
 {
-	for (bus_dmamap_t last = NULL, next;; last = next) {
-		OK(bus_dmamap_create(tag, 0, &next));
-		if (LOAD(tag, next, ram + 7 * BIG_PAGE, 2048, &result, BUS_DMA_NOWAIT) == ENOMEM)
-			return (last);
+	static bus_dmamap_t holders[2 * BIG_PAGE / 2048 + 1];
+
+	for (bus_dmamap_t *next = holders;; next++) {
+		CHECK(next < holders + nitems(holders));
+		OK(bus_dmamap_create(tag, 0, next));
+		if (LOAD(tag, *next, ram + 7 * BIG_PAGE, 2048, &result, BUS_DMA_NOWAIT) == ENOMEM)
+			return (holders[0]);
 	}
 }
 

@@ -4,7 +4,7 @@ use core::{
     ffi::c_int,
     fmt, hint, mem, ptr,
     sync::atomic::{
-        AtomicUsize,
+        AtomicU16, AtomicUsize,
         Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
@@ -36,7 +36,9 @@ pub(crate) struct Mtx {
     name: Text,
     raw: RawMutex,
     /// How many more times than once the holder has taken it.
-    depth: AtomicUsize,
+    depth: AtomicU16,
+    /// How many threads are asleep in `raw`, which `mtx_destroy` must not overwrite under them.
+    waiters: AtomicU16,
     /// How many tags may still lock it for a deferred load.
     pins: AtomicUsize,
 }
@@ -166,8 +168,12 @@ impl Mtx {
             }
             hint::spin_loop();
         }
-        // It fails only for the holder.
-        let _ = self.raw.lock();
+        if !self.raw.try_lock() {
+            self.waiters.fetch_add(1, SeqCst);
+            // It fails only for the holder.
+            let _ = self.raw.lock();
+            self.waiters.fetch_sub(1, SeqCst);
+        }
     }
 
     pub(crate) fn unlock(&self) {
@@ -230,7 +236,8 @@ unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, name: Text, _type: Text, o
         magic: INITIALISED | (options as usize & OPTIONS),
         name: system::lasting(name),
         raw: RawMutex::new_in(kernel()),
-        depth: AtomicUsize::new(0),
+        depth: AtomicU16::new(0),
+        waiters: AtomicU16::new(0),
         pins: AtomicUsize::new(0),
     };
     // SAFETY: it is a `struct mtx`, which has room.
@@ -248,8 +255,8 @@ unsafe extern "C" fn busdma_mtx_destroy(pointer: *mut Mtx) {
         mutex.unlock();
     }
     call.run(|| mutex.await_unpinned());
-    if !mutex.try_acquire() {
-        let problem = "is being destroyed while another thread holds it";
+    if !mutex.try_acquire() || mutex.waiters.load(SeqCst) != 0 {
+        let problem = "is being destroyed while another thread holds it or waits for it";
         mutex.misuse(call, Misuse::AfterDestroy, problem);
     }
     mutex.unlock();

@@ -72,6 +72,38 @@ TEST(destroying_a_mutex_under_a_sleeper_is_laid_at_the_destroy)
 	FINDING("use-after-destroy", __LINE__ - 1);
 }
 
+static void
+take_first(void *self)
+{
+	*(pthread_t *)self = pthread_self();
+	steps++;
+	mtx_lock(&first);
+}
+
+static void
+hold_up(int number)
+{
+	(void)number;
+	steps++;
+	pause();
+}
+
+TEST_PANICS("`first` is being destroyed while another thread", destroying_a_mutex_under_a_waiter_panics)
+{
+	pthread_t waiter;
+
+	set_up();
+	mtx_lock(&first);
+	OK(kthread_add(take_first, &waiter, NULL, &td, 0, 0, "waiter"));
+	AWAIT(steps == 1);
+	nap(hz / 2);
+	/* So that it cannot take the mutex as the destroy lets go of it. */
+	signal(SIGUSR1, hold_up);
+	OK(pthread_kill(waiter, SIGUSR1));
+	AWAIT(steps == 2);
+	mtx_destroy(&first);
+}
+
 TEST(a_sleeper_that_dropped_its_mutex_and_never_wakes_is_no_mistake)
 {
 	start_sleeper(PDROP);

@@ -60,9 +60,7 @@ impl OpenOptions {
     /// The first step of the machine's set-up that is missing, with its remedy.
     pub fn open(&self, address: PciAddress) -> Result<PciDevice, Error> {
         let kernel = self.kernel.as_ref().unwrap_or_else(|| Kernel::global());
-        let (group, container) = Group::open(Path::new("/"), address)?;
-        let file = Arc::new(group.open_device(address)?);
-        let container = Container::new(container, &file)?;
+        let (group, file, container) = open_files(Path::new("/"), address)?;
         let configuration = Region::open(&file, VFIO_PCI_CONFIG_REGION_INDEX)
             .map_err(cannot("find configuration space"))?;
         let interrupts = Interrupts::open(&file, self.interrupt, kernel)
@@ -89,6 +87,14 @@ impl OpenOptions {
         }
         Ok(device)
     }
+}
+
+/// `root` holds `sys` and `dev`.
+fn open_files(root: &Path, address: PciAddress) -> Result<(Group, Arc<File>, Container), Error> {
+    let (group, container) = Group::open(root, address)?;
+    let file = Arc::new(group.open_device(address)?);
+    let container = Container::new(container, &file)?;
+    Ok((group, file, container))
 }
 
 /// A PCI function that is bound to `vfio-pci`, in an IOMMU domain of its own.
@@ -224,5 +230,61 @@ impl Drop for PciDevice {
             self.configuration.write16(COMMAND, command);
             _ = Request::Reset.with_value(&self.file, 0);
         }
+    }
+}
+
+#[cfg(all(test, target_endian = "little"))]
+mod tests {
+    use std::{
+        fs,
+        os::{fd::IntoRawFd, unix::fs::symlink},
+        ptr,
+    };
+
+    use busdma::BusAddr;
+    use vfio_bindings::bindings::vfio::VFIO_GROUP_FLAGS_VIABLE;
+
+    use super::*;
+    use crate::ioctl::STAND_IN;
+
+    /// As iommufd's container does, it offers every address until the device has been opened.
+    fn iommufd() -> impl FnMut(Request, usize) -> i32 {
+        let mut last = u32::MAX;
+        move |request, argument| {
+            // Pages of 4 KiB, and one range.
+            let info = [56, 3, 0x1000, 0, 24, 0, 0x1_0001, 0, 1, 0, 0, 0, last, 0];
+            let answer = match request {
+                Request::GroupStatus => &[8, VFIO_GROUP_FLAGS_VIABLE][..],
+                Request::IommuInfo => &info,
+                Request::DeviceFd => {
+                    last = 0xfedf_ffff;
+                    return tempfile::tempfile().unwrap().into_raw_fd();
+                }
+                _ => return 0,
+            };
+            let to = ptr::with_exposed_provenance_mut::<u8>(argument);
+            // SAFETY: both of these arguments start with their own size.
+            unsafe {
+                let room = to.cast::<u32>().read_unaligned() as usize;
+                to.copy_from(answer.as_ptr().cast(), room.min(size_of_val(answer)));
+            }
+            0
+        }
+    }
+
+    #[test]
+    fn addresses_that_are_reserved_as_the_device_is_opened_are_not_used() {
+        let root = tempfile::tempdir().unwrap();
+        let device = root.path().join("sys/bus/pci/devices/0000:03:00.0");
+        let nodes = root.path().join("dev/vfio");
+        fs::create_dir_all(&device).unwrap();
+        symlink("groups/7", device.join("iommu_group")).unwrap();
+        symlink("drivers/vfio-pci", device.join("driver")).unwrap();
+        fs::create_dir_all(&nodes).unwrap();
+        fs::write(nodes.join("7"), "").unwrap();
+        fs::write(nodes.join("vfio"), "").unwrap();
+        STAND_IN.set(Some(Box::new(iommufd())));
+        let (_, _, container) = open_files(root.path(), "03:00.0".parse().unwrap()).unwrap();
+        assert_eq!(container.usable(), [BusAddr(0)..=BusAddr(0xfedf_ffff)]);
     }
 }

@@ -4,6 +4,15 @@ use std::{fs::File, io, os::fd::AsRawFd, ptr};
 
 use vfio_bindings::bindings::vfio::{VFIO_BASE, VFIO_TYPE};
 
+#[cfg(test)]
+type StandIn = Box<dyn FnMut(Request, usize) -> i32>;
+
+#[cfg(test)]
+thread_local! {
+    /// Answers this thread's requests in the kernel's place.
+    pub(crate) static STAND_IN: std::cell::RefCell<Option<StandIn>> = None.into();
+}
+
 /// Each is its distance from `VFIO_BASE`.
 #[derive(Clone, Copy)]
 pub(crate) enum Request {
@@ -25,6 +34,10 @@ impl Request {
     ///
     /// `argument` is what the request takes, and the caller answers for its effect.
     pub(crate) unsafe fn with_value(self, file: &File, argument: usize) -> io::Result<i32> {
+        #[cfg(test)]
+        if let Some(answer) = STAND_IN.with_borrow_mut(|it| Some(it.as_mut()?(self, argument))) {
+            return Ok(answer);
+        }
         let number = libc::_IO(VFIO_TYPE.into(), VFIO_BASE + self as u32);
         // SAFETY: the caller's promise.
         match unsafe { libc::ioctl(file.as_raw_fd(), number, argument) } {

@@ -186,7 +186,7 @@ pci_msix_pba_bar(device_t dev)
 }
 
 int
-pci_alloc_msix(device_t dev, int *count)
+busdma_kit_msix_alloc(device_t dev, int *count, const char *site)
 {
 	int granted = imin(*count, pci_msix_count(dev));
 
@@ -194,22 +194,14 @@ pci_alloc_msix(device_t dev, int *count)
 		return (EINVAL);
 	if (granted == 0)
 		return (ENODEV);
-	if (busdma_messages_enable(dev, &granted) != 0 || granted == 0)
-		return (ENXIO);
-	*count = granted;
-	return (0);
+	int error = busdma_kit_messages_alloc(dev, &granted, site);
+	if (error == 0)
+		*count = granted;
+	return (error);
 }
 
 int
 pci_alloc_msi(device_t dev __unused, const int *count __unused)
 {
 	return (ENODEV);
-}
-
-int
-pci_release_msi(device_t dev)
-{
-	int none = 0;
-
-	return (busdma_messages_enable(dev, &none));
 }

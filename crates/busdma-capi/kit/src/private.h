@@ -35,6 +35,8 @@ void busdma_kit_tasks_sweep(const void *start, size_t size, enum running running
 
 /* resource.c. Reports and releases what the device's driver still holds. */
 void busdma_kit_resources_sweep(device_t dev);
+/* Turns on at most `*count` messages, until pci_release_msi(). 0 or ENXIO. */
+int busdma_kit_messages_alloc(device_t dev, int *count, const char *site);
 /* One that the device's driver holds, or NULL. */
 struct resource *busdma_kit_resource_find(device_t dev, int type, int rid);
 /* If this is set, the handlers that are set up from then on hold it while they run. */

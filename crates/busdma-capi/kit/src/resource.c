@@ -1,12 +1,15 @@
 /* Which resources and interrupt handlers each driver holds. The library does the granting. */
 #include <sys/sx.h>
 
-#include <busdma/pci.h>
+#include <dev/pci/pcivar.h>
 
 #include "private.h"
 
 static MALLOC_DEFINE(M_RESOURCE, "resource", "granted resources");
 KIT_MUTEX(grants_lock, "resources");
+
+/* The type of a grant of MSI-X messages, which has no resource. */
+#define MESSAGES (-1)
 
 struct grant {
 	device_t dev;
@@ -21,6 +24,7 @@ struct grant {
 
 struct sx *busdma_kit_handler_lock;
 
+/* The newest first, so interrupts come before the messages that they need. */
 static LIST_HEAD(grant_list, grant) grants;
 
 /* A NULL device or resource matches any, and so does a type of 0 with any number. */
@@ -53,18 +57,53 @@ busdma_kit_resource_find(device_t dev, int type, int rid)
 	return (grant == NULL ? NULL : grant->resource);
 }
 
+static void
+add_grant(struct grant new)
+{
+	struct grant *grant = busdma_kit_malloc(1, sizeof(*grant), M_RESOURCE, M_SURE, new.site);
+
+	*grant = new;
+	mtx_lock(&grants_lock);
+	LIST_INSERT_HEAD(&grants, grant, link);
+	mtx_unlock(&grants_lock);
+}
+
+static void
+remove_grant(struct grant *grant)
+{
+	mtx_lock(&grants_lock);
+	LIST_REMOVE(grant, link);
+	mtx_unlock(&grants_lock);
+	free(grant, M_RESOURCE);
+}
+
+int
+busdma_kit_messages_alloc(device_t dev, int *count, const char *site)
+{
+	if (find(dev, NULL, MESSAGES, 0) != NULL || busdma_messages_enable(dev, count) != 0 || *count == 0)
+		return (ENXIO);
+	add_grant((struct grant){ .dev = dev, .type = MESSAGES, .site = site });
+	return (0);
+}
+
+int
+pci_release_msi(device_t dev)
+{
+	struct grant *grant = find(dev, NULL, MESSAGES, 0);
+	int none = 0, error = grant == NULL ? ENODEV : busdma_messages_enable(dev, &none);
+
+	if (error == 0)
+		remove_grant(grant);
+	return (error);
+}
+
 struct resource *
 busdma_kit_resource_alloc(device_t dev, int type, const int *rid, const char *site)
 {
 	struct resource *resource = busdma_resource_alloc(dev, type, *rid);
 
-	if (resource == NULL)
-		return (NULL);
-	struct grant *grant = busdma_kit_malloc(1, sizeof(*grant), M_RESOURCE, M_SURE, site);
-	*grant = (struct grant){ .dev = dev, .resource = resource, .type = type, .rid = *rid, .site = site };
-	mtx_lock(&grants_lock);
-	LIST_INSERT_HEAD(&grants, grant, link);
-	mtx_unlock(&grants_lock);
+	if (resource != NULL)
+		add_grant((struct grant){ .dev = dev, .resource = resource, .type = type, .rid = *rid, .site = site });
 	return (resource);
 }
 
@@ -88,10 +127,7 @@ busdma_kit_resource_release(device_t dev, struct resource *resource, const char 
 		return (EINVAL);
 	}
 	reclaim_handler(grant);
-	mtx_lock(&grants_lock);
-	LIST_REMOVE(grant, link);
-	mtx_unlock(&grants_lock);
-	free(grant, M_RESOURCE);
+	remove_grant(grant);
 	return (busdma_resource_release(resource));
 }
 
@@ -192,7 +228,13 @@ busdma_kit_resources_sweep(device_t dev)
 			reclaim_handler(grant);
 	}
 	while ((grant = find(dev, NULL, 0, 0)) != NULL) {
-		busdma_kit_report("leak", grant->site, "a resource was never released");
-		busdma_kit_resource_release(dev, grant->resource, grant->site);
+		if (grant->type == MESSAGES) {
+			busdma_kit_report("leak", grant->site, "MSI-X messages were never released");
+			if (pci_release_msi(dev) != 0)
+				remove_grant(grant);
+		} else {
+			busdma_kit_report("leak", grant->site, "a resource was never released");
+			busdma_kit_resource_release(dev, grant->resource, grant->site);
+		}
 	}
 }

@@ -75,3 +75,17 @@ TEST(capabilities_are_found_and_a_resource_that_is_kept_is_named)
 	FINDING("leak", __LINE__ - 2);
 	OK(busdma_device_close(dev));
 }
+
+TEST(messages_that_are_kept_are_named_and_the_next_driver_has_the_line)
+{
+	int vectors = 2, line = 0;
+
+	open_card();
+	EQUAL(pci_release_msi(dev), ENODEV);
+	OK(pci_alloc_msix(dev, &vectors));
+	EQUAL(pci_alloc_msix(dev, &vectors), ENXIO);
+	OK(device_detach(dev));
+	FINDING("leak", __LINE__ - 3);
+	OK(bus_release_resource(dev, bus_alloc_resource_any(dev, SYS_RES_IRQ, &line, RF_ACTIVE)));
+	OK(busdma_device_close(dev));
+}

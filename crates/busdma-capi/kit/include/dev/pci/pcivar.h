@@ -52,7 +52,8 @@ int pci_msix_count(device_t dev);
 /* The BAR's offset in configuration space, or -1. */
 int pci_msix_table_bar(device_t dev);
 int pci_msix_pba_bar(device_t dev);
-int pci_alloc_msix(device_t dev, int *count);
+int busdma_kit_msix_alloc(device_t dev, int *count, const char *site);
+#define pci_alloc_msix(dev, count) busdma_kit_msix_alloc(dev, count, BUSDMA_SITE)
 int pci_release_msi(device_t dev);
 /* Plain MSI is never offered, so a driver falls back to its line. */
 #define pci_msi_count(dev) ((void)(dev), 0)

@@ -15,6 +15,7 @@ static struct thread *softclock;
  */
 static struct {
 	const struct callout *callout;
+	const char *site;
 	enum { WAITING_FOR_LOCK, CANCELLED, CALLED } state;
 	bool draining;
 } current;
@@ -33,6 +34,7 @@ run(struct callout *c)
 
 	unschedule(c);
 	current.callout = c;
+	current.site = c->c_site;
 	current.state = WAITING_FOR_LOCK;
 	if (call.c_lock != NULL) {
 		mtx_unlock(&callout_lock);
@@ -170,19 +172,28 @@ callout_drain(struct callout *c)
 	return (result);
 }
 
+static void
+report_freed(const char *site)
+{
+	busdma_kit_report("use-after-destroy", site, "a callout was still set when its memory was freed");
+}
+
 void
 busdma_kit_callouts_sweep(const void *start, size_t size, enum running running)
 {
 	struct callout *c, *next;
 
 	mtx_lock(&callout_lock);
+	if (is_within(current.callout, start, size) && current.state == WAITING_FOR_LOCK) {
+		current.state = CANCELLED;
+		report_freed(current.site);
+	}
 	while (running == AWAIT_RUNNING && is_within(current.callout, start, size))
 		await_current();
 	TAILQ_FOREACH_SAFE(c, &pending, c_link, next) {
 		if (is_within(c, start, size)) {
 			unschedule(c);
-			busdma_kit_report("use-after-destroy", c->c_site,
-			    "a callout was still set when its memory was freed");
+			report_freed(c->c_site);
 		}
 	}
 	mtx_unlock(&callout_lock);

@@ -92,6 +92,23 @@ TEST(freeing_a_callout_is_a_finding_only_while_it_is_due)
 	FINDING("use-after-destroy", __LINE__ - 2);
 }
 
+TEST(a_callout_that_is_freed_as_it_waits_for_its_lock_is_named_and_never_runs)
+{
+	struct callout *due = malloc(sizeof(*due), M_TEMP, M_WAITOK);
+
+	(void)DEVICE;
+	callout_init_mtx(due, &Giant, 0);
+	mtx_lock(&Giant);
+	callout_reset(due, 1, note, (void *)1);
+	AWAIT(!callout_pending(due));
+	free(due, M_TEMP);
+	FINDING("use-after-destroy", __LINE__ - 3);
+	mtx_unlock(&Giant);
+	callout_reset(&callout, 1, note, (void *)2);
+	AWAIT(calls != 0);
+	EQUAL(order, 2);
+}
+
 TEST_PANICS("needs the callout's mutex", a_stop_without_the_lock_panics)
 {
 	mtx_init(&lock, "driver", NULL, MTX_DEF);

@@ -185,6 +185,8 @@ taskqueue_free(struct taskqueue *queue)
 	wakeup(queue);
 	while (queue->threads != 0)
 		await_change();
+	for (struct task *task; (task = TAILQ_FIRST(&queue->tasks)) != NULL; dequeue(queue, task))
+		busdma_kit_report("use-after-destroy", task->ta_site, "a task's queue was freed before it ran");
 	LIST_REMOVE(queue, link);
 	mtx_unlock(&queues_lock);
 	busdma_kit_release(queue, M_TASKQUEUE, "taskqueue_free()");
@@ -219,11 +221,27 @@ unlock_and_notify(struct taskqueue *queue)
 		copy.enqueue(copy.context);
 }
 
+/* It goes by the address alone. */
+static bool
+exists(const struct taskqueue *queue)
+{
+	const struct taskqueue *other = LIST_FIRST(&queues);
+
+	while (other != NULL && other != queue)
+		other = LIST_NEXT(other, link);
+	return (other != NULL || queue == taskqueue_thread || queue == taskqueue_swi || queue == taskqueue_fast);
+}
+
 int
 busdma_kit_taskqueue_enqueue(struct taskqueue *queue, struct task *task, const char *site)
 {
 	KASSERT(queue != NULL && task->ta_func != NULL, ("%s: the queue or task is not set up", site));
 	mtx_lock(&queues_lock);
+	if (!exists(queue)) {
+		mtx_unlock(&queues_lock);
+		busdma_kit_report("use-after-destroy", site, "a task was put on a queue that has been freed");
+		return (EPIPE);
+	}
 	if (queue->starts_itself && queue->threads == 0) {
 		LIST_INSERT_HEAD(&queues, queue, link);
 		if (add_thread(queue, queue->name) != 0)

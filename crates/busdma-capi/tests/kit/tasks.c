@@ -90,6 +90,20 @@ TEST(a_task_that_is_freed_while_it_is_queued_is_named_and_never_runs)
 	EQUAL(order, 0);
 }
 
+TEST(a_task_that_a_freed_queue_cannot_run_is_named_and_is_not_waited_for)
+{
+	struct task task = TASK_INITIALIZER(0, note, (void *)1);
+
+	(void)DEVICE;
+	queue = taskqueue_create("no threads", M_WAITOK, taskqueue_thread_enqueue, &queue);
+	taskqueue_enqueue(queue, &task);
+	taskqueue_free(queue);
+	FINDING("use-after-destroy", __LINE__ - 2);
+	EQUAL(taskqueue_enqueue(queue, &task), EPIPE);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	taskqueue_drain(queue, &task);
+}
+
 TEST_PANICS("has not been created", threads_for_a_queue_that_could_not_be_created_panic)
 {
 	taskqueue_start_threads(&queue, 1, PI_NET, "tests");

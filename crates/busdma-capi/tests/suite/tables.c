@@ -168,7 +168,7 @@ fill_the_pool(void)
 	static bus_dmamap_t holders[2 * BIG_PAGE / 2048 + 1];
 
 	for (bus_dmamap_t *next = holders;; next++) {
-		CHECK(next < holders + nitems(holders));
+		CHECK(next < holders + sizeof(holders) / sizeof(*holders));
 		OK(bus_dmamap_create(tag, 0, next));
 		if (LOAD(tag, *next, ram + 7 * BIG_PAGE, 2048, &result, BUS_DMA_NOWAIT) == ENOMEM)
 			return (holders[0]);

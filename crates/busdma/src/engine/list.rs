@@ -138,7 +138,7 @@ fn complete_behind_a_cache(
     }
 }
 
-/// For short pieces that each stay or are bounced whole, into a block that the map has on a lease.
+/// For short pieces. Each part of a page stays, or is bounced into a block that the map has on a lease.
 #[inline(never)]
 fn bounce_packet(
     platform: &impl Platform,
@@ -190,40 +190,43 @@ fn plan_packet(
     let (plain, alignment_mask) = (&rules.plain, rules.limits.alignment_mask as usize);
     let (mut total, mut bounced, mut size, mut joins) = (0, 0, 0, Joins::NONE);
     for &piece in pieces {
-        let (Piece { address, len }, load_offset) = (piece, total);
-        (len.wrapping_sub(1) < plain.longest_packed).then_some(())?;
-        total += len;
-        let (mut run, mut rest) = (piece.translate(platform)?, piece);
-        if run.start.0 & plain.page_bits == 0 {
-            keeper.keep_short(platform, piece)?;
-            joins = Joins::NONE;
-            continue;
+        (piece.len.wrapping_sub(1) < plain.longest_packed).then_some(())?;
+        let mut rest = piece;
+        loop {
+            let (address, len) = (rest.address, rest.len.min(rest.rest_of_page(platform)));
+            let start = rest.start_of(platform, len)?;
+            let addr = plain.address(start);
+            if start.0 & plain.page_bits == 0 {
+                keeper.keep(Segment { addr, len })?;
+                joins = Joins::NONE;
+            } else {
+                // Misaligned bytes stay if they carry on from the last segment.
+                let is_misaligned = || address & alignment_mask != 0 && addr != keeper.end;
+                (start.0 > plain.nothing_above || is_misaligned()).then_some(())?;
+                if joins.admits(address) {
+                    // Only the parts of one piece are sure to fit in a segment.
+                    (address != piece.address).then_some(())?;
+                    keeper.segments.last()?.len += len;
+                    copies.last()?.len += len as u32;
+                } else {
+                    size = (size + alignment_mask) & !alignment_mask;
+                    let addr = block.offset(size);
+                    keeper.segments.push(Segment { addr, len })?;
+                    copies.push(Copy {
+                        original: address,
+                        load_offset: total,
+                        block_offset: size as u32,
+                        len: len as u32,
+                    })?;
+                }
+                (bounced, size, keeper.end) = (bounced + len, size + len, NOWHERE);
+                joins = Joins::after(address.wrapping_add(len), platform.page_size());
+            }
+            (total, rest) = (total + len, rest.skip(len));
+            if rest.len == 0 {
+                break;
+            }
         }
-        if run.start.0 <= plain.nothing_above {
-            // Misaligned bytes stay if they carry on from the last segment.
-            let is_misaligned =
-                address & alignment_mask != 0 && plain.address(run.start) != keeper.end;
-            (is_misaligned && len <= run.len.get().min(piece.rest_of_page(platform)))
-                .then_some(())?;
-        }
-        while rest.len > run.len.get() {
-            rest = rest.skip(run.len.get());
-            run = rest
-                .translate(platform)
-                .filter(|it| it.start.0 > plain.nothing_above)?;
-        }
-        (!joins.admits(address)).then_some(())?;
-        size = (size + alignment_mask) & !alignment_mask;
-        let addr = block.offset(size);
-        keeper.segments.push(Segment { addr, len })?;
-        copies.push(Copy {
-            original: address,
-            load_offset,
-            block_offset: size as u32,
-            len: len as u32,
-        })?;
-        (bounced, size, keeper.end) = (bounced + len, size + len, NOWHERE);
-        joins = Joins::after(address.wrapping_add(len), platform.page_size());
     }
     let spans_no_boundary = size.saturating_sub(1) as u64 <= rules.limits.boundary_mask;
     (total <= rules.longest_load && spans_no_boundary).then_some((bounced, size))

@@ -22,6 +22,8 @@ use crate::{
 #[derive(Clone)]
 pub struct Bus(Arc<BusInner>);
 
+impl Unpin for Bus {}
+
 struct BusInner {
     backend: Backend,
     page_size: usize,

@@ -1,6 +1,6 @@
 //! Lists that are linked through their members, so that joining one does not allocate.
 
-use core::{cell::Cell, iter, ptr::NonNull};
+use core::{cell::Cell, iter, marker::PhantomPinned, ptr::NonNull};
 
 type Pointer<T> = Cell<Option<NonNull<T>>>;
 
@@ -8,12 +8,19 @@ type Pointer<T> = Cell<Option<NonNull<T>>>;
 pub(crate) struct Link<T> {
     previous: Pointer<T>,
     next: Pointer<T>,
+    /// A member's `drop` has `&mut` to it before it has left its list, while its neighbours may write
+    /// here. The compiler takes such a reference to be unique unless the type is `!Unpin`.
+    _shared: PhantomPinned,
 }
 
 impl<T> Default for Link<T> {
     fn default() -> Self {
-        let (previous, next) = Default::default();
-        Self { previous, next }
+        let (previous, next, _shared) = Default::default();
+        Self {
+            previous,
+            next,
+            _shared,
+        }
     }
 }
 
@@ -75,7 +82,7 @@ impl<T: Linked> List<T> {
     /// `member` is on this list.
     #[inline]
     pub(crate) unsafe fn remove(&self, member: &T) {
-        let Link { previous, next } = member.link();
+        let Link { previous, next, .. } = member.link();
         self.link_of(previous).next.set(next.get());
         self.link_of(next).previous.set(previous.get());
     }

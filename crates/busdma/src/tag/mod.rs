@@ -29,6 +29,8 @@ use crate::{
 #[derive(Clone)]
 pub struct Tag(Arc<TagInner>);
 
+impl Unpin for Tag {}
+
 struct TagInner {
     /// They point into the parent's and the bus, so they go before those do.
     rules: ManuallyDrop<Rules>,

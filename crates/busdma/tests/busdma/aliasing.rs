@@ -1,6 +1,6 @@
 //! Ordinary buffers, whose pointers have rules that the rig's have not. Miri checks those.
 
-use std::{ops::DerefMut, task::Poll};
+use std::{ops::DerefMut, task::Poll, thread};
 
 use busdma::{
     Bidirectional, BufferMut, Bus, Map, Tag,
@@ -62,4 +62,19 @@ fn a_box_survives_being_moved_while_it_waits() {
         };
         assert_eq!(*transfer.finish().1.into_inner(), [byte; 8]);
     }
+}
+
+#[test]
+fn maps_and_tags_are_dropped_while_their_neighbours_are() {
+    let parent = tag();
+    let churn = || {
+        for _ in 0..10 {
+            let map = Map::new(&Tag::builder(&parent).build().unwrap()).unwrap();
+            if let Ok(transfer) = map.load(vec![0; 8], Bidirectional) {
+                transfer.finish();
+            }
+        }
+    };
+    thread::scope(|scope| [scope.spawn(churn), scope.spawn(churn)].map(|it| it.join().unwrap()));
+    assert_eq!(parent.bus().counters().pool_pages_in_use, 0);
 }

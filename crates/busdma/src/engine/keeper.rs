@@ -93,6 +93,15 @@ impl<'a> Keeper<'a> {
     /// Adds a plain segment, or joins it to the last.
     #[inline(always)]
     pub(super) fn keep(&mut self, next: Segment) -> Option<()> {
+        self.keep_by(next, Filler::push)
+    }
+
+    #[inline(always)]
+    fn keep_by(
+        &mut self,
+        next: Segment,
+        push: impl FnOnce(&mut Filler<'a, Segment>, Segment) -> Option<()>,
+    ) -> Option<()> {
         let (rules, limits) = (self.rules, &self.rules.limits);
         if self.end == next.addr {
             rarely();
@@ -106,31 +115,51 @@ impl<'a> Keeper<'a> {
                 last.len == limits.max_segment_size || next.addr.0 & limits.boundary_mask == 0;
             (is_full && next.addr.0 & rules.cut_mask == 0).then_some(())?;
         }
-        self.segments.push(next)?;
+        push(&mut self.segments, next)?;
         self.end = next.addr.offset(next.len);
         Some(())
     }
 
-    /// Adds a piece of a few pages at most. The caller sees to it that no part of a page is too long.
+    /// Adds pieces of a few pages at most, and returns their length. The caller sees to it that no part of a
+    /// page is too long.
     #[inline(always)]
-    pub(super) fn keep_short(&mut self, platform: &impl Platform, mut rest: Piece) -> Option<()> {
-        while rest.len.wrapping_sub(1) >= rest.rest_of_page(platform) {
+    pub(super) fn keep_short(
+        &mut self,
+        platform: &impl Platform,
+        pieces: &[Piece],
+    ) -> Option<usize> {
+        // Invariant: there is room for a segment of each piece that is left.
+        (pieces.len().wrapping_sub(1) < self.segments.room()).then_some(())?;
+        let (mut left, mut total) = (pieces.iter(), 0_usize);
+        while let Some(&(mut piece)) = left.next() {
+            total = total.wrapping_add(piece.len);
+            if piece.len.wrapping_sub(1) < piece.rest_of_page(platform) {
+                let segment = self.part(platform, piece, piece.len)?;
+                self.keep_by(segment, |list, it| {
+                    // SAFETY: the invariant.
+                    unsafe { list.push_unchecked(it) };
+                    Some(())
+                })?;
+                continue;
+            }
             rarely();
-            (rest.len.wrapping_sub(1) < self.rules.plain.longest_short).then_some(())?;
-            let len = rest.rest_of_page(platform);
-            self.keep_part(platform, rest, len)?;
-            rest = rest.skip(len);
+            (piece.len.wrapping_sub(1) < self.rules.plain.longest_short).then_some(())?;
+            while piece.len != 0 {
+                let len = piece.len.min(piece.rest_of_page(platform));
+                self.keep(self.part(platform, piece, len)?)?;
+                piece = piece.skip(len);
+            }
+            (left.len() <= self.segments.room()).then_some(())?;
         }
-        self.keep_part(platform, rest, rest.len)
+        Some(total)
     }
 
-    /// Adds the first `len` bytes of `rest`, which lie within a page.
+    /// The first `len` bytes of `rest`, which lie within a page, if they plainly stay.
     #[inline(always)]
-    fn keep_part(&mut self, platform: &impl Platform, rest: Piece, len: usize) -> Option<()> {
+    fn part(&self, platform: &impl Platform, rest: Piece, len: usize) -> Option<Segment> {
         let (plain, start) = (&self.rules.plain, rest.start_of(platform, len)?);
-        (start.0 & plain.page_bits == 0).then_some(())?;
         let addr = plain.address(start);
-        self.keep(Segment { addr, len })
+        (start.0 & plain.page_bits == 0).then_some(Segment { addr, len })
     }
 
     /// Adds the whole pages at the start of `rest`, which starts one, for as long as they plainly stay.

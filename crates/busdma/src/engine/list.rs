@@ -97,13 +97,10 @@ fn keep_packet(
 /// Gives the mapping its segments, if the pieces are short and all can stay where they are.
 #[inline(always)]
 fn keep_pieces(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
-    let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0_usize);
-    for &piece in pieces {
-        total = total.wrapping_add(piece.len);
-        if keeper.keep_short(platform, piece).is_none() {
-            return false;
-        }
-    }
+    let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
+    let Some(total) = keeper.keep_short(platform, pieces) else {
+        return false;
+    };
     let count = keeper.segments.len();
     // SAFETY: so many have been written.
     unsafe { mapping.segments.set_len(count) };

@@ -27,10 +27,19 @@ impl<'a, T> Filler<'a, T> {
     #[inline(always)]
     pub(crate) fn push(&mut self, item: T) -> Option<()> {
         // SAFETY: there is room.
-        (self.next != self.end).then(|| unsafe {
+        (self.next != self.end).then(|| unsafe { self.push_unchecked(item) })
+    }
+
+    /// # Safety
+    ///
+    /// There is room.
+    #[inline(always)]
+    pub(crate) unsafe fn push_unchecked(&mut self, item: T) {
+        // SAFETY: the caller's promise.
+        unsafe {
             self.next.write(item);
             self.next = self.next.add(1);
-        })
+        }
     }
 
     /// Pushes up to `most` items, while there are any and there is room.

@@ -3,7 +3,7 @@
 use core::{ffi::c_int, mem, ptr, slice, sync::atomic::Ordering::SeqCst};
 
 use busdma::{
-    Direction, Error, Segment,
+    Direction, Error, PhysAddr, Segment,
     raw::{
         MapState, RawMap,
         steps::{Flags, Outcome, Steps},
@@ -171,10 +171,9 @@ unsafe extern "C" fn busdma_load(
     unsafe {
         match map.filter(|_| !start.is_null()) {
             Some(map) if map.is_habitual(tag) && map.steps().may_keep(len) => {
-                map.parked.set((start, flags));
-                load_as_before(map, start, len)
+                load_as_before(map, start, len, flags)
             }
-            Some(map) if map.is_plain(tag) => load_plainly(map, start, len, flags),
+            Some(map) if map.is_plain(tag) => load_plainly(flags, map, start, len),
             _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
         }
     }
@@ -182,32 +181,60 @@ unsafe extern "C" fn busdma_load(
 
 /// [`busdma_load`] for a ring's slot. It keeps little across the platform's call, and calls nothing else.
 #[inline(always)]
-unsafe fn load_as_before(map: &MapHandle, start: *const u8, len: usize) -> Loaded {
+unsafe fn load_as_before(map: &MapHandle, start: *const u8, len: usize, flags: c_int) -> Loaded {
+    map.parked.set((start, flags));
     // SAFETY: as in `busdma_load`, which has seen that the map is on a table.
     unsafe {
-        let (physical, run_len) =
-            (map.steps().platform::<TablePlatform>()).translate_raw(start, len);
+        let run = translate(map, start, len);
         let (steps, flags) = (map.steps(), || map.parked.get().1);
-        match (len <= run_len).then(|| steps.keep(physical, len, || terms(flags()))) {
-            Some(Some(segment)) => Loaded::done(slice::from_ref(segment)),
-            _ => load_plainly(map, map.parked.get().0, len, flags()),
+        match run.and_then(|it| steps.keep(it, len, || terms(flags()))) {
+            Some(segment) => Loaded::done(slice::from_ref(segment)),
+            None => load_plainly(flags(), map, map.parked.get().0, len),
         }
     }
 }
 
+/// The flags come first so that the other arguments stay in the registers that they came in.
 #[inline(never)]
 unsafe extern "C" fn load_plainly(
+    flags: c_int,
     map: &MapHandle,
     start: *const u8,
     len: usize,
-    flags: c_int,
 ) -> Loaded {
+    #[inline(never)]
+    unsafe extern "C" fn load_long(map: &MapHandle, len: usize) -> Loaded {
+        // SAFETY: as in `load_as_before`.
+        unsafe { load_parked(map, len, None) }
+    }
+    map.parked.set((start, flags));
     // SAFETY: as in `load_as_before`.
     unsafe {
-        let steps = map.steps();
-        let outcome = steps.load_one(steps.platform::<TablePlatform>(), start, len, terms(flags));
-        Loaded::of(map, &steps, outcome, flags)
+        match (map.steps().may_be_lone(len)).then(|| translate(map, start, len)) {
+            Some(run @ Some(_)) => load_parked(map, len, run),
+            _ => load_long(map, len),
+        }
     }
+}
+
+#[inline(always)]
+unsafe fn load_parked(map: &MapHandle, len: usize, run: Option<PhysAddr>) -> Loaded {
+    let (steps, (start, flags)) = (map.steps(), map.parked.get());
+    // SAFETY: as in `load_as_before`.
+    unsafe {
+        let table = steps.platform::<TablePlatform>();
+        let outcome = steps.load_one(table, start, len, run, terms(flags));
+        Loaded::of(map, &steps, outcome, map.parked.get().1)
+    }
+}
+
+/// Where the bytes lie, if they are contiguous. The map is on a table.
+#[inline(always)]
+unsafe fn translate(map: &MapHandle, start: *const u8, len: usize) -> Option<PhysAddr> {
+    // SAFETY: the caller's promise.
+    let table = unsafe { map.steps().platform::<TablePlatform>() };
+    let (physical, run_len) = table.translate_raw(start, len);
+    (len <= run_len).then_some(physical)
 }
 
 /// [`busdma_load`] for a map that is not plain, or with arguments that may be wrong.

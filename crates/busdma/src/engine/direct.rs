@@ -26,14 +26,25 @@ pub(crate) fn keep(mapping: &mut Mapping, start: PhysAddr, len: usize) -> Option
         .then(|| mapping.segments.set_only(Segment { addr, len }))
 }
 
+/// Whether `len` bytes may be one segment.
+#[inline(always)]
+pub(crate) fn may_be_lone(mapping: &Mapping, len: usize) -> bool {
+    len.wrapping_sub(1) < mapping.rules().plain.longest
+}
+
+/// `start` is where the piece lies, if it may be lone and is one run.
 #[inline(always)]
 pub(crate) fn load_one(
     platform: &impl Platform,
     mapping: &mut Mapping,
     piece: Piece,
     terms: Terms,
+    start: Option<PhysAddr>,
 ) -> Holds {
-    lone::load_any_way::<true>(platform, mapping, piece, terms)
+    match start {
+        Some(start) => lone::load_run::<true>(platform, mapping, piece, terms, start),
+        None => lone::load_long(platform, mapping, piece, terms),
+    }
 }
 
 #[inline(always)]

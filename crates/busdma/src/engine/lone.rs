@@ -59,20 +59,22 @@ fn load_otherwise(
     piece: Piece,
     terms: Terms,
 ) -> Holds {
-    load_any_way::<false>(platform, mapping, piece, terms)
+    match one_run(platform, piece, mapping.rules().plain.longest) {
+        Some(start) => load_run::<false>(platform, mapping, piece, terms, start),
+        None => load_long(platform, mapping, piece, terms),
+    }
 }
 
-/// A caller that has a stack frame anyway asks for a bounce `INLINE` too.
+/// For one run at `start`, no longer than a segment. A caller that has a stack frame anyway asks for a
+/// bounce `INLINE` too.
 #[inline(always)]
-pub(super) fn load_any_way<const INLINE: bool>(
+pub(super) fn load_run<const INLINE: bool>(
     platform: &impl Platform,
     mapping: &mut Mapping,
     piece: Piece,
     terms: Terms,
+    start: PhysAddr,
 ) -> Holds {
-    let Some(start) = one_run(platform, piece, mapping.rules().plain.longest) else {
-        return load_long(platform, mapping, piece, terms);
-    };
     let rules = mapping.rules();
     let segment = (start.0 <= rules.plain.highest
         && !piece.shares_a_line(rules.guarded_line(terms)))
@@ -104,7 +106,12 @@ pub(super) fn load_any_way<const INLINE: bool>(
 }
 
 #[inline(always)]
-fn load_long(platform: &impl Platform, mapping: &mut Mapping, piece: Piece, terms: Terms) -> Holds {
+pub(super) fn load_long(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    piece: Piece,
+    terms: Terms,
+) -> Holds {
     match mapping.rules().is_translated {
         true => translate(platform, mapping, piece, terms),
         false => list::load_long(platform, mapping, piece, terms),

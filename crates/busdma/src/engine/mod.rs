@@ -69,11 +69,12 @@ bitflags::bitflags! {
         const SYNC = 1 << 4;
         /// Those copy nothing in.
         const FILL = 1 << 5;
-        const MAY_WAIT = 1 << 6;
         /// Strict order puts the load behind others, even if it needs no space.
-        const BEHIND = 1 << 7;
+        const BEHIND = 1 << 6;
         /// It could wait if its tag had a lock function.
-        const LACKS_LOCK = 1 << 8;
+        const LACKS_LOCK = 1 << 7;
+        /// Placed so that one shift turns C's flags into terms.
+        const MAY_WAIT = 1 << 10;
     }
 
     /// What a load has come to, and so what its syncs and its unload must do. It is empty if the load

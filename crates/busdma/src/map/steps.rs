@@ -95,22 +95,34 @@ impl<'a> Steps<'a> {
         unsafe { self.0.begin_load(&mut source, flags.request()) }
     }
 
-    /// Loads `len` bytes at `start`.
+    /// Whether `len` bytes may be one segment, in place or bounced.
+    #[inline(always)]
+    pub unsafe fn may_be_lone(&self, len: usize) -> bool {
+        direct::may_be_lone(self.0.mapping(), len)
+    }
+
+    /// Loads `len` bytes at `start`. `run` is where they lie, if they may be lone and are contiguous.
     #[inline(always)]
     pub unsafe fn load_one(
         &self,
         platform: &impl Platform,
         start: *const u8,
         len: usize,
+        run: Option<PhysAddr>,
         flags: Flags,
     ) -> Outcome {
         let (piece, request) = (Piece::new(start, len), flags.request());
         // SAFETY: the caller's promise.
         unsafe {
-            Sole::assume(&self.0).load_by(Feed::One(piece), request, |mapping, _| {
-                self.0.0.terms.set(request.terms);
-                direct::load_one(platform, mapping, piece, request.terms)
-            })
+            Sole::assume(&self.0).load_by(
+                Feed::One(piece),
+                request,
+                #[inline(always)]
+                |mapping, _| {
+                    self.0.0.terms.set(request.terms);
+                    direct::load_one(platform, mapping, piece, request.terms, run)
+                },
+            )
         }
     }
 

@@ -51,6 +51,14 @@ device_t busdma_kit_device_next_child(device_t dev, device_t previous);
 int busdma_kit_device_slot(device_t dev);
 device_t busdma_kit_device_in_slot(int slot);
 
+/* A finding about this names the driver's line, and not the kit's. */
+static inline void
+lock_at(struct mtx *m, const char *site)
+{
+	busdma_at(site);
+	(mtx_lock)(m);
+}
+
 static inline bool
 is_within(const void *item, const void *start, size_t size)
 {

@@ -162,13 +162,16 @@ busdma_kit_sx_assert(const struct sx *sx, int what, const char *site)
 }
 
 int
-sx_sleep(const void *chan, struct sx *sx, int priority, const char *wmesg, int timo)
+busdma_kit_sx_sleep(const void *chan, struct sx *sx, int priority, const char *wmesg, int timo,
+    const char *site)
 {
 	enter(sx);
 	bool exclusive = sx->sx_owner == &self;
+	if (exclusive ? sx->sx_depth != 1 : sx->sx_sharers == 0)
+		busdma_kit_panic(site, "sleeping on %s needs the sx lock %s held just once", wmesg, sx->sx_name);
 	release(sx, exclusive);
 	/* Whoever takes the sx lock next needs the mutex, so no wakeup from under it can be missed. */
-	int error = msleep(chan, &state_lock, priority | PDROP, wmesg, timo);
+	int error = busdma_kit_sleep(chan, &state_lock, priority | PDROP, wmesg, timo, site);
 	if ((priority & PDROP) == 0)
 		take(sx, exclusive, true);
 	return (error);

@@ -73,6 +73,26 @@ TEST(a_callout_under_giant_is_stopped_without_it)
 }
 
 static void
+note_giant(void *arg __unused)
+{
+	order = mtx_owned(&Giant);
+	calls++;
+}
+
+TEST(a_callout_that_is_not_mpsafe_runs_under_giant_and_may_be_drained_under_it)
+{
+	callout_init(&callout, 0);
+	callout_reset(&callout, 1, note_giant, NULL);
+	AWAIT(calls == 1);
+	mtx_lock(&Giant);
+	callout_reset(&callout, 1, note_giant, NULL);
+	AWAIT(!callout_pending(&callout));
+	callout_drain(&callout);
+	mtx_unlock(&Giant);
+	CHECK(calls == 1 && order == 1);
+}
+
+static void
 free_own_block(void *block)
 {
 	free(block, M_TEMP);

@@ -1,4 +1,4 @@
-/* sx(9), condvar(9) and pause(9). */
+/* sx(9), condvar(9), sleep(9) and Giant. */
 #include "../suite/rig.h"
 
 #include <sys/condvar.h>
@@ -95,4 +95,66 @@ TEST(timed_waits_last_at_least_their_time)
 	DELAY(10000);
 	CHECK(sbinuptime() - began >= 40 * SBT_1MS);
 	AWAIT(ticks - first_tick >= 40);
+}
+
+static void
+signal_under_sx(void *arg __unused)
+{
+	sx_xlock(&sx);
+	wakeup(&turn);
+	sx_xunlock(&sx);
+}
+
+TEST(msleep_takes_an_sx_lock_too)
+{
+	sx_init(&sx, "table");
+	sx_xlock(&sx);
+	struct thread *other = start(signal_under_sx);
+	OK(msleep(&turn, &sx, 0, "turn", 0));
+	CHECK(sx_xlocked(&sx));
+	OK(kthread_join(other, 0));
+}
+
+TEST_PANICS("its mutex held just once", a_sleep_without_its_mutex_panics)
+{
+	mtx_sleep(&turn, mtx_pool_find(mtxpool_sleep, &turn), 0, "turn", 1);
+}
+
+TEST_PANICS("the sx lock table held just once", a_sleep_that_could_not_free_its_sx_lock_panics)
+{
+	sx_init_flags(&sx, "table", SX_RECURSE);
+	sx_xlock(&sx);
+	sx_xlock(&sx);
+	sx_sleep(&turn, &sx, 0, "turn", 1);
+}
+
+static void
+signal_under_giant(void *arg __unused)
+{
+	mtx_lock(&Giant);
+	mtx_pool_lock(mtxpool_sleep, &turn);
+	wakeup(&turn);
+	mtx_pool_unlock(mtxpool_sleep, &turn);
+	mtx_unlock(&Giant);
+}
+
+TEST(every_sleep_drops_giant_and_takes_it_back_as_deep)
+{
+	struct mtx *lock = mtx_pool_find(mtxpool_sleep, &turn);
+	struct mtx *const interlocks[] = { NULL, &Giant, lock };
+
+	for (size_t i = 0; i < nitems(interlocks); i++) {
+		mtx_lock(&Giant);
+		mtx_lock(&Giant);
+		struct thread *other = start(signal_under_giant);
+		if (interlocks[i] == lock)
+			mtx_lock(lock);
+		OK(msleep(&turn, interlocks[i], 0, "turn", 0));
+		if (interlocks[i] == lock)
+			mtx_unlock(lock);
+		mtx_unlock(&Giant);
+		mtx_unlock(&Giant);
+		CHECK(!mtx_owned(&Giant));
+		OK(kthread_join(other, 0));
+	}
 }

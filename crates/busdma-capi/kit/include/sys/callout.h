@@ -32,7 +32,8 @@ struct callout {
 
 void callout_init_mtx(struct callout *c, struct mtx *lock, int flags);
 #define callout_init_mtx(c, lock, flags) callout_init_mtx(c, BUSDMA_MTX(lock), flags)
-#define callout_init(c, mpsafe) (callout_init_mtx)(c, NULL, 0)
+extern struct mtx Giant;
+#define callout_init(c, mpsafe) (callout_init_mtx)(c, (mpsafe) ? NULL : &Giant, 0)
 
 /* 1 if a call that was to come has been cancelled, and otherwise 0. */
 int busdma_kit_callout_reset(struct callout *c, sbintime_t sbt, callout_func_t *func, void *arg,

@@ -14,20 +14,7 @@ struct cv {
 #define cv_destroy(cv) cv_init(cv, NULL)
 #define cv_wmesg(cv) ((cv)->cv_description)
 
-/* `lock` is a mutex, padded or not. */
-static inline int
-busdma_kit_cv_mtx_sleep(const void *chan, void *lock, int flags, const char *wmesg, int timo)
-{
-	int error = msleep(chan, (struct mtx *)lock, flags, wmesg, timo);
-
-	KASSERT(error != EINVAL, ("waiting for %s needs its mutex held, just once", wmesg));
-	return (error);
-}
-
-#define busdma_kit_cv_wait(cv, lock, flags, timo)					\
-	_Generic(lock, struct sx *: sx_sleep, default: busdma_kit_cv_mtx_sleep)		\
-	    (cv, lock, flags, cv_wmesg(cv), timo)
-
+#define busdma_kit_cv_wait(cv, lock, flags, timo) msleep(cv, lock, flags, cv_wmesg(cv), timo)
 #define cv_wait(cv, lock) ((void)busdma_kit_cv_wait(cv, lock, 0, 0))
 #define cv_wait_unlock(cv, lock) ((void)busdma_kit_cv_wait(cv, lock, PDROP, 0))
 #define cv_wait_sig(cv, lock) busdma_kit_cv_wait(cv, lock, PCATCH, 0)

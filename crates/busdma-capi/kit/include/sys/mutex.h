@@ -6,7 +6,7 @@
 
 #include <sys/kernel.h>
 
-/* For older drivers' tags. The kit never takes it for a driver, and a sleep does not drop it. */
+/* A sleep drops it. The kit takes it for a callout that is not MPSAFE, and for nothing else. */
 extern struct mtx Giant;
 
 struct mtx_pool;

@@ -47,6 +47,6 @@ int sx_xlocked(const struct sx *sx);
 void busdma_kit_sx_assert(const struct sx *sx, int what, const char *site);
 #define sx_assert(sx, what) busdma_kit_sx_assert(sx, what, BUSDMA_SITE)
 
-int sx_sleep(const void *chan, struct sx *sx, int priority, const char *wmesg, int timo);
+#define sx_sleep(...) busdma_kit_sx_sleep(__VA_ARGS__, BUSDMA_SITE)
 
 #endif

@@ -59,6 +59,19 @@ static const int tick __unused = 1000;
 void DELAY(int microseconds);
 #define cpu_spinwait() DELAY(1)
 
+/* The lock may be an sx lock too. A sleep drops Giant, and panics unless its lock is held just once. */
+struct sx;
+int busdma_kit_sleep(const void *chan, struct mtx *m, int priority, const char *wmesg, int timo,
+    const char *site);
+int busdma_kit_sx_sleep(const void *chan, struct sx *sx, int priority, const char *wmesg, int timo,
+    const char *site);
+#undef msleep
+#undef tsleep
+#define msleep(chan, lock, priority, wmesg, timo)					\
+	_Generic(lock, struct sx *: busdma_kit_sx_sleep, default: busdma_kit_sleep)	\
+	    (chan, BUSDMA_MTX(lock), priority, wmesg, timo, BUSDMA_SITE)
+#define tsleep(chan, priority, wmesg, timo) busdma_kit_sleep(chan, NULL, priority, wmesg, timo, BUSDMA_SITE)
+
 /* A time is rounded up to whole ticks. */
 int busdma_kit_ticks_until(sbintime_t sbt, int flags);
 int busdma_kit_pause(const char *wmesg, int timo);

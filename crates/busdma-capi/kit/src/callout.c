@@ -15,6 +15,7 @@ static struct thread *softclock;
  */
 static struct {
 	const struct callout *callout;
+	const struct mtx *lock;
 	const char *site;
 	enum { WAITING_FOR_LOCK, CANCELLED, CALLED } state;
 	bool draining;
@@ -34,11 +35,12 @@ run(struct callout *c)
 
 	unschedule(c);
 	current.callout = c;
+	current.lock = c->c_lock;
 	current.site = c->c_site;
 	current.state = WAITING_FOR_LOCK;
 	if (call.c_lock != NULL) {
 		mtx_unlock(&callout_lock);
-		mtx_lock(call.c_lock);
+		lock_at(call.c_lock, call.c_site);
 		mtx_lock(&callout_lock);
 	}
 	bool cancelled = current.state == CANCELLED;
@@ -72,11 +74,34 @@ serve(void *arg __unused)
 	}
 }
 
+static void
+report_still_set(const char *site, const char *fate)
+{
+	busdma_kit_report("use-after-destroy", site, "a callout was still set when %s", fate);
+}
+
+/* It goes by the address alone, so the memory may hold anything. */
+static void
+cancel_within(const void *start, size_t size, const char *fate)
+{
+	struct callout *c, *next;
+
+	TAILQ_FOREACH_SAFE(c, &pending, c_link, next) {
+		if (is_within(c, start, size)) {
+			unschedule(c);
+			report_still_set(c->c_site, fate);
+		}
+	}
+}
+
 void
 (callout_init_mtx)(struct callout *c, struct mtx *lock, int flags)
 {
+	mtx_lock(&callout_lock);
+	cancel_within(c, 1, INITIALISED);
 	*c = (struct callout){ .c_lock = lock,
 		.c_returns_unlocked = (flags & CALLOUT_RETURNUNLOCKED) != 0 };
+	mtx_unlock(&callout_lock);
 }
 
 /* Returns whether a call that was to come now will not. */
@@ -153,17 +178,29 @@ callout_stop(struct callout *c)
 	return (result);
 }
 
+/* Whether the caller would keep a callout's lock while it slept. A stopped callout's may be destroyed. */
+static bool
+keeps(const struct mtx *lock)
+{
+	return (lock != NULL && lock != &Giant && mtx_initialized(lock) && mtx_owned(lock));
+}
+
 static void
 await_current(void)
 {
 	KASSERT(curthread != softclock, ("a callout is waiting for itself to return"));
+	if (current.state != CALLED && keeps(current.lock))
+		busdma_kit_panic(current.site, "the thread that waits for this callout holds its mutex");
 	current.draining = true;
 	msleep(&current, &callout_lock, 0, "codrain", 0);
 }
 
 int
-callout_drain(struct callout *c)
+busdma_kit_callout_drain(struct callout *c, const char *site)
 {
+	/* It hangs only if the callout is just then due, so the checker is told each time. */
+	if (keeps(c->c_lock))
+		(void)busdma_sim_admit(true, site);
 	mtx_lock(&callout_lock);
 	int result = stop(c);
 	while (current.callout == c)
@@ -172,29 +209,16 @@ callout_drain(struct callout *c)
 	return (result);
 }
 
-static void
-report_freed(const char *site)
-{
-	busdma_kit_report("use-after-destroy", site, "a callout was still set when its memory was freed");
-}
-
 void
 busdma_kit_callouts_sweep(const void *start, size_t size, enum running running)
 {
-	struct callout *c, *next;
-
 	mtx_lock(&callout_lock);
 	if (is_within(current.callout, start, size) && current.state == WAITING_FOR_LOCK) {
 		current.state = CANCELLED;
-		report_freed(current.site);
+		report_still_set(current.site, FREED);
 	}
 	while (running == AWAIT_RUNNING && is_within(current.callout, start, size))
 		await_current();
-	TAILQ_FOREACH_SAFE(c, &pending, c_link, next) {
-		if (is_within(c, start, size)) {
-			unschedule(c);
-			report_freed(c->c_site);
-		}
-	}
+	cancel_within(start, size, FREED);
 	mtx_unlock(&callout_lock);
 }

@@ -28,6 +28,10 @@ void busdma_kit_report(const char *kind, const char *site, const char *fmt, ...)
 size_t busdma_kit_assert_live(const void *block, const struct malloc_type *type, const char *site);
 void busdma_kit_release(void *block, const struct malloc_type *type, const char *site);
 
+/* What may befall a callout or a task that is due, in a finding's words. */
+#define FREED "its memory was freed"
+#define INITIALISED "it was initialised again"
+
 /* Before memory is freed. Each reports and cancels what is still due to run in it. */
 enum running { LEAVE_RUNNING, AWAIT_RUNNING };
 void busdma_kit_callouts_sweep(const void *start, size_t size, enum running running);

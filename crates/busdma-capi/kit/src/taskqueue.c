@@ -323,22 +323,38 @@ taskqueue_unblock(struct taskqueue *queue)
 	unlock_and_notify(queue);
 }
 
-void
-busdma_kit_tasks_sweep(const void *start, size_t size, enum running running)
+/* It goes by the address alone, so the memory may hold anything. */
+static void
+cancel_within(const void *start, size_t size, const char *fate)
 {
 	struct taskqueue *queue;
 	struct task *task, *next;
 
-	mtx_lock(&queues_lock);
-	for (;; await_change()) {
-		LIST_FOREACH(queue, &queues, link) {
-			TAILQ_FOREACH_SAFE(task, &queue->tasks, ta_link, next) {
-				if (is_within(task, start, size) && dequeue(queue, task) != 0) {
-					busdma_kit_report("use-after-destroy", task->ta_site,
-					    "a task was still queued when its memory was freed");
-				}
+	LIST_FOREACH(queue, &queues, link) {
+		TAILQ_FOREACH_SAFE(task, &queue->tasks, ta_link, next) {
+			if (is_within(task, start, size) && dequeue(queue, task) != 0) {
+				busdma_kit_report("use-after-destroy", task->ta_site,
+				    "a task was still queued when %s", fate);
 			}
 		}
+	}
+}
+
+void
+busdma_kit_task_init(struct task *task, int priority, task_fn_t *func, void *context)
+{
+	mtx_lock(&queues_lock);
+	cancel_within(task, 1, INITIALISED);
+	*task = (struct task)TASK_INITIALIZER((u_char)priority, func, context);
+	mtx_unlock(&queues_lock);
+}
+
+void
+busdma_kit_tasks_sweep(const void *start, size_t size, enum running running)
+{
+	mtx_lock(&queues_lock);
+	for (;; await_change()) {
+		cancel_within(start, size, FREED);
 		if (running == LEAVE_RUNNING || !is_running(start, size))
 			break;
 	}

@@ -1,6 +1,16 @@
 /* taskqueue(9)'s tasks that are enqueued by a callout. */
 #include <sys/taskqueue.h>
 
+void
+busdma_kit_timeout_task_init(struct taskqueue *queue, struct timeout_task *task, int priority,
+    task_fn_t *func, void *context)
+{
+	callout_init(&task->c, 1);
+	TASK_INIT(&task->t, priority, func, context);
+	task->q = queue;
+	task->draining = false;
+}
+
 static void
 expire(void *arg)
 {

@@ -135,3 +135,47 @@ TEST_PANICS("needs the callout's mutex", a_stop_without_the_lock_panics)
 	callout_init_mtx(&callout, &lock, 0);
 	callout_stop(&callout);
 }
+
+TEST(a_callout_that_is_initialised_while_it_is_set_is_named_and_never_runs)
+{
+	(void)DEVICE;
+	callout_reset(&callout, 1000 * hz, note, (void *)1);
+	callout_init(&callout, 1);
+	FINDING("use-after-destroy", __LINE__ - 2);
+	callout_reset(&others[0], 1, note, (void *)2);
+	AWAIT(calls != 0);
+	EQUAL(order, 2);
+}
+
+TEST(a_drain_under_the_callouts_mutex_is_named_though_it_need_not_wait)
+{
+	(void)DEVICE;
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
+	mtx_lock(&lock);
+	callout_drain(&callout);
+	FINDING("sleep-under-lock", __LINE__ - 1);
+	mtx_unlock(&lock);
+	mtx_destroy(&lock);
+	callout_drain(&callout);
+}
+
+TEST_PANICS("holds its mutex", a_drain_that_would_wait_for_ever_panics)
+{
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
+	mtx_lock(&lock);
+	callout_reset(&callout, 1, note, NULL);
+	AWAIT(!callout_pending(&callout));
+	callout_drain(&callout);
+}
+
+TEST_PANICS("--> " __FILE__, a_callout_whose_mutex_is_destroyed_names_the_drivers_line)
+{
+	(void)DEVICE;
+	mtx_init(&lock, "driver", NULL, MTX_DEF);
+	callout_init_mtx(&callout, &lock, 0);
+	mtx_destroy(&lock);
+	callout_reset(&callout, 1, note, NULL);
+	AWAIT(calls != 0);
+}

@@ -121,3 +121,22 @@ TEST(a_timed_task_runs_unless_it_is_cancelled)
 	AWAIT(order == 41);
 	taskqueue_drain_timeout(taskqueue_swi, &task);
 }
+
+TEST(a_task_that_is_initialised_while_it_is_due_is_named_and_starts_afresh)
+{
+	struct timeout_task task;
+
+	(void)DEVICE;
+	create(1);
+	taskqueue_block(queue);
+	TIMEOUT_TASK_INIT(queue, &task, 0, note, (void *)1);
+	taskqueue_enqueue_timeout(queue, &task, 1000 * hz);
+	TIMEOUT_TASK_INIT(queue, &task, 0, note, (void *)2);
+	FINDING("use-after-destroy", __LINE__ - 2);
+	taskqueue_enqueue(queue, &task.t);
+	TASK_INIT(&task.t, 0, note, (void *)3);
+	FINDING("use-after-destroy", __LINE__ - 2);
+	taskqueue_enqueue(queue, &task.t);
+	taskqueue_free(queue);
+	EQUAL(order, 31);
+}

@@ -53,7 +53,8 @@ int busdma_kit_callout_reset(struct callout *c, sbintime_t sbt, callout_func_t *
 /* 1 if a call was cancelled, 0 if the function is running, and -1 if it was neither due nor running. */
 int callout_stop(struct callout *c);
 /* It also waits for the function, which cannot set the callout again meanwhile. Do not hold its lock. */
-int callout_drain(struct callout *c);
+int busdma_kit_callout_drain(struct callout *c, const char *site);
+#define callout_drain(c) busdma_kit_callout_drain(c, BUSDMA_SITE)
 
 #define callout_active(c) ((c)->c_active)
 #define callout_pending(c) ((c)->c_pending)

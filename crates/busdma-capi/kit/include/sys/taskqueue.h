@@ -27,12 +27,12 @@ struct timeout_task {
 
 #define TASK_INITIALIZER(priority, func, context) \
 	{ .ta_priority = (priority), .ta_func = (func), .ta_context = (context) }
-#define TASK_INIT(task_, priority, func, context) \
-	((void)(*(task_) = (struct task)TASK_INITIALIZER(priority, func, context)))
+void busdma_kit_task_init(struct task *task, int priority, task_fn_t *func, void *context);
+void busdma_kit_timeout_task_init(struct taskqueue *queue, struct timeout_task *task, int priority,
+    task_fn_t *func, void *context);
+#define TASK_INIT busdma_kit_task_init
 #define NET_TASK_INIT TASK_INIT
-#define TIMEOUT_TASK_INIT(queue, task_, priority, func, context) \
-	((void)(*(task_) = (struct timeout_task){ .t = TASK_INITIALIZER(priority, func, context), \
-	    .q = (queue) }))
+#define TIMEOUT_TASK_INIT busdma_kit_timeout_task_init
 
 /* The system's queues. Each has a thread of its own. */
 extern struct taskqueue *taskqueue_thread, *taskqueue_swi, *taskqueue_fast;

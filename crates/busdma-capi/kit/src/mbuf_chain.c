@@ -137,14 +137,11 @@ busdma_kit_m_append(struct mbuf *first, int len, c_caddr_t from, const char *sit
 	return (1);
 }
 
-void
-busdma_kit_m_copyback(struct mbuf *first, int offset, int len, c_caddr_t from, const char *site)
+static void
+write_bytes(struct mbuf *first, int offset, int len, c_caddr_t from, const char *site)
 {
 	static const char zeros[MLEN];
 
-	KASSERT(offset >= 0 && len >= 0, ("%s: m_copyback() is given a negative number", site));
-	if (first == NULL)
-		return;
 	for (struct mbuf *m = first; m != NULL; m = m->m_next) {
 		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
 
@@ -158,6 +155,19 @@ busdma_kit_m_copyback(struct mbuf *first, int offset, int len, c_caddr_t from, c
 			return;
 	}
 	(void)busdma_kit_m_append(first, len, from, site);
+}
+
+void
+busdma_kit_m_copyback(struct mbuf *first, int offset, int len, c_caddr_t from, const char *site)
+{
+	KASSERT(offset >= 0 && len >= 0, ("%s: m_copyback() is given a negative number", site));
+	if (first == NULL)
+		return;
+	/* The header's length need not be the chain's: a driver may have set either beforehand. */
+	int stated = first->m_pkthdr.len;
+	write_bytes(first, offset, len, from, site);
+	if ((first->m_flags & M_PKTHDR) != 0)
+		first->m_pkthdr.len = imax(stated, imin(offset + len, (int)m_length(first, NULL)));
 }
 
 /* The shortest chain that is `len` bytes long, after `offset` unused ones. Its bytes are not set. */

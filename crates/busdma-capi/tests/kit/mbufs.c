@@ -136,6 +136,18 @@ TEST(copying_back_crosses_mbufs_and_lengthens_the_chain)
 	consume(m, 0, 510);
 }
 
+TEST(copying_back_raises_the_headers_length_to_the_end_of_the_copy_and_no_further)
+{
+	struct mbuf *stated = chain(1, 10), *unstated = chain(1, 100);
+
+	stated->m_pkthdr.len = 100;
+	m_copyback(stated, 0, 100, bytes);
+	consume(stated, 0, 100);
+	unstated->m_pkthdr.len = 0;
+	m_copyback(unstated, 0, 100, bytes);
+	consume(unstated, 0, 100);
+}
+
 static void
 count_release(struct mbuf *m)
 {

@@ -26,6 +26,7 @@ struct port {
 	/* The mutex in traffic.c guards these. */
 	int heard, damaged; /* of any round */
 	int arrived;        /* of this round */
+	int resent;         /* how many of those may yet come again */
 	uint8_t seen[howmany(MOST_FRAMES, NBBY)];
 };
 

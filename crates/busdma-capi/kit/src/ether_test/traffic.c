@@ -32,11 +32,11 @@ busdma_ether_receive(void *arg, struct mbuf *m)
 
 	mtx_lock(&test_lock);
 	if (fault == NULL && label.round != UNCOUNTED && label.round == this_round) {
-		if (label.number >= MOST_FRAMES || isset(port->seen, label.number)) {
-			fault = "a number that has come before";
-		} else {
+		if (label.number < MOST_FRAMES && isclr(port->seen, label.number)) {
 			setbit(port->seen, label.number);
 			port->arrived++;
+		} else if (port->resent-- <= 0) {
+			fault = "a number that has come before";
 		}
 	}
 	if (fault != NULL && port->damaged++ == 0)
@@ -105,6 +105,24 @@ await_quiet(const struct port *port)
 	(void)await_count(&port->peer->heard, INT_MAX, hz / 20);
 }
 
+/* ENOBUFS means a full ring or queue. Some drivers then keep the frame, so it may come twice. */
+static int
+send_when_there_is_room(const struct port *from, uint32_t round, uint32_t number)
+{
+	const int interval = hz / 100;
+
+	for (int waited = 0;; waited += interval) {
+		int error = send_frame(from, round, number);
+
+		if (error != ENOBUFS || waited >= busdma_ether_options.frame_patience)
+			return (error);
+		mtx_lock(&test_lock);
+		from->peer->resent++;
+		mtx_unlock(&test_lock);
+		pause("room", interval);
+	}
+}
+
 bool
 busdma_ether_exchange(struct port ports[2], int count)
 {
@@ -118,7 +136,7 @@ busdma_ether_exchange(struct port ports[2], int count)
 	mtx_lock(&test_lock);
 	uint32_t round = ++this_round;
 	FOREACH_PORT(port, ports) {
-		port->arrived = 0;
+		port->arrived = port->resent = 0;
 		memset(port->seen, 0, sizeof(port->seen));
 	}
 	mtx_unlock(&test_lock);
@@ -127,7 +145,7 @@ busdma_ether_exchange(struct port ports[2], int count)
 		FOREACH_PORT(port, ports) {
 			if (!await_count(&port->peer->arrived, number + 1 - WINDOW, patience))
 				return (complain(port, "frames that it sent have been lost", 0));
-			int error = number < count ? send_frame(port, round, (uint32_t)number) : 0;
+			int error = number < count ? send_when_there_is_room(port, round, (uint32_t)number) : 0;
 			if (error != 0)
 				return (complain(port, "cannot send", error));
 		}

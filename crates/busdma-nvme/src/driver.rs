@@ -52,7 +52,7 @@ impl<B: BufferMut + Send> Nvme<B> {
 
         let tags = Tags::new(lifetime.controller.device.dma_tag(), &identity)?;
         let budget = options.bytes_in_flight / usize::from(count);
-        let mut queues = try_vec(count.into())?;
+        let (mut workers, mut queues) = (try_vec(count.into())?, try_vec(count.into())?);
         for index in 0..count {
             let io = Io::new(&tags, &identity, index + 1, depth, budget)?;
             let worker = try_arc(Worker::new(io, lifetime.clone()))?;
@@ -62,8 +62,13 @@ impl<B: BufferMut + Send> Nvme<B> {
                 admin.create_queue(controller, &state.io.rings, vector)
             })?;
             drop(state);
-            queues.push(Queue(worker));
+            workers.push(worker);
         }
+        let all = try_arc(workers)?;
+        queues.extend(all.iter().map(|worker| Queue {
+            worker: worker.clone(),
+            all: all.clone(),
+        }));
         let mut nvme = Self {
             queues: try_arc(queues)?,
             identity,
@@ -72,7 +77,7 @@ impl<B: BufferMut + Send> Nvme<B> {
         };
         if !options.polled {
             for (vector, queue) in (0..count).zip(nvme.queues()) {
-                Worker::start_thread(&queue.0, vector)?;
+                Worker::start_thread(&queue.worker, vector)?;
             }
         }
         let first: fn(&[Queue<B>]) = stop_threads;
@@ -144,17 +149,19 @@ impl<B: BufferMut + Send> Nvme<B> {
 }
 
 fn stop_threads<B: BufferMut + Send>(queues: &[Queue<B>]) {
-    queues.iter().for_each(|queue| queue.0.stop_thread());
+    queues.iter().for_each(|queue| queue.worker.stop_thread());
 }
 
 fn drain<B: BufferMut + Send>(queues: &[Queue<B>]) {
-    queues.iter().for_each(|queue| queue.0.drain());
+    queues
+        .iter()
+        .for_each(|queue| queue.worker.drain(&queue.all));
 }
 
 fn shut_down<B: BufferMut + Send>(queues: &[Queue<B>]) -> Result<(), Error> {
     drain(queues);
     stop_threads(queues);
-    match queues[0].0.lifetime.shut_down().cause {
+    match queues[0].worker.lifetime.shut_down().cause {
         Error::ShutDown => Ok(()),
         cause => Err(cause),
     }
@@ -162,7 +169,7 @@ fn shut_down<B: BufferMut + Send>(queues: &[Queue<B>]) -> Result<(), Error> {
 
 impl<B: BufferMut + Send> Drop for Nvme<B> {
     fn drop(&mut self) {
-        let kernel = &self.queues[0].0.lifetime.controller.kernel;
+        let kernel = &self.queues[0].worker.lifetime.controller.kernel;
         for handler in self.shutdown_handlers.into_iter().flatten() {
             kernel.remove_shutdown_handler(handler);
         }

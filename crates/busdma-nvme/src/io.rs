@@ -122,6 +122,10 @@ impl<B: BufferMut> Io<B> {
         (self.stages()).all(|it| matches!(it, Stage::Free | Stage::Done(_)))
     }
 
+    pub(crate) fn awaits_bounce_space(&self) -> bool {
+        self.stages().any(|it| matches!(it, Stage::Loading(_)))
+    }
+
     pub(crate) fn is_done(&self, index: usize) -> bool {
         matches!(self.slots[index].stage, Stage::Done(_))
     }

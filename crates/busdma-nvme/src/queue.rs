@@ -12,7 +12,11 @@ use crate::{Error, Failed, slot::Request, worker::Worker};
 ///
 /// It has its own rings, lock, interrupt vector and completion thread, so threads that keep to different
 /// queues do not wait for each other. Threads may also share one.
-pub struct Queue<B: BufferMut + Send = Vec<u8>>(pub(crate) Arc<Worker<B>>);
+pub struct Queue<B: BufferMut + Send = Vec<u8>> {
+    pub(crate) worker: Arc<Worker<B>>,
+    /// Every queue's, since they share the bounce pool.
+    pub(crate) all: Arc<Vec<Arc<Worker<B>>>>,
+}
 
 impl<B: BufferMut + Send> Queue<B> {
     /// Starts to fill `buffer` from the disk, from `block` on.
@@ -36,8 +40,8 @@ impl<B: BufferMut + Send> Queue<B> {
                 self.0.service(&mut state);
             }
         }
-        self.0.state.lock().batches += 1;
-        let _end = End(&self.0);
+        self.worker.state.lock().batches += 1;
+        let _end = End(&self.worker);
         submit()
     }
 
@@ -47,16 +51,16 @@ impl<B: BufferMut + Send> Queue<B> {
     ///
     /// As for [`Pending::wait`].
     pub fn flush(&self) -> Result<(), Error> {
-        let mut state = self.0.state.lock();
-        let slot = self.0.admit(&mut state)?;
+        let mut state = self.worker.state.lock();
+        let slot = self.worker.admit(&mut state)?;
         state.io.begin_flush(slot);
         drop(state);
-        Ok(self.0.wait(slot).map(drop)?)
+        Ok(self.worker.wait(&self.all, slot).map(drop)?)
     }
 
     /// Takes completions, and starts commands that were waiting. It does not sleep for the device.
     pub fn poll(&self) {
-        self.0.service(&mut self.0.state.lock());
+        self.worker.service(&mut self.worker.state.lock());
     }
 
     fn submit(&self, write: bool, first_block: u64, mut buffer: B) -> Pending<'_, B> {
@@ -65,7 +69,7 @@ impl<B: BufferMut + Send> Queue<B> {
             first_block,
             len: busdma::source::total_len(&mut buffer),
         };
-        let (worker, mut state) = (&*self.0, self.0.state.lock());
+        let (worker, mut state) = (&*self.worker, self.worker.state.lock());
         let slot = (state.io.check(request)).and_then(|()| worker.admit(&mut state));
         let slot = match slot {
             Ok(slot) => {
@@ -82,6 +86,7 @@ impl<B: BufferMut + Send> Queue<B> {
         };
         Pending {
             worker,
+            all: &self.all,
             slot: Some(slot),
         }
     }
@@ -97,6 +102,7 @@ impl<B: BufferMut + Send> fmt::Debug for Queue<B> {
 #[must_use = "the outcome and the buffer come from `wait`"]
 pub struct Pending<'a, B: BufferMut> {
     worker: &'a Worker<B>,
+    all: &'a [Arc<Worker<B>>],
     slot: Option<Result<usize, Failed<B>>>,
 }
 
@@ -121,7 +127,7 @@ impl<B: BufferMut> Pending<'_, B> {
         let slot = self.slot.take().expect("only `wait` and `drop` take it")?;
         Ok(self
             .worker
-            .wait(slot)?
+            .wait(self.all, slot)?
             .expect("a read or write has a buffer"))
     }
 }
@@ -129,7 +135,7 @@ impl<B: BufferMut> Pending<'_, B> {
 impl<B: BufferMut> Drop for Pending<'_, B> {
     fn drop(&mut self) {
         if let Some(Ok(slot)) = self.slot.take() {
-            drop(self.worker.wait(slot));
+            drop(self.worker.wait(self.all, slot));
         }
     }
 }

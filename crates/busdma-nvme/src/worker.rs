@@ -114,11 +114,12 @@ impl<B: BufferMut> Worker<B> {
         false
     }
 
-    pub(crate) fn wait(&self, slot: usize) -> Outcome<B> {
-        self.wait_until(|io| io.take_outcome(slot))
+    pub(crate) fn wait(&self, all: &[Arc<Self>], slot: usize) -> Outcome<B> {
+        self.wait_until(all, |io| io.take_outcome(slot))
     }
 
-    fn wait_until<T>(&self, mut look: impl FnMut(&mut Io<B>) -> Option<T>) -> T {
+    /// `all` are the controller's workers.
+    fn wait_until<T>(&self, all: &[Arc<Self>], mut look: impl FnMut(&mut Io<B>) -> Option<T>) -> T {
         let (controller, mut state) = (&self.lifetime.controller, self.state.lock());
         if self.is_running(&mut state) {
             // A batch, on this thread or another, may be holding the command back.
@@ -141,6 +142,12 @@ impl<B: BufferMut> Worker<B> {
             let sleep = controller.kernel.sleep(Channel::of(self), "nvmeio");
             unattended =
                 sleep.timeout(interval).wait_with(&mut state).is_err() || state.thread.is_none();
+            if unattended && state.io.awaits_bounce_space() {
+                // Another queue may hold that space for commands that nobody announces or completes.
+                drop(state);
+                (all.iter()).for_each(|worker| _ = worker.service(&mut worker.state.lock()));
+                state = self.state.lock();
+            }
         }
     }
 
@@ -159,9 +166,9 @@ impl<B: BufferMut> Worker<B> {
     }
 
     /// Refuses new requests, and waits for the others.
-    pub(crate) fn drain(&self) {
+    pub(crate) fn drain(&self, all: &[Arc<Self>]) {
         self.state.lock().refusal.get_or_insert(Error::ShutDown);
-        self.wait_until(|io| io.is_idle().then_some(()));
+        self.wait_until(all, |io| io.is_idle().then_some(()));
     }
 
     fn mask_line(&self, masked: bool) {

@@ -134,3 +134,23 @@ fn a_failure_seen_on_one_queue_ends_the_requests_of_all() {
     assert_eq!(second.flush(), Err(stranger.clone()));
     assert_eq!(disk.shut_down(), Err(stranger));
 }
+
+/// Each write needs all the bounce space, and nobody else attends to the queue that has it.
+#[test]
+fn a_waiter_frees_the_bounce_space_that_another_queue_holds() {
+    for options in [Options::new().polled(), Options::new()] {
+        let machine = machine("dma32,bounce-pages=2");
+        let device = machine.plug(controller());
+        let disk = Nvme::attach(device, machine.kernel(), options.queues(2)).unwrap();
+        let write = |queue: usize| disk.queues()[queue].write(0, vec![7_u8; 32 << 10]);
+        disk.queues()[1].batch(|| {
+            let holder = write(1);
+            write(0).wait().unwrap();
+            holder.wait().unwrap();
+        });
+        let unfinished = [write(1), write(0)];
+        disk.shut_down().unwrap();
+        assert_eq!(unfinished.map(|it| it.wait().is_ok()), [true; 2]);
+        assert!(machine.counters().deferred_loads >= 1);
+    }
+}

@@ -30,7 +30,14 @@ impl Failure {
         tag: &Tag,
         tags: &HashMap<TagId, TagRecord>,
     ) -> Self {
-        let cuts = |(_, of): &Limit| (1..tag.max_size() as u64).contains(&of(tag));
+        // A long chain has too many segments by itself. A limit of a page or more is behind the error only
+        // if it could cut one run into too many.
+        let (size, page) = (tag.max_size() as u64, tag.bus().page_size() as u64);
+        let cuts = |(_, of): &Limit| {
+            let limit = of(tag);
+            (1..size).contains(&limit)
+                && (limit < page || size.div_ceil(limit) >= tag.max_segments() as u64)
+        };
         let limits = match error {
             Error::TooLong { .. } => vec![SIZE],
             Error::TooManySegments { .. } => [SEGMENT_SIZE, BOUNDARY]

@@ -1,6 +1,6 @@
 //! A finding leads to its fix.
 
-use busdma::{BusAddr, FromDevice, Map, Tag, ToDevice, raw::RawMap};
+use busdma::{BusAddr, FromDevice, Map, Tag, ToDevice, raw::RawMap, source::Chain};
 use busdma_sim::{Finding, Kind, Spec};
 
 use crate::rig::*;
@@ -62,6 +62,22 @@ fn a_load_that_the_tags_own_limit_refuses_is_no_warning() {
     let map = RawMap::new(&tag(&machine).max_size(32).build().unwrap()).unwrap();
     try_load(&map, page.part(0, 64)).unwrap_err();
     assert_eq!(machine.take_warnings(), []);
+}
+
+#[test]
+fn a_chain_that_is_too_long_is_laid_at_a_parents_boundary_only_if_that_can_matter() {
+    for (boundary, warnings) in [(64 << 10, 0), (8 << 10, 1), (16, 1)] {
+        let (machine, page) = (machine("direct"), Page::new());
+        let parent = Tag::builder(machine.tag())
+            .boundary(boundary)
+            .build()
+            .unwrap();
+        let child = Tag::builder(&parent).max_size(100 << 10).max_segments(4);
+        let map = RawMap::new(&child.build().unwrap()).unwrap();
+        let chain = Chain([0, 1, 2, 3, 4].map(|index| page.part(128 * index, 64)));
+        try_load(&map, chain).unwrap_err();
+        assert_eq!(machine.take_warnings().len(), warnings, "{boundary}");
+    }
 }
 
 #[test]

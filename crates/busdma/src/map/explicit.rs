@@ -240,7 +240,7 @@ impl RawMap {
             self.0.terms.set(request.terms);
         }
         if outcome == Outcome::Loaded && request.terms.contains(Terms::MAY_WAIT) {
-            sole.note_no_wait();
+            sole.note_no_wait(request.terms);
         }
         outcome
     }

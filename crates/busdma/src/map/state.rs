@@ -39,11 +39,14 @@ pub enum MapState {
     Loaded,
 }
 
-/// What the map holds, and a bit that never changes: whether each call must first go to an observer, or
-/// look at the order of loads. So one comparison tells a call that it has nothing else to do.
+/// What the map holds, and two reasons for a call to take care. So one comparison tells a call that it has
+/// nothing else to do.
 pub(super) struct State(Cell<u8>);
 
+/// Each call must first go to an observer, or look at the order of loads. This bit never changes.
 const CAREFUL: u8 = 1 << 7;
+/// The load is in place, and the pool, which has heard of its start, must hear of its end.
+const NOTED: u8 = 1 << 6;
 const UNLOADED: u8 = 0;
 const IN_PLACE: u8 = Holds::SEGMENTS.bits();
 
@@ -71,7 +74,7 @@ impl State {
 
     #[inline(always)]
     pub(super) fn is_plainly_loaded(&self) -> bool {
-        self.0.get() & (CAREFUL | IN_PLACE) == IN_PLACE
+        self.0.get() & (CAREFUL | NOTED | IN_PLACE) == IN_PLACE
     }
 
     #[inline]
@@ -87,7 +90,7 @@ impl State {
 
     #[inline(always)]
     pub(super) fn holds(&self) -> Holds {
-        Holds::from_bits_retain(self.0.get() & !CAREFUL)
+        Holds::from_bits_retain(self.0.get() & !(CAREFUL | NOTED))
     }
 
     #[inline(always)]
@@ -335,10 +338,11 @@ impl<'a> Sole<'a> {
 
     /// For a load that was allowed to wait, and has not had to.
     #[inline(always)]
-    pub(crate) fn note_no_wait(&self) {
-        let rules = self.tag().rules();
-        if !self.inner().state.is_bounced() {
-            rules.pool().note_load_in_place(&rules.account);
+    pub(crate) fn note_no_wait(&self, terms: Terms) {
+        let (inner, rules) = (self.inner(), self.tag().rules());
+        if !inner.state.is_bounced() && rules.pool().note_start_in_place(&rules.account) {
+            inner.terms.set(terms);
+            inner.state.0.update(|state| state | NOTED);
         }
     }
 
@@ -416,7 +420,7 @@ impl<'a> Sole<'a> {
         }
     }
 
-    /// A plan and the careful bit are the highest states.
+    /// A plan and the reasons for care are the highest states.
     #[inline(never)]
     fn give_back(self, site: Option<Site>) {
         let state = &self.inner().state;
@@ -430,7 +434,10 @@ impl<'a> Sole<'a> {
     #[cold]
     fn give_back_carefully(self, site: Option<Site>) {
         // A cancelled callback runs its owner's code as it is dropped, so that comes last.
-        let mut cancelled = Waiter::default();
+        let (mut cancelled, rules) = (Waiter::default(), self.tag().rules());
+        if self.inner().state.0.get() & NOTED != 0 {
+            rules.pool().note_end_in_place(&rules.account);
+        }
         let _ = self.observe(Operation::Unload, site, |_| {
             match (
                 self.inner().state.replace(Holds::empty()),
@@ -460,7 +467,7 @@ impl<'a> Sole<'a> {
                     state.set(UNLOADED);
                 }
                 IN_PLACE => state.set(UNLOADED),
-                CAREFUL.. => self.finish_carefully(direction, len, site),
+                NOTED.. => self.finish_carefully(direction, len, site),
                 _ if direction.device_writes() => {
                     let holds = Holds::from_bits_retain(state.replace(UNLOADED));
                     self.engine().finish(self.mapping_mut(), holds, len);

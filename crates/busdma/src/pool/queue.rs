@@ -84,17 +84,26 @@ impl Pool {
     }
 
     /// A load that could have waited has needed no space. It may be a ring's spare, so the next of its
-    /// tag's loads to end has not ended by itself.
+    /// tag's loads to end has not ended by itself. Returns whether that matters, as it does beside waiters.
     #[inline]
-    pub(crate) fn note_load_in_place(&self, account: &Account) {
-        #[cold]
-        fn note(pool: &Pool, account: &Account) {
-            let _held = pool.hold();
-            account.update_standing(Standing::start_load);
+    pub(crate) fn note_start_in_place(&self, account: &Account) -> bool {
+        let matters = self.deferred.load(Relaxed) != 0;
+        if matters {
+            self.note(account, Standing::start_load);
         }
-        if self.deferred.load(Relaxed) != 0 {
-            note(self, account);
-        }
+        matters
+    }
+
+    /// Such a load, whose start mattered, has ended.
+    #[inline]
+    pub(crate) fn note_end_in_place(&self, account: &Account) {
+        self.note(account, Standing::end_in_place);
+    }
+
+    #[cold]
+    fn note(&self, account: &Account, change: fn(&mut Standing)) {
+        let _held = self.hold();
+        account.update_standing(change);
     }
 
     /// Whether a future's turn has come. If not, `waker` is told when to ask again.

@@ -74,6 +74,11 @@ impl Standing {
         self.has_started = true;
     }
 
+    /// It gives no space back, but it is the end that the last start made room for.
+    pub(super) fn end_in_place(&mut self) {
+        self.has_started = false;
+    }
+
     pub(super) fn pass(&mut self) {
         (self.passes, self.exchanging, self.draining) = (self.passes - 1, true, false);
     }

@@ -44,7 +44,7 @@ impl<B: Buffer, D: DirectionFor<B>> Loading<B, D> {
         // Joining the queue may run a waker, and if that panics the drop must cancel the load.
         match (outcome, loading.parts.as_mut().map(Parts::borrow)) {
             (Outcome::Deferred, Some((map, _))) => map.enqueue(None),
-            (Outcome::Loaded, Some((map, _))) => map.note_no_wait(),
+            (Outcome::Loaded, Some((map, _))) => map.note_no_wait(Parts::<B, D>::TERMS),
             _ => {}
         }
         loading

@@ -9,7 +9,7 @@ use std::{
 };
 
 use busdma::{
-    Direction, Loading, Map, Tag, ToDevice, Transfer,
+    Direction, FromDevice, Loading, Map, Tag, ToDevice, Transfer,
     raw::{MapState, RawMap},
     source::Fragment,
 };
@@ -97,8 +97,12 @@ fn a_large_waiter_is_served_against_another_tags_stream_of_loads_that_do_not_wai
     assert!(is_served(&mut waiter));
 }
 
-/// How many of a stream's loads end before the waiter is served. `poll` is the stream's executor.
-fn ends_before_the_waiter_is_served(poll: fn(&mut Request) -> Option<Output>) -> Option<usize> {
+/// How many of a stream's loads end before the waiter is served. `poll` is the stream's executor. Before
+/// each end, `in_place` loads that need no space come and go.
+fn ends_before_the_waiter_is_served(
+    poll: fn(&mut Request) -> Option<Output>,
+    in_place: usize,
+) -> Option<usize> {
     let rig = Rig::with_pool(POOL);
     let stream = rig.shaped(PAGE, 1).build().unwrap();
     let mut running: VecDeque<Transfer<_, _>> = (0..4)
@@ -106,6 +110,11 @@ fn ends_before_the_waiter_is_served(poll: fn(&mut Request) -> Option<Output>) ->
         .collect();
     let (mut waiter, mut queued) = (large_waiter(&rig), VecDeque::new());
     (1..100).find(|_| {
+        for _ in 0..in_place {
+            let map = Map::new(&stream).unwrap();
+            let loading = map.load_or_wait(rig.buffer_at(LOW, PAGE), FromDevice);
+            Task::new(loading).run().unwrap().unwrap().finish();
+        }
         let (map, buffer) = running.pop_front().unwrap().finish();
         queued.push_back(Task::new(map.load_or_wait(buffer, ToDevice)));
         while let Some(transfer) = queued.front_mut().and_then(poll) {
@@ -120,12 +129,17 @@ type Output = <Loading<TestBuffer, ToDevice> as Future>::Output;
 
 #[test]
 fn a_large_waiter_is_served_against_another_tags_stream_of_futures() {
-    assert_eq!(ends_before_the_waiter_is_served(Task::step), Some(4));
+    assert_eq!(ends_before_the_waiter_is_served(Task::step, 0), Some(4));
 }
 
 #[test]
 fn a_large_waiter_is_served_however_eagerly_those_futures_are_polled() {
-    assert_eq!(ends_before_the_waiter_is_served(Task::run), Some(4));
+    assert_eq!(ends_before_the_waiter_is_served(Task::run, 0), Some(4));
+}
+
+#[test]
+fn a_large_waiter_is_served_though_that_tag_has_loads_in_place_too() {
+    assert_eq!(ends_before_the_waiter_is_served(Task::run, 1), Some(4));
 }
 
 #[test]

@@ -197,6 +197,20 @@ fn a_finding_names_the_line_of_the_store() {
 }
 
 #[test]
+fn a_store_that_is_the_first_instruction_of_its_line_is_not_laid_at_the_line_before() {
+    const LINE: u32 = line!() + 4;
+    #[inline(never)]
+    extern "C" fn store(register: *mut u64) {
+        // SAFETY: as in the test above.
+        unsafe { asm!("mov qword ptr [rdi], 64", in("rdi") register) }
+    }
+    let rig = Rig::new();
+    store(rig.at(STRAY));
+    let location = &rig.machine.take_findings()[0].location;
+    assert_eq!(*location, format!("{}:{LINE}", file!()));
+}
+
+#[test]
 fn other_faults_end_the_process_as_they_would_have() {
     fn overflow(depth: u64) -> u64 {
         match black_box([depth; 100])[0] {

@@ -9,7 +9,7 @@ mod pages;
 mod signal;
 mod stage;
 
-use std::{fmt, io, process, ptr::NonNull, sync::Arc};
+use std::{fmt, hint, io, process, ptr::NonNull, sync::Arc};
 
 use busdma_device::{Registers, Width};
 use parking_lot::{Mutex, RwLock};
@@ -103,7 +103,10 @@ fn serve(address: u64, context: &mut Context) {
     let at = context.instruction_pointer();
     // SAFETY: the thread was running this instruction.
     match unsafe { Access::decode(context) } {
-        Ok(Access::String(step)) => copy_element(&step, context),
+        Ok(Access::String(step)) => {
+            as_call_from(at, context, || copy_element(&step));
+            step.advance(context);
+        }
         Ok(Access::Operand(operand)) if block.pages.contains(operand.address) => {
             begin(block, operand, context);
         }
@@ -117,7 +120,8 @@ fn begin(block: Block, operand: Operand, context: &mut Context) {
     let mut stage = take_stage().unwrap_or_else(|error| give_up(at, error));
     let entry = (stage.prepare(&operand)).unwrap_or_else(|error| give_up(at, error));
     if operand.reads {
-        block.read(operand.address, &mut stage.data()[..operand.size]);
+        let bytes = &mut stage.data()[..operand.size];
+        as_call_from(at, context, || block.read(operand.address, bytes));
     }
     context.set_instruction_pointer(entry);
     RUNNING.lock().push(Running {
@@ -130,17 +134,19 @@ fn begin(block: Block, operand: Operand, context: &mut Context) {
 
 fn finish(mut running: Running, context: &mut Context) {
     let Operand { address, size, .. } = running.operand;
-    // A backtrace from the device's work should lead through the driver's instruction.
-    context.set_instruction_pointer(running.operand.instruction.ip());
     if running.operand.writes {
-        running.block.write(address, &running.stage.data()[..size]);
+        let (at, bytes) = (
+            running.operand.instruction.ip(),
+            &running.stage.data()[..size],
+        );
+        as_call_from(at, context, || running.block.write(address, bytes));
     }
     context.set_instruction_pointer(running.next);
     IDLE_STAGES.lock().push(running.stage);
 }
 
 /// One round of `movs` or `stos`, either side of which may be plain memory.
-fn copy_element(step: &StringStep, context: &mut Context) {
+fn copy_element(step: &StringStep) {
     let mut value = step.fill.to_le_bytes();
     let (value, plain) = (&mut value[..step.size], |address| address as *mut u8);
     match step.source.map(|source| (source, block_at(source))) {
@@ -154,7 +160,16 @@ fn copy_element(step: &StringStep, context: &mut Context) {
         // SAFETY: as above.
         None => unsafe { plain(step.target).copy_from(value.as_ptr(), step.size) },
     }
-    step.advance(context);
+}
+
+/// Has a backtrace from the device's `work` lead through the driver's instruction. A frame's line is
+/// looked up one byte before its address, as suits a return address.
+fn as_call_from(instruction: u64, context: &mut Context, work: impl FnOnce()) {
+    context.set_instruction_pointer(instruction + 1);
+    // The unwinder reads the context, which the compiler does not know.
+    hint::black_box(&mut *context);
+    work();
+    context.set_instruction_pointer(instruction);
 }
 
 fn give_up(instruction: u64, why: impl fmt::Display) -> ! {

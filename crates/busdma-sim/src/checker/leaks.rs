@@ -24,18 +24,19 @@ impl TagRecord {
 impl State {
     pub(super) fn report_leaks(&mut self) {
         let process = std::process::id();
-        let maps = self.maps.values().filter(|map| map.process == process);
-        let mut leaks: Vec<_> = maps.map(|map| self.leak_of(map)).collect();
-        // A leaked map keeps its tags alive, so they are only news by themselves.
-        if leaks.is_empty() {
-            let tags = self.tags.values().filter(|tag| tag.process == process);
-            leaks.extend(tags.map(|tag| {
-                let notes = Vec::from_iter(tag.refusal());
-                (
+        let maps = || self.maps.values().filter(|map| map.process == process);
+        let mut leaks: Vec<_> = maps().map(|map| self.leak_of(map)).collect();
+        let only_tags = leaks.is_empty();
+        for (id, tag) in self.tags.iter().filter(|(_, tag)| tag.process == process) {
+            // A leaked map keeps its tags alive, so they are news only by themselves, or for a refusal
+            // that no map tells of.
+            if only_tags || (tag.refused_destroy.is_some() && maps().all(|map| map.tag != *id)) {
+                let message = "a tag was never destroyed".to_owned();
+                leaks.push((
                     tag.created_at,
-                    ("a tag was never destroyed".to_owned(), notes).into(),
-                )
-            }));
+                    (message, Vec::from_iter(tag.refusal())).into(),
+                ));
+            }
         }
         // Of those on one line, the one with most to say is shown.
         leaks.sort_by_cached_key(|(site, it)| {

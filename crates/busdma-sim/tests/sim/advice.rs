@@ -31,6 +31,19 @@ fn a_leak_names_the_destroys_that_were_refused() {
 }
 
 #[test]
+fn a_refused_destroy_is_named_beside_the_leak_of_another_tags_map() {
+    let machine = machine("direct");
+    let _leaked = map(&machine);
+    let tag = Tag::builder(machine.tag()).build().unwrap();
+    let user = RawMap::new(&tag).unwrap();
+    let line = at!(tag.clone().destroy().unwrap_err()).1;
+    drop(user);
+    let refusal = format!("advice.rs:{line} was refused");
+    let findings = machine.finish();
+    assert!(findings.iter().any(|it| it.to_string().contains(&refusal)));
+}
+
+#[test]
 fn a_sync_names_the_load_that_failed_and_the_parent_whose_limit_refused_it() {
     let machine = machine("direct");
     let (parent, parent_line) = at!(Tag::builder(machine.tag()).max_size(32).build().unwrap());

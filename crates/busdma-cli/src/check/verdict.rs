@@ -29,6 +29,8 @@ pub(super) struct Row {
     pub(super) expected: Vec<Finding>,
     /// Whether no more runs are to follow, here or on other machines.
     pub(super) was_stopped: bool,
+    /// The processes that did not call `exit` in the latest run with no failing allocation.
+    vanished: u64,
 }
 
 impl Row {
@@ -43,6 +45,7 @@ impl Row {
             findings: Vec::new(),
             expected: Vec::new(),
             was_stopped: false,
+            vanished: 0,
         }
     }
 
@@ -51,6 +54,7 @@ impl Row {
             Ending::Exited(status) => status.code(),
             _ => None,
         };
+        self.vanished = run.report.vanished;
         let passed = matches!(code, Some(0 | SKIPPED));
         if passed && !run.lost_findings {
             match code {
@@ -82,6 +86,12 @@ impl Row {
         };
         findings.extend(taken.drain(..).filter(|it| !is_expected(it)));
         let exited = matches!(run.ending, Ending::Exited(status) if status.code().is_some());
+        // A shell or cargo exits with a status of its own when the driver has crashed.
+        let fails = matches!(run.ending, Ending::Exited(status) if !status.success());
+        if exited && fails && !run.lost_findings && run.report.vanished > self.vanished {
+            let why = "a process of the command crashed, or called `_exit`";
+            self.failures.push((run.spec, why.into()));
+        }
         self.record(run, exited);
     }
 

@@ -64,6 +64,12 @@ fn subject() -> Result<(), busdma::Error> {
     if behaviour == "leak on error" {
         Map::new(&tag)?;
     }
+    if behaviour.ends_with("at an error") && Map::new(&tag).is_err() {
+        match behaviour.starts_with("crash") {
+            true => std::process::abort(),
+            false => std::process::exit(1),
+        }
+    }
     assert_eq!(machine.dma().gather(transfer.segments()), Ok(vec![7; 8]));
     transfer.finish();
     Ok(())
@@ -119,6 +125,17 @@ fn failing_each_operation_finds_a_leak_on_an_error_path() {
             "{out}"
         );
     }
+}
+
+#[test]
+fn a_crash_on_an_error_path_fails_even_behind_a_runner() {
+    let behind_runner = |behaviour| {
+        let options = "--machine dma32 --fail-each";
+        run(&mut check_script(options, "\"$@\" || exit 101", behaviour))
+    };
+    assert_eq!(behind_runner("exit at an error").0, 0);
+    let (status, out, _) = behind_runner("crash at an error");
+    assert!(status == 1 && out.contains("crashed"), "{out}");
 }
 
 #[test]

@@ -169,6 +169,7 @@ impl Checker {
     pub(crate) fn arm(&self) {
         self.0.state.lock().armed = true;
         report::send(|| Record::StartedOn(self.0.spec.name().into()));
+        report::tell_of_exit();
     }
 
     /// In a forked child, whether a thread that did not come along was inside the checker.

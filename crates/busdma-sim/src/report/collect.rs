@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use super::{Record, SEAL};
+use super::{EXITED, Record, SEAL};
 use crate::{Finding, Trace};
 
 /// What the processes of one run said.
@@ -29,6 +29,8 @@ pub struct Report {
     pub taken: Vec<Finding>,
     /// Whether a record was cut short.
     pub damaged: bool,
+    /// The processes that started a machine, and ended in another way than by `exit`.
+    pub vanished: u64,
 }
 
 /// Prepares a run's folder.
@@ -59,6 +61,7 @@ pub fn collect(folder: &Path, trace: Option<&Trace>) -> io::Result<Report> {
     for path in paths {
         let (file, extension) = (File::open(&path)?, path.extension().unwrap_or_default());
         report.damaged |= extension == "jsonl" && file.metadata()?.len() == 0;
+        let machines = report.machines;
         for line in BufReader::new(file).split(b'\n') {
             let line = line?;
             if extension != "trace" {
@@ -74,6 +77,8 @@ pub fn collect(folder: &Path, trace: Option<&Trace>) -> io::Result<Report> {
                     .for_each(|it| trace.append(it));
             }
         }
+        let has_vanished = report.machines > machines && !path.with_extension(EXITED).exists();
+        report.vanished += u64::from(has_vanished);
     }
     Ok(report)
 }

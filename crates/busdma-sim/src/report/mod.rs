@@ -10,7 +10,7 @@ mod send;
 
 pub use allowance::Allowance;
 pub use collect::{Report, collect, is_sealed, merge, seal};
-pub(crate) use send::{is_allowed, is_listening, send, trace, withdraw};
+pub(crate) use send::{is_allowed, is_listening, send, tell_of_exit, trace, withdraw};
 use serde::{Deserialize, Serialize};
 
 use crate::Finding;
@@ -23,6 +23,8 @@ pub const TRACE_VARIABLE: &str = "BUSDMA_REPORT_TRACE";
 pub const ALLOW_VARIABLE: &str = "BUSDMA_REPORT_ALLOW";
 
 const SEAL: &str = "nothing-lost";
+/// The extension of the empty file that a process leaves beside its own as it calls `exit`.
+const EXITED: &str = "exited";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Record {

@@ -2,15 +2,16 @@
 
 use std::{
     env,
+    ffi::c_int,
     fs::{self, File},
     io::{self, Write},
     path::{Path, PathBuf},
     process,
-    sync::LazyLock,
+    sync::{LazyLock, Once},
     time::SystemTime,
 };
 
-use super::{ALLOW_VARIABLE, Allowance, FOLDER_VARIABLE, Record, SEAL, TRACE_VARIABLE};
+use super::{ALLOW_VARIABLE, Allowance, EXITED, FOLDER_VARIABLE, Record, SEAL, TRACE_VARIABLE};
 use crate::{Finding, Trace};
 
 static FOLDER: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
@@ -55,6 +56,22 @@ pub(crate) fn send(record: impl FnOnce() -> Record) {
             // Failing the run is the only way left to tell.
             process::abort();
         }
+    }
+}
+
+/// A runner such as cargo turns a crash into an exit status, so a process says if it has not crashed.
+pub(crate) fn tell_of_exit() {
+    unsafe extern "C" {
+        safe fn atexit(function: extern "C" fn()) -> c_int;
+    }
+    extern "C" fn tell() {
+        if let Some(folder) = &*FOLDER {
+            let _ = File::create(own_file(folder, EXITED));
+        }
+    }
+    static ONCE: Once = Once::new();
+    if is_listening() {
+        ONCE.call_once(|| _ = atexit(tell));
     }
 }
 

@@ -2,7 +2,10 @@
 //!
 //! The buffers are small, and share their page with a mapping that stays loaded.
 
-use busdma::{BusAddr, FromDevice, Map, Memory, Tag, ToDevice};
+use busdma::{
+    BusAddr, Direction, FromDevice, Map, Memory, Tag, ToDevice,
+    raw::{RawMap, SyncOps},
+};
 use busdma_sim::{Finding, Kind, Spec};
 
 use crate::card::{Cards, DONE, SLOTS, assert_named, pages, to_send, wait_until};
@@ -164,4 +167,47 @@ fn an_address_that_is_cut_to_32_bits_is_named() {
         Mistake::AddressCut,
         expected,
     );
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn an_overrun_into_the_next_buffer_is_named_unless_the_driver_may_have_joined_the_two() {
+    for (spec, next, is_named) in [
+        ("direct", SyncOps::PREWRITE, true),
+        ("iommu", SyncOps::PREREAD, true),
+        ("direct", SyncOps::PREREAD, false),
+    ] {
+        let (machine, cards) = Cards::start(spec.parse().unwrap());
+        {
+            let [mut sending, mut receiving] =
+                [(); 2].map(|()| Memory::<[u64; 2]>::new(machine.tag(), SLOTS).unwrap());
+            let mut frame = Memory::<u8>::new(machine.tag(), FRAME).unwrap();
+            frame.write_slice(0, &[0xff; FRAME]).unwrap();
+            let maps = [(); 2].map(|()| RawMap::new(machine.tag()).unwrap());
+            let (short, rest) = pages(1).split_at_mut(128);
+            // SAFETY: one thread, and the buffers are never freed.
+            unsafe {
+                let address = maps[0].load(short, Direction::FromDevice).unwrap()[0].addr; // short
+                maps[1].load(rest, Direction::Bidirectional).unwrap();
+                maps[0].sync(SyncOps::PREREAD).unwrap();
+                maps[1].sync(next).unwrap();
+                receiving.write(0, [address.0, 0]).unwrap();
+                sending.write(0, to_send(frame.address(), FRAME)).unwrap();
+                cards.start_sender(sending.address());
+                cards.start_receiver(receiving.address());
+                cards.offer(1);
+                cards.send(1);
+                cards.stop_receiver();
+                for map in &maps {
+                    map.sync(SyncOps::POSTREAD).unwrap();
+                    map.unload();
+                }
+            }
+        }
+        let expected = (Kind::UnmappedAccess, "short", "past the end");
+        match is_named {
+            true => assert_named(&machine.finish(), include_str!("mistakes.rs"), expected),
+            false => assert_eq!(machine.finish(), []),
+        }
+    }
 }

@@ -10,7 +10,7 @@ use busdma::{
 use busdma_qemu::Qemu;
 use busdma_sim::{Finding, Kind, Machine};
 
-use crate::card::{Cards, SLOTS, assert_named, pages, to_send, write};
+use crate::card::{Cards, SLOTS, assert_named, pages, to_send, wait_until, write};
 
 /// Cached memory, and coherent memory under `strict`.
 const RINGS: [(&str, Caching); 3] = [
@@ -67,6 +67,9 @@ enum Mistake {
     RingSyncedLate,
     BufferNotSynced,
     BufferWrittenAfterItsSync,
+    /// These are made for one frame of many, a lap into the ring.
+    RingNotSyncedOnce,
+    BufferNotSyncedOnce,
 }
 
 /// Sends frames from one buffer, and never syncs it afterwards.
@@ -84,6 +87,11 @@ fn send((spec, caching): (&str, Caching), frames: usize, mistake: Mistake) -> Ve
         let address = map.load(&mut *frame, Direction::Bidirectional).unwrap()[0].addr; // load
         for slot in 0..frames {
             (*frame).fill(slot as u8);
+            let mistake = match (mistake, slot == SLOTS + 2) {
+                (Mistake::RingNotSyncedOnce, true) => Mistake::RingNotSynced,
+                (Mistake::BufferNotSyncedOnce, true) => Mistake::BufferNotSynced,
+                _ => mistake,
+            };
             if mistake != Mistake::BufferNotSynced {
                 map.sync(SyncOps::PREWRITE).unwrap(); // buffer's sync
             }
@@ -92,7 +100,7 @@ fn send((spec, caching): (&str, Caching), frames: usize, mistake: Mistake) -> Ve
             }
             ring.set(slot, to_send(address, 160 + slot));
             if !matches!(mistake, Mistake::RingNotSynced | Mistake::RingSyncedLate) {
-                ring.sync(SyncOps::PRE, 0..SLOTS);
+                ring.sync(SyncOps::PRE, 0..SLOTS); // ring's sync
             }
             cards.send(slot + 1);
             if mistake == Mistake::RingSyncedLate {
@@ -141,6 +149,145 @@ fn a_stale_buffer_is_named_though_no_postwrite_follows() {
         Mistake::BufferWrittenAfterItsSync,
         "buffer's sync",
         "bytes 150..151",
+    );
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn one_lost_sync_is_not_made_good_by_the_next_use_of_those_bytes() {
+    for (mistake, mark) in [
+        (Mistake::RingNotSyncedOnce, "ring's sync"),
+        (Mistake::BufferNotSyncedOnce, "buffer's sync"),
+    ] {
+        for ring in RINGS {
+            let expected = (Kind::MissingPrewrite, mark, "");
+            assert_named(
+                &send(ring, 3 * SLOTS, mistake),
+                include_str!("rings.rs"),
+                expected,
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_frame_in_dma_memory_is_read_beyond_its_first_bytes() {
+    // The frame fills three slots. What the driver keeps after a blank stretch is not a part of it.
+    for (late, is_mistake) in [(2, true), (SLOTS - 1, false)] {
+        for (spec, caching) in RINGS {
+            let (machine, cards) = Cards::start(spec.parse().unwrap());
+            let [ring, frame] = [(); 2].map(|()| Ring::new(machine.tag(), caching));
+            (0..3).for_each(|slot| frame.set(slot, [u64::MAX; 2]));
+            frame.sync(SyncOps::PREWRITE, 0..SLOTS); // frame's sync
+            frame.set(late, [7; 2]);
+            ring.set(0, to_send(frame.address(), 48));
+            ring.sync(SyncOps::PRE, 0..SLOTS);
+            cards.start_sender(ring.address());
+            cards.send(1);
+            ring.sync(SyncOps::POST, 0..SLOTS);
+            [ring, frame].into_iter().for_each(Ring::free);
+            let expected = (Kind::MissingPrewrite, "frame's sync", "bytes 32..48");
+            match is_mistake {
+                true => assert_named(&machine.finish(), include_str!("rings.rs"), expected),
+                false => assert_eq!(machine.finish(), [], "{spec}"),
+            }
+        }
+    }
+}
+
+/// QEMU's teaching device starts 100 ms after it is told. A test that is held up for so long tries again.
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_buffer_that_is_written_between_the_doorbell_and_a_slow_read_is_named() {
+    const SOURCE: usize = 0x80;
+    const TARGET: usize = 0x88;
+    const COUNT: usize = 0x90;
+    const COMMAND: usize = 0x98;
+    let qemu = Qemu::new().device("edu,dma_mask=0xffffffffffffffff");
+    let (machine, devices) = qemu
+        .start(Machine::builder("direct".parse().unwrap()))
+        .unwrap();
+    let (card, map) = (
+        devices[0].registers(0).unwrap(),
+        RawMap::new(machine.tag()).unwrap(),
+    );
+    let buffer = &raw mut pages(1)[..200];
+    let transfer = |in_flight: bool| {
+        // SAFETY: one thread, and the buffer is never freed.
+        unsafe {
+            let address = map.load(&mut *buffer, Direction::ToDevice).unwrap()[0].addr;
+            map.sync(SyncOps::PREWRITE).unwrap(); // handed over
+            for (register, value) in [
+                (SOURCE, address.0),
+                (TARGET, 0x4_0000),
+                (COUNT, 200),
+                (COMMAND, 1),
+            ] {
+                card.write64(register, value);
+            }
+            (*buffer)[100] ^= u8::from(in_flight);
+            wait_until(|| card.read32(COMMAND) & 1 == 0);
+            (*buffer)[100] ^= u8::from(!in_flight);
+            card.read32(COMMAND);
+            map.sync(SyncOps::POSTWRITE).unwrap();
+            map.unload();
+        }
+        machine.take_findings()
+    };
+    assert_eq!(transfer(false), []);
+    let findings = (0..100).map(|_| transfer(true)).find(|it| !it.is_empty());
+    let expected = (Kind::MissingPrewrite, "handed over", "bytes 100..101");
+    assert_named(&findings.unwrap(), include_str!("rings.rs"), expected);
+}
+
+/// Receives a frame in DMA memory, and sends on its second half.
+fn forward((spec, caching): (&str, Caching), syncs_offer: bool) -> Vec<Finding> {
+    let (machine, cards) = Cards::start(spec.parse().unwrap());
+    let [sending, receiving, frame, room] = [(); 4].map(|()| Ring::new(machine.tag(), caching));
+    (0..SLOTS).for_each(|slot| frame.set(slot, [u64::MAX; 2]));
+    for memory in [&sending, &receiving, &frame, &room] {
+        memory.sync(SyncOps::PRE, 0..SLOTS); // before the offer
+    }
+    cards.start_sender(sending.address());
+    cards.start_receiver(receiving.address());
+    receiving.set(0, [room.address().0, 0]);
+    if syncs_offer {
+        receiving.sync(SyncOps::PRE, 0..SLOTS);
+    }
+    cards.offer(1);
+    let halves = [(frame.address(), 128), (room.address().offset(64), 64)];
+    for (slot, (address, len)) in halves.into_iter().enumerate() {
+        sending.set(slot, to_send(address, len));
+        sending.sync(SyncOps::PRE, 0..SLOTS);
+        cards.send(slot + 1);
+        cards.stop_receiver();
+        for memory in [&sending, &receiving, &room] {
+            memory.sync(SyncOps::POST, 0..SLOTS);
+        }
+    }
+    [sending, receiving, frame, room]
+        .into_iter()
+        .for_each(Ring::free);
+    machine.finish()
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn the_rest_of_a_long_write_is_not_taken_for_the_cpus() {
+    for ring in RINGS {
+        assert_eq!(forward(ring, true), []);
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU: cargo xtask system qemu"]
+fn a_stale_descriptor_that_the_card_fills_unprompted_is_named() {
+    let expected = (Kind::MissingPrewrite, "before the offer", "");
+    assert_named(
+        &forward(RINGS[2], false),
+        include_str!("rings.rs"),
+        expected,
     );
 }
 

@@ -88,6 +88,14 @@ pub(super) struct Copies {
     cpu: Vec<u8>,
 }
 
+impl Copies {
+    /// Whether the CPU had `count` zeros in a row in `range`, at its last sync.
+    pub(super) fn has_zeros(&self, range: Range<usize>, count: usize) -> bool {
+        let mut runs = self.cpu[range].split(|&byte| byte != 0);
+        runs.any(|run| run.len() >= count)
+    }
+}
+
 impl Mapping {
     pub(super) fn len(&self) -> usize {
         self.physical

@@ -99,6 +99,12 @@ impl Dma {
         self.checker.after_register_write();
     }
 
+    /// The driver is about to read a register of a device behind a gateway.
+    #[doc(hidden)]
+    pub fn before_register_read(&self) {
+        self.checker.before_register_read();
+    }
+
     /// Whether the machine looks for mistakes, and so wants a gateway's sightings.
     #[doc(hidden)]
     pub fn is_checked(&self) -> bool {

@@ -1,13 +1,17 @@
 //! Telling the two sides' writes apart in coherent memory, for the option `strict`.
 //!
 //! Both write the same bytes of the file. A change is the device's if it lies where an access has just
-//! been sighted, and was not there at the register write before. Any other is the CPU's.
+//! been sighted, and was not there at the register write before. Any other is the CPU's, unless
+//! it lies further on in that access's page and a POSTREAD finds it: the access may have been a long write.
 
 use std::{mem, ops::Range};
 
 use busdma::raw::SyncOps;
 
-use super::super::{log::Log, mapping::Mapping};
+use super::{
+    super::{log::Log, mapping::Mapping},
+    External,
+};
 use crate::ranges::Ranges;
 
 /// The descriptors at which accesses have been sighted.
@@ -18,6 +22,8 @@ pub(super) struct Touched {
     /// Earlier, with no change to show for it: a read, or a write that was still on its way. The driver
     /// may be filling these, so they count only at its next syncs.
     unexplained: Ranges,
+    /// As far as those accesses can have gone, but for what the CPU had changed before them.
+    pub(super) in_reach: Ranges,
 }
 
 impl Mapping {
@@ -48,6 +54,26 @@ impl Mapping {
         }
     }
 
+    /// Before a sync of `range`, puts the changes that a long write may have made down to neither side.
+    pub(super) fn excuse_long_writes(&mut self, ops: SyncOps, range: &Range<usize>) {
+        let in_reach = (self.external.iter()).flat_map(|it| it.touched.in_reach.inside(range));
+        let changes: Vec<_> = in_reach
+            .filter(|_| ops.contains(SyncOps::POSTREAD))
+            .flat_map(|part| self.history.writable.inside(&part))
+            .flat_map(|part| self.cpu_changes(&part))
+            .collect();
+        changes.iter().for_each(|bytes| self.remember(bytes));
+        // A POSTREAD that finds nothing may be a poll, with the write still on its way.
+        let has_landed = ops.contains(SyncOps::POSTREAD)
+            && (!changes.is_empty() || self.history.unseen.overlaps(range));
+        if let Some(External { reads, touched, .. }) = &mut self.external {
+            changes.iter().for_each(|bytes| reads.stale.remove(bytes));
+            if has_landed || ops & SyncOps::PRE == SyncOps::PREWRITE {
+                touched.in_reach.remove(range);
+            }
+        }
+    }
+
     /// The CPU may just as well have filled a descriptor that the device polls. Where the driver's syncs
     /// suggest that, the change is put down to neither.
     fn import_change(&mut self, bytes: Range<usize>, ops: SyncOps, log: &mut Log) {
@@ -59,7 +85,7 @@ impl Mapping {
             && !history.readable.inside(&bytes).is_empty();
         if !(only_sends || ops.contains(SyncOps::PREWRITE)) {
             self.check_access(&bytes, true, log);
-            self.note_written(&bytes);
+            self.note_written(&bytes, ops);
             self.note_device_write(bytes);
         }
     }

@@ -6,7 +6,12 @@ use busdma::raw::MapId;
 use foldhash::HashMap;
 
 use super::super::{mapping::STALE, pieces::Piece};
-use crate::{external::FRAME, memory::Memory, ranges::stretches, shared_ram::SharedRam};
+use crate::{
+    external::FRAME,
+    memory::Memory,
+    ranges::{Ranges, stretches},
+    shared_ram::SharedRam,
+};
 
 const SIZE: usize = FRAME as usize;
 
@@ -58,6 +63,8 @@ pub(super) struct Frame {
     /// The bus address that last led here.
     pub(super) bus: u64,
     pub(super) sighted: bool,
+    /// The bytes at which accesses have started, since their tenants moved in.
+    pub(super) starts: Ranges,
     /// How often it had been coherent memory when the last tenant moved in.
     epoch: u64,
 }
@@ -105,10 +112,17 @@ impl Frames {
                 tenants: Vec::new(),
                 bus: 0,
                 sighted: false,
+                starts: Ranges::default(),
                 epoch: 0,
             }
         });
         (frame.bus, frame.epoch) = (bus - bus % FRAME, memory.coherent_uses(span.frame));
+        let parts: Vec<_> = frame.parts(span.bytes.clone()).collect();
+        for bytes in parts {
+            if frame.tenants_at(bytes.start).next().is_none() {
+                frame.starts.remove(&bytes);
+            }
+        }
         frame.tenants.push((map, span));
     }
 

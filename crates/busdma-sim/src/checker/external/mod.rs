@@ -23,11 +23,15 @@ use parking_lot::Mutex;
 use self::{
     coherent::Touched,
     frames::{Frames, Span},
-    reads::Reads,
+    reads::{Reads, Stale},
     sightings::Previous,
 };
 use super::{Checker, Site, State, Use, log::Log, mapping::Mapping};
-use crate::{external::Gateway, memory::Memory, shared_ram::SharedRam};
+use crate::{
+    external::{Gateway, Sighting},
+    memory::Memory,
+    shared_ram::SharedRam,
+};
 
 /// A read of stale bytes that the driver has not made good after this long is what it is waiting for.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -38,7 +42,11 @@ pub(super) struct Outside {
     frames: Arc<Mutex<Frames>>,
     /// The latest register write, and its device if that is known.
     told: Option<(Site, Option<u16>)>,
+    /// Whether a register has been read since.
+    asked: bool,
     previous: Option<Previous>,
+    /// Those that the gateway has given, and that have yet to be judged.
+    ahead: Vec<Sighting>,
 }
 
 /// The same for one mapping.
@@ -54,8 +62,16 @@ impl Outside {
             frames: Arc::new(Mutex::new(Frames::new(ram.clone()))),
             ram,
             told: None,
+            asked: true,
             previous: None,
+            ahead: Vec::new(),
         }
+    }
+
+    fn look_ahead(&mut self) -> &mut Vec<Sighting> {
+        let fresh = self.ram.gateway().map(Gateway::sightings);
+        self.ahead.extend(fresh.into_iter().flatten());
+        &mut self.ahead
     }
 
     fn is_blind(&self) -> bool {
@@ -167,6 +183,22 @@ impl Checker {
 
     pub(crate) fn before_register_write(&self, site: Site, device: Option<u16>) {
         let state = &mut *self.0.state.lock();
+        self.note_stale_bytes(state, Mapping::find_stale);
+        if let Some(outside) = &mut state.outside {
+            (outside.told, outside.asked) = (Some((site, device)), false);
+        }
+    }
+
+    /// A device that takes its time may yet read what the driver has written since it rang.
+    pub(crate) fn before_register_read(&self) {
+        let state = &mut *self.0.state.lock();
+        let outside = state.outside.as_mut().filter(|it| !it.is_blind());
+        if outside.is_some_and(|it| !std::mem::replace(&mut it.asked, true)) {
+            self.note_stale_bytes(state, Mapping::find_stale_in_flight);
+        }
+    }
+
+    fn note_stale_bytes(&self, state: &mut State, find: fn(&Mapping, bool) -> Option<Stale>) {
         let Some(blind) =
             (state.outside.as_ref().filter(|_| state.log.checks)).map(Outside::is_blind)
         else {
@@ -178,7 +210,7 @@ impl Checker {
         let at_rest =
             (state.maps.iter()).filter(|(_, it)| !matches!(it.user, Some((_, Use::Sync))));
         let stale: Vec<_> = at_rest
-            .filter_map(|(&map, it)| Some((map, it.mapping.as_ref()?.find_stale(blind)?)))
+            .filter_map(|(&map, it)| Some((map, find(it.mapping.as_ref()?, blind)?)))
             .collect();
         state.take_sightings(&memory, None);
         for (map, stale) in stale {
@@ -186,9 +218,6 @@ impl Checker {
                 .mapping_mut(map)
                 .into_iter()
                 .for_each(|it| it.note_stale(&stale));
-        }
-        if let Some(outside) = &mut state.outside {
-            outside.told = Some((site, device));
         }
     }
 

@@ -1,16 +1,17 @@
 //! Whether a device has read bytes that lack their PREWRITE.
 //!
-//! The bytes that the CPU has changed since their PREWRITE are found before each register write. A
-//! sighting at such bytes makes a *suspect*, and no more than that, because a device may poll or prefetch a
-//! descriptor that the driver is still filling. What follows decides:
+//! The bytes that the CPU has changed since their PREWRITE are found before each register write, and a
+//! buffer's also at the next register read. A sighting at such bytes makes a *suspect*, and no more than that,
+//! because a device may poll or prefetch a descriptor that the driver is still filling. What follows decides:
 //!
-//! - The bytes get their PREWRITE, and the device reads them again: it was polling.
+//! - The bytes get their PREWRITE, and the device reads them again before it goes on: it was polling.
 //! - They get it, and the device had not been told to look: the same.
 //! - The device writes to the descriptor, or the driver takes the buffer back: it used them.
 //! - Nothing more happens: it used them if it had been told to look, or went on to the next descriptor.
 //!
 //! A mapping counts as one buffer, read to its end, until an access starts inside it. So the verdict on
 //! a buffer waits for its unload: it may yet turn out to be a row of slots, of which the first was read.
+//! DMA memory counts as a ring, unless it is used as such a buffer for the whole of its load.
 
 use std::{
     ops::Range,
@@ -26,6 +27,8 @@ use crate::{Kind, external::FRAME, ranges::Ranges};
 const DESCRIPTOR: Range<usize> = 16..64;
 /// How far past a descriptor an access counts as going on from it.
 const ONWARDS: usize = 256;
+/// So many zeros end a message in DMA memory.
+const BLANK: usize = 64;
 const MOST_SUSPECTS: usize = 256;
 
 pub(super) struct Reads {
@@ -37,6 +40,8 @@ pub(super) struct Reads {
     blind: bool,
     /// Whether the mapping is used in parts, like a ring, and not as one buffer.
     in_parts: bool,
+    /// Whether accesses and syncs have shown that. For DMA memory it is only assumed until then.
+    parts_seen: bool,
     /// The greatest common divisor of the offsets of all sightings.
     stride: usize,
     suspects: Vec<Suspect>,
@@ -56,12 +61,28 @@ struct Suspect {
     taken_back: bool,
     went_on: bool,
     written: bool,
+    /// Whether coherent memory seems to have been written there.
+    answered: bool,
+    /// Whether the mapping had had no PREREAD. A device that polls a descriptor also writes it.
+    only_sent: bool,
+    sequel: Sequel,
+}
+
+/// What the device did first, once the bytes had had their PREWRITE.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sequel {
+    Nothing,
+    ReadAgain,
+    /// It took the next descriptor, so a later read of this one is the next lap of the ring.
+    MovedOn,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Lack {
     /// The CPU has written the bytes since their PREWRITE.
     Stale,
+    /// The same, beyond the first descriptor of DMA memory that may yet turn out to be a buffer.
+    StaleFurtherOn,
     /// They have had no PRE sync.
     Unsynced,
     /// They have had only a PREREAD, so the access is likely to be a write.
@@ -89,6 +110,7 @@ impl Reads {
             passed_over,
             blind: false,
             in_parts: is_memory,
+            parts_seen: false,
             stride: 0,
             suspects,
         }
@@ -102,22 +124,38 @@ impl Reads {
 
     /// A mapping that turns out to be a ring was not read as far as a buffer would have been.
     fn use_in_parts(&mut self) {
-        if !std::mem::replace(&mut self.in_parts, true) {
+        self.in_parts = true;
+        if !std::mem::replace(&mut self.parts_seen, true) {
             let suspects = std::mem::take(&mut self.suspects).into_iter();
             self.suspects = suspects
+                .filter(|it| it.lack != Lack::StaleFurtherOn && !it.was_polled())
                 .filter(|it| overlap(&it.bytes, &self.descriptor(it.at)))
                 .collect();
         }
     }
 
     fn follow(&mut self, reached: &Range<usize>) {
-        self.suspects.retain(|it| {
-            it.written || it.taken_back || !(it.published && overlap(&it.bytes, reached))
+        let mut suspects = std::mem::take(&mut self.suspects);
+        suspects.retain_mut(|it| {
+            let beyond = reached.start.checked_sub(self.descriptor(it.at).end);
+            it.went_on |= beyond.is_some_and(|by| by < ONWARDS);
+            if it.published && it.sequel == Sequel::Nothing {
+                if overlap(&it.bytes, reached) {
+                    it.sequel = Sequel::ReadAgain;
+                } else if beyond.is_some_and(|by| by < DESCRIPTOR.end) {
+                    it.sequel = Sequel::MovedOn;
+                }
+            }
+            // A buffer that is read again has been sent again.
+            !it.was_polled() || (it.only_sent && !self.in_parts)
         });
-        for index in 0..self.suspects.len() {
-            let end = self.descriptor(self.suspects[index].at).end;
-            self.suspects[index].went_on |= (end..end + ONWARDS).contains(&reached.start);
-        }
+        self.suspects = suspects;
+    }
+}
+
+impl Suspect {
+    fn was_polled(&self) -> bool {
+        self.sequel == Sequel::ReadAgain && !(self.written || self.taken_back)
     }
 }
 
@@ -136,6 +174,12 @@ impl Mapping {
                 .collect(),
         };
         (!bytes.is_empty() || reads.stale.first().is_some()).then_some(Stale { bytes, blind })
+    }
+
+    /// The same, only for a buffer that waits for the device to read it.
+    pub(super) fn find_stale_in_flight(&self, blind: bool) -> Option<Stale> {
+        let handed_over = self.history.last_sync?.0 == SyncOps::PREWRITE;
+        (handed_over && !self.external.as_ref()?.reads.in_parts).then(|| self.find_stale(blind))?
     }
 
     pub(super) fn note_stale(&mut self, stale: &Stale) {
@@ -170,7 +214,13 @@ impl Mapping {
         let descriptor = at..reads.descriptor(at).end.min(range.end);
         if self.coherent {
             external.touched.fresh.push(descriptor.clone());
+            for bytes in reads.stale.outside(&range) {
+                external.touched.in_reach.insert(bytes);
+            }
         }
+        let further = (reads.stale.inside(&range).into_iter().next())
+            .filter(|_| prompted && !reads.parts_seen)
+            .filter(|it| !self.copies.has_zeros(at..it.start, BLANK));
         let reached = if reads.in_parts { descriptor } else { range };
         reads.follow(&reached);
 
@@ -179,7 +229,10 @@ impl Mapping {
         let (lack, bytes) = match (has(&history.readable), has(&history.writable), stale) {
             _ if in_sync || !self.direction.device_reads() => return,
             (true, _, Some(bytes)) if history.last_prewrite.is_some() => (Lack::Stale, bytes),
-            (true, ..) => return,
+            (true, ..) => match further.filter(|_| history.last_prewrite.is_some()) {
+                Some(bytes) => (Lack::StaleFurtherOn, bytes),
+                None => return,
+            },
             (false, false, _) => (Lack::Unsynced, reached),
             (false, true, _) if reads.in_parts => return,
             (false, true, _) => (Lack::OnlyPreread, reached),
@@ -198,19 +251,25 @@ impl Mapping {
                 taken_back: false,
                 went_on: false,
                 written: false,
+                answered: false,
+                only_sent: history.last_preread.is_none(),
+                sequel: Sequel::Nothing,
             });
         }
     }
 
-    pub(super) fn note_written(&mut self, range: &Range<usize>) {
+    /// `ops` are those of the sync that has brought the change to light, if any.
+    pub(super) fn note_written(&mut self, range: &Range<usize>, ops: SyncOps) {
         let Some(reads) = self.external.as_mut().map(|it| &mut it.reads) else {
             return;
         };
         for mut suspect in std::mem::take(&mut reads.suspects) {
-            // In coherent memory the writer is only a guess.
-            suspect.written |= !self.coherent
-                && !suspect.published
-                && overlap(range, &reads.descriptor(suspect.at));
+            let is_there = !suspect.published && overlap(range, &reads.descriptor(suspect.at));
+            // In coherent memory the writer is only a guess, and a poor one by the time of a sync.
+            match self.coherent {
+                true => suspect.answered |= is_there && ops.is_empty(),
+                false => suspect.written |= is_there,
+            }
             // Then the sighting was that of the write, which has been checked as one.
             let was_write = match reads.in_parts {
                 true => (suspect.at..suspect.at + 4).contains(&range.start),
@@ -254,9 +313,14 @@ impl Mapping {
             let used = match suspect.lack {
                 Lack::OnlyPreread => was_read,
                 Lack::Unsynced if !reads.in_parts => true,
+                Lack::StaleFurtherOn => false,
+                _ if suspect.answered && !suspect.published => ops.contains(SyncOps::POSTREAD),
                 _ => suspect.written && (suspect.prompted || ops.intersects(SyncOps::POST)),
             };
-            suspect.taken_back |= was_read;
+            suspect.taken_back |= match suspect.lack {
+                Lack::StaleFurtherOn => ops == SyncOps::POSTWRITE && whole && !suspect.published,
+                _ => was_read && suspect.sequel == Sequel::Nothing,
+            };
             suspect.published |= publishes && covered && !suspect.taken_back;
             if used {
                 guilty.push(suspect);
@@ -285,6 +349,7 @@ impl Mapping {
         let guilty: Vec<_> = (reads.suspects.extract_if(.., |it| {
             let used = match it.lack {
                 Lack::Stale => it.prompted || it.went_on || it.written,
+                Lack::StaleFurtherOn => it.taken_back || it.only_sent,
                 Lack::Unsynced => true,
                 Lack::OnlyPreread => false,
             };
@@ -296,8 +361,9 @@ impl Mapping {
 
     fn report_suspect(&self, suspect: &Suspect, log: &mut Log) {
         let Suspect { at, bytes, .. } = suspect;
-        let message = match (suspect.lack, suspect.published) {
-            (Lack::Stale, false) => {
+        let is_late = suspect.published && suspect.sequel != Sequel::ReadAgain;
+        let message = match (suspect.lack, is_late) {
+            (Lack::Stale, false) | (Lack::StaleFurtherOn, _) => {
                 format!(
                     "the device read bytes {bytes:?}, which the CPU wrote after the last PREWRITE"
                 )

@@ -1,6 +1,6 @@
 //! What the start of an access says.
 
-use std::{collections::BTreeSet, ops::Range, thread};
+use std::{collections::BTreeSet, mem, ops::Range, thread};
 
 use busdma::{
     BusAddr, Direction,
@@ -36,9 +36,9 @@ struct Batch {
 impl State {
     /// `call` is the sync that is about to be made.
     pub(super) fn take_sightings(&mut self, memory: &Memory, call: Option<(MapId, SyncOps)>) {
-        let gateway = self.outside.as_ref().and_then(|it| it.ram.gateway());
+        let sightings = self.outside.as_mut().map(|it| mem::take(it.look_ahead()));
         let mut batch = Batch::default();
-        for sighting in gateway.map(|it| it.sightings()).unwrap_or_default() {
+        for sighting in sightings.unwrap_or_default() {
             self.take_sighting(memory, sighting, &mut batch);
         }
         // The bytes say more than the sightings, so they go first.
@@ -76,9 +76,11 @@ impl State {
             return;
         };
         let (device, page) = (sighting.device, address - address % FRAME);
+        let byte = (address - page) as usize;
         if let Some(address) = in_mapping.or_else(|| outside.ram.physical_without_iommu(page)) {
             if let Some(frame) = outside.frames.lock().get(memory, address) {
                 (frame.bus, frame.sighted) = (page, true);
+                frame.starts.insert(byte..byte + 1);
             }
             batch.frames.insert(address);
         }

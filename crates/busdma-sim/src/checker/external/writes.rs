@@ -11,7 +11,11 @@ use super::{
     super::{Site, State, log::Account},
     frames::{Frame, Span},
 };
-use crate::{Kind, memory::Memory};
+use crate::{
+    Kind,
+    external::{FRAME, Sighting},
+    memory::Memory,
+};
 
 /// The first bytes of an overrun may have the value that was there, and so not show.
 const UNNOTICED: usize = 8;
@@ -30,6 +34,7 @@ impl State {
             return;
         };
         mapping.import_coherent(ops, &mut self.log);
+        mapping.excuse_long_writes(ops, range);
         let frames: Vec<_> = Span::all(&mapping.physical, range)
             .map(|it| it.frame)
             .collect();
@@ -72,16 +77,48 @@ impl State {
         let Some((map, offset)) = owner else {
             return false;
         };
-        if let Some(mapping) = self.maps.get_mut(&map).and_then(|it| it.mapping.as_mut()) {
-            let range = offset..offset + part.len();
+        let range = offset..offset + part.len();
+        if let Some((below, address)) = self.overrun_into(frame, part.start, map, &range) {
+            let what = format!("the device wrote {} bytes at {address}", part.len());
+            self.report_overrun(below, what);
+        } else if let Some(mapping) = self.maps.get_mut(&map).and_then(|it| it.mapping.as_mut()) {
             mapping.catch_up(&range, &mut self.log);
             if mapping.checked {
                 mapping.check_access(&range, true, &mut self.log);
-                mapping.note_written(&range);
+                mapping.note_written(&range, SyncOps::empty());
             }
             mapping.device_write(offset, &frame.known[part.clone()]);
         }
         true
+    }
+
+    /// If a write to `range` of `map`, at `byte` of the frame, has run on from another mapping: that one,
+    /// and the address that the device used.
+    fn overrun_into(
+        &mut self,
+        frame: &Frame,
+        byte: usize,
+        map: MapId,
+        range: &Range<usize>,
+    ) -> Option<(MapId, BusAddr)> {
+        let start = frame.starts.inside(&(0..byte + 1)).pop()?.end - 1;
+        let holds_both = |(below, _)| frame.tenants_at(byte).any(|it| it.0 == below);
+        if frame.tenants_at(start).any(holds_both) {
+            return None;
+        }
+        let (below, offset) = frame.tenants_at(start).next()?;
+        let mapping = |map| self.maps.get(&map)?.mapping.as_ref();
+        let address = mapping(below)?.bus_address(offset) + (byte - start) as u64;
+        // A driver may join two loads whose bus addresses meet.
+        let owner = mapping(map)?;
+        if owner.bus_address(range.start) == address && owner.unsynced(range, true).is_none() {
+            return None;
+        }
+        // The write may be newer than the sightings that have been taken.
+        let outside = self.outside.as_mut().filter(|it| !it.is_blind())?;
+        let explains =
+            |it: &Sighting| (start + 1..=byte).contains(&((it.address.0 % FRAME) as usize));
+        (!outside.look_ahead().iter().any(explains)).then_some((below, BusAddr(address)))
     }
 
     fn report_outside(

@@ -222,6 +222,8 @@ impl Call {
 
     pub(crate) fn destroy(self, _address: usize, _label: impl fmt::Display) {}
 
+    pub(crate) fn object(self, _misuse: Misuse, _message: fmt::Arguments<'_>) {}
+
     pub(crate) fn fail(self, _misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
         fatal(message)
     }

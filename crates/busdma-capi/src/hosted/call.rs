@@ -78,14 +78,19 @@ impl Call {
         }
     }
 
-    /// Makes it a finding, and panics.
-    pub(crate) fn fail(self, misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
+    /// Makes it a finding.
+    pub(crate) fn object(self, misuse: Misuse, message: fmt::Arguments<'_>) {
         let kind = match misuse {
             Misuse::AfterDestroy => Kind::UseAfterDestroy,
             Misuse::Relock => Kind::Deadlock,
             Misuse::Other => Kind::MutexMisuse,
         };
         self.report(kind, &message.to_string());
+    }
+
+    /// Makes it a finding, and panics.
+    pub(crate) fn fail(self, misuse: Misuse, message: fmt::Arguments<'_>) -> ! {
+        self.object(misuse, message);
         match self.0.get() {
             Some(site) => fatal(format_args!("{site}: {message}")),
             None => fatal(message),

@@ -89,14 +89,37 @@ impl Mtx {
             return mutex;
         }
         // SAFETY: the caller's promise.
+        unsafe { Self::not_initialised(pointer, |misuse, message| call.fail(misuse, message)) }
+    }
+
+    /// Few drivers look at what a sleep returns, so its EINVAL alone would leave them spinning.
+    ///
+    /// `pointer` is as for [`try_at`](Self::try_at).
+    pub(super) unsafe fn report_refused_sleep(pointer: *const Self, call: Call) {
+        // SAFETY: the caller's promise.
+        let Some(mutex) = (unsafe { Self::try_at(pointer) }) else {
+            // SAFETY: as above.
+            return unsafe { Self::not_initialised(pointer, |misuse, it| call.object(misuse, it)) };
+        };
+        let label = Label(mutex.name, pointer);
+        let message = format_args!("{label} must be held exactly once to sleep with it");
+        call.object(Misuse::Other, message);
+    }
+
+    /// Tells `complain` why `pointer`, which is as for [`try_at`](Self::try_at), is no mutex.
+    unsafe fn not_initialised<T>(
+        pointer: *const Self,
+        complain: impl FnOnce(Misuse, fmt::Arguments<'_>) -> T,
+    ) -> T {
+        // SAFETY: the caller's promise.
         if let Some(remains) = unsafe { Self::remains(pointer) } {
             let (label, site) = (Label(remains.name, pointer), remains.destroyed_at.get());
             let (at, site) = site.map_or(("", ""), |site| (" at ", site));
             let message = format_args!("{label} is not initialised: it was destroyed{at}{site}");
-            call.fail(Misuse::AfterDestroy, message);
+            return complain(Misuse::AfterDestroy, message);
         }
         let label = Label(Text::NULL, pointer);
-        call.fail(Misuse::Other, format_args!("{label} is not initialised"))
+        complain(Misuse::Other, format_args!("{label} is not initialised"))
     }
 
     /// As for [`try_at`](Self::try_at).

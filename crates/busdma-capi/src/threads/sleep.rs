@@ -29,7 +29,12 @@ unsafe extern "C" fn busdma_sleep(
     status(|| {
         // SAFETY: it is NULL or a `struct mtx`.
         let held = unsafe { Mtx::try_at(mutex) }.filter(|mutex| mutex.is_owned_once());
-        if address.0.is_null() || (held.is_none() && !mutex.is_null()) {
+        if held.is_none() && !mutex.is_null() {
+            // SAFETY: as above.
+            unsafe { Mtx::report_refused_sleep(mutex, call) };
+            return Err(EINVAL);
+        }
+        if address.0.is_null() {
             return Err(EINVAL);
         }
         // A negative count is a deadline that has passed.

@@ -125,6 +125,16 @@ TEST_PANICS("error[mutex-misuse]: the mutex `second` is not held", a_stray_unloc
 	mtx_unlock(&second);
 }
 
+TEST(a_sleep_that_is_refused_for_its_mutex_is_laid_at_the_sleep)
+{
+	set_up();
+	EQUAL(msleep(&steps, &first, 0, "unheld", 0), EINVAL);
+	FINDING("mutex-misuse", __LINE__ - 1);
+	mtx_destroy(&first);
+	EQUAL(msleep(&steps, &first, 0, "destroyed", 0), EINVAL);
+	FINDING("use-after-destroy", __LINE__ - 1);
+}
+
 TEST_PANICS("`main` sleeps on `lost` at " __FILE__, a_lost_wakeup_is_a_deadlock)
 {
 	start_sleeper(0);

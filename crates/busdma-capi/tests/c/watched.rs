@@ -1,6 +1,8 @@
 //! `watch-cpu`, on a C program that is built in the ordinary way.
 
-use std::{fs, path::PathBuf, process::Command, sync::LazyLock};
+use std::{fs, path::PathBuf, process::Command, sync::LazyLock, thread, time::Duration};
+
+use busdma_sim::{Kind, report};
 
 use crate::tools::{self, run, text};
 
@@ -50,6 +52,45 @@ fn each_mistake_is_laid_at_its_line_and_the_corrected_driver_is_clean() {
             "{log}"
         );
     }
+}
+
+#[test]
+fn an_early_read_is_reported_though_the_program_aborts_or_spins_on_what_it_has_read() {
+    let source = fs::read_to_string(source()).unwrap();
+    let before = source
+        .lines()
+        .position(|it| it.ends_with("/* stops here */"));
+    let place = format!("mistakes.c:{}", before.unwrap() + 1);
+    let program = |ending| {
+        let mut program = Command::new(&*PROGRAM);
+        program.arg(ending).env("BUSDMA_MACHINE", "dma32,watch-cpu");
+        program
+    };
+    let log = text(&program("abort").output().unwrap().stderr);
+    assert!(
+        log.contains("error[read-before-sync]") && log.contains(&place),
+        "{log}"
+    );
+
+    // This is what `busdma check` would collect at its time-out.
+    let folder = tools::scratch("spin");
+    let _ = fs::remove_dir_all(&folder);
+    fs::create_dir_all(&folder).unwrap();
+    let mut spinner = program("spin")
+        .env(report::FOLDER_VARIABLE, &folder)
+        .spawn()
+        .unwrap();
+    let found = (0..6000).find_map(|_| {
+        thread::sleep(Duration::from_millis(100));
+        report::collect(&folder, None).ok()?.findings.pop()
+    });
+    spinner.kill().unwrap();
+    spinner.wait().unwrap();
+    let found = found.unwrap();
+    assert!(
+        found.kind == Kind::ReadBeforeSync && found.location.ends_with(&place),
+        "{found}"
+    );
 }
 
 #[test]

@@ -40,6 +40,35 @@ TEST(exiting_with_a_mutex_is_laid_at_its_lock)
 	FINDING("exit-holding-lock", line);
 }
 
+static void *
+return_locked(void *arg)
+{
+	line = __LINE__ + 1;
+	mtx_lock(&first);
+	if (arg != NULL)
+		exit(0);
+	return (NULL);
+}
+
+TEST(a_thread_that_no_kernel_created_may_not_end_with_a_mutex_either)
+{
+	pthread_t worker;
+
+	set_up();
+	OK(pthread_create(&worker, NULL, return_locked, NULL));
+	OK(pthread_join(worker, NULL));
+	FINDING("exit-holding-lock", line);
+}
+
+TEST(a_thread_may_end_the_program_with_a_mutex_held)
+{
+	pthread_t worker;
+
+	set_up();
+	OK(pthread_create(&worker, NULL, return_locked, &steps));
+	OK(pthread_join(worker, NULL));
+}
+
 TEST(destroying_a_held_mutex_releases_it)
 {
 	set_up();

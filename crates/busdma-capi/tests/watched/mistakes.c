@@ -1,8 +1,12 @@
-/* Mistakes that only watch-cpu sees. With the argument "corrected" there are none. */
+/*
+ * Mistakes that only watch-cpu sees. With the argument "corrected" there are none. With "abort" or "spin"
+ * it makes no call after an early read.
+ */
 #include <busdma/freebsd.h>
 #include <busdma/sim.h>
 #include <stdlib.h>
 #include <string.h>
+#include <threads.h>
 
 enum { LEN = 128 };
 
@@ -63,6 +67,22 @@ read_early(void)
 }
 
 static void
+stop_at_stale_data(int spins)
+{
+	static volatile char status[LEN];
+
+	LOAD((void *)(uintptr_t)status);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD);
+	bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+	busdma_sim_write(device, address, "done", 4);
+	while (status[0] == 0) { /* stops here */
+		if (!spins)
+			abort();
+		thrd_sleep(&(struct timespec){ .tv_nsec = 10000000 }, NULL);
+	}
+}
+
+static void
 free_early(void)
 {
 	char *buffer = new_buffer();
@@ -108,6 +128,8 @@ main(int argc, char **argv)
 	if (bus_dma_tag_create(bus_get_dma_tag(device), 1, 0, BUS_SPACE_MAXADDR, BUS_SPACE_MAXADDR, NULL,
 	    NULL, LEN, 1, LEN, 0, NULL, NULL, &tag) != 0 || bus_dmamap_create(tag, 0, &map) != 0)
 		return (1);
+	if (argc == 2 && (strcmp(argv[1], "abort") == 0 || strcmp(argv[1], "spin") == 0))
+		stop_at_stale_data(argv[1][0] == 's');
 	read_early();
 	free_early();
 	return_early();

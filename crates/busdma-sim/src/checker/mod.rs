@@ -187,6 +187,29 @@ impl Checker {
         state.log.take(Severity::Error)
     }
 
+    /// For a driver that makes no more calls, because it spins on stale bytes.
+    pub(crate) fn look_at_cpu(&self) {
+        let State { maps, log, .. } = &mut *self.0.state.lock();
+        let idle = maps.values_mut().filter(|map| map.user.is_none());
+        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
+            mapping.look_for_spins(log);
+        }
+    }
+
+    /// As the program aborts, which it may do from inside the checker.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn last_findings(&self) -> Vec<Finding> {
+        let Some(mut state) = self.0.state.try_lock_for(Duration::from_secs(5)) else {
+            return Vec::new();
+        };
+        let State { maps, log, .. } = &mut *state;
+        let idle = maps.values_mut().filter(|map| map.user.is_none());
+        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
+            mapping.end_watch(log);
+        }
+        log.take(Severity::Error)
+    }
+
     pub(crate) fn take_warnings(&self) -> Vec<Finding> {
         self.0.state.lock().log.take(Severity::Warning)
     }

@@ -12,7 +12,7 @@ use kthread::{Channel, Thread, watch::Line};
 use parking_lot::Mutex;
 
 use super::machines::{self, Watched};
-use crate::site::Site;
+use crate::{site::Site, valgrind::KnownStack};
 
 /// Set once any machine has watched threads. Until then nothing is recorded.
 pub(super) static RECORDING: AtomicBool = AtomicBool::new(false);
@@ -93,7 +93,11 @@ impl Activity {
 }
 
 /// A thread's place in [`THREADS`].
-struct Entry(Arc<Mutex<Activity>>);
+struct Entry {
+    activity: Arc<Mutex<Activity>>,
+    /// A thread that uses `kthread` may lend a buffer on its stack to another.
+    _stack: Option<KnownStack>,
+}
 
 impl Entry {
     fn new() -> Self {
@@ -107,13 +111,18 @@ impl Entry {
             ..Activity::default()
         }));
         THREADS.lock().push(activity.clone());
-        Self(activity)
+        Self {
+            activity,
+            _stack: KnownStack::own(),
+        }
     }
 }
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        THREADS.lock().retain(|it| !Arc::ptr_eq(it, &self.0));
+        THREADS.lock().retain(|it| !Arc::ptr_eq(it, &self.activity));
+        #[cfg(target_os = "linux")]
+        super::endings::judge_at_thread_exit(std::mem::take(&mut self.activity.lock()));
     }
 }
 
@@ -125,7 +134,7 @@ pub(super) fn with_own<T>(work: impl FnOnce(&mut Activity) -> T) -> Option<T> {
     if !RECORDING.load(Relaxed) {
         return None;
     }
-    OWN.try_with(|own| work(&mut own.0.lock())).ok()
+    OWN.try_with(|own| work(&mut own.activity.lock())).ok()
 }
 
 /// Every thread's record, as they all were at one moment.

@@ -54,7 +54,7 @@ pub fn leaving() {
     record(Event::Leaving(Location::caller()));
 }
 
-fn report_held_locks(own: &mut Activity) {
+pub(super) fn report_held_locks(own: &mut Activity) {
     for (lock, site) in mem::take(&mut own.held) {
         let how = own
             .left_at

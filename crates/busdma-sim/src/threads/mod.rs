@@ -6,6 +6,8 @@
 
 mod activity;
 mod deadlock;
+#[cfg(target_os = "linux")]
+mod endings;
 mod events;
 mod machines;
 #[cfg(target_os = "linux")]

@@ -24,10 +24,12 @@ use super::{
     events,
     machines::{self, Watched},
 };
-use crate::checker::Checker;
+use crate::{checker::Checker, valgrind};
 
 /// How soon a deadlock is seen. No verdict depends on it.
 const PERIOD: Duration = Duration::from_millis(200);
+/// The CPU's reads are looked at once in so many periods.
+const PERIODS_PER_LOOK: u64 = 5;
 
 /// While this lives, a machine's checker watches threads.
 pub(crate) struct Watch {
@@ -39,6 +41,10 @@ impl Watch {
     pub(crate) fn new(checker: &Checker, kernel: &Kernel) -> io::Result<Self> {
         RECORDING.store(true, Relaxed);
         kthread::watch::install(events::record);
+        #[cfg(target_os = "linux")]
+        if valgrind::is_watching() {
+            super::endings::report_reads_at_abort();
+        }
         let on_main_thread = activity::with_own(|own| own.name == "main") == Some(true);
         let machine = Watched::new(checker.clone(), kernel.clone(), on_main_thread);
         activity::with_own(|own| own.made = Arc::downgrade(&machine));
@@ -89,8 +95,14 @@ impl Drop for Watchdog {
 fn patrol(stop: &Receiver<()>) {
     #[cfg(target_os = "linux")]
     scheduler::block_outside_signals();
-    let mut reported = HashSet::new();
+    let (mut reported, mut periods) = (HashSet::new(), 0);
     while stop.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
+        periods += 1;
+        if periods % PERIODS_PER_LOOK == 0 && valgrind::is_watching() {
+            for machine in machines::all() {
+                machine.checker.look_at_cpu();
+            }
+        }
         look_for_rings(&mut reported);
         #[cfg(target_os = "linux")]
         look_for_standstill(stop, !reported.is_empty());

@@ -18,7 +18,7 @@ mod requests;
 mod stack;
 
 pub(crate) use errors::{BadRead, BadReads, Place, locate};
-pub(crate) use frame::Frame;
+pub(crate) use frame::{Frame, KnownStack};
 pub use launch::restart_under_valgrind;
 pub(crate) use launch::{is_watching, starts_block};
 pub(crate) use requests::{Mark, is_allocated, mark, unset_bytes};

@@ -241,6 +241,34 @@ fn a_stack_frame_that_ends_while_loaded_is_reported_and_its_successors_are_left_
 }
 
 #[test]
+fn so_is_one_whose_buffer_another_thread_has_loaded() {
+    #[inline(never)]
+    fn submit(map: &RawMap, wait: impl FnOnce(BusAddr)) -> (BusAddr, u32) {
+        let mut reply = [0_u8; 64];
+        let lent = black_box(&mut reply);
+        let work = || at!(load(map, Fragment::new(lent.as_mut_ptr(), 64)));
+        let (address, line) = thread::scope(|it| it.spawn(work).join().unwrap());
+        sync(map, PREREAD);
+        wait(address);
+        black_box(&reply);
+        (address, line)
+    }
+    let machines = watching().take(2);
+    twins(machines, Kind::FreedWhileMapped, |machine, mistake| {
+        let map = map(machine);
+        let complete = |address| {
+            machine.dma().write(address, &[1; 64]).unwrap();
+            finish(&map);
+        };
+        let (address, line) = submit(&map, |address| _ = (!mistake).then(|| complete(address)));
+        if mistake {
+            complete(address);
+        }
+        line
+    });
+}
+
+#[test]
 fn a_buffer_that_has_been_freed_already_cannot_be_loaded() {
     twins(
         watching().take(2),

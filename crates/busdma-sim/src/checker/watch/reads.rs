@@ -24,6 +24,9 @@ use crate::{
     valgrind::Stack,
 };
 
+/// A doubted read that is found again so often, with no POSTREAD between, is a spin.
+const SPIN: u8 = 4;
+
 pub(super) struct Reads {
     ticket: u64,
     is_memory: bool,
@@ -40,6 +43,9 @@ struct Doubt {
     stack: Stack,
     /// They stay guarded after their POSTREAD, so that the second look is seen.
     bytes: Ranges,
+    /// Whether it has been made since the last look for spins, and how many looks have found it so.
+    is_fresh: bool,
+    looks: u8,
 }
 
 impl Reads {
@@ -64,9 +70,12 @@ impl Reads {
             self.doubts.push(Doubt {
                 stack,
                 bytes: Ranges::default(),
+                is_fresh: true,
+                looks: 0,
             });
             self.doubts.len() - 1
         });
+        self.doubts[at].is_fresh = true;
         for bytes in self.polled.iter() {
             self.doubts[at].bytes.insert(bytes.clone());
         }
@@ -129,6 +138,7 @@ impl Mapping {
                 reads.open.insert(range.clone());
                 reads.polled.remove(range);
                 reads.reader = Some(thread::current().id());
+                reads.doubts.iter_mut().for_each(|doubt| doubt.looks = 0);
                 // In coherent memory the first look saw the new bytes, so there need be no second.
                 reads
                     .doubts
@@ -176,6 +186,25 @@ impl Mapping {
                     );
                     mapping.report_read(&read.stack, message, log);
                 }
+            }
+        });
+    }
+
+    pub(in crate::checker) fn look_for_spins(&mut self, log: &mut Log) {
+        let reads = self.watch.as_ref().and_then(|watch| watch.reads.as_ref());
+        if reads.is_none_or(|reads| reads.guarded.first().is_none()) {
+            return;
+        }
+        self.judge_cpu_reads(log);
+        self.with_reads(|mapping, reads| {
+            let spins = |doubt: &mut Doubt| {
+                doubt.looks += u8::from(std::mem::take(&mut doubt.is_fresh));
+                doubt.looks == SPIN
+            };
+            for doubt in reads.doubts.extract_if(.., spins) {
+                let message =
+                    "the CPU keeps reading bytes that the device wrote after their POSTREAD";
+                mapping.report_read(&doubt.stack, message.into(), log);
             }
         });
     }

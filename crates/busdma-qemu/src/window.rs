@@ -71,8 +71,7 @@ impl Registers for Window {
     }
 
     fn read(&self, offset: usize, width: Width) -> u64 {
-        self.dma.before_register_read();
-        self.access(offset, width, None)
+        self.dma.register_read(|| self.access(offset, width, None))
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {

@@ -1,6 +1,13 @@
 //! `watch-cpu`, on a C program that is built in the ordinary way.
 
-use std::{fs, path::PathBuf, process::Command, sync::LazyLock, thread, time::Duration};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::LazyLock,
+    thread,
+    time::Duration,
+};
 
 use busdma_sim::{Kind, report};
 
@@ -10,18 +17,20 @@ fn source() -> PathBuf {
     tools::package().join("tests/watched/mistakes.c")
 }
 
-static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let program = tools::scratch("watched");
+static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| build(&source(), "watched"));
+
+fn build(source: &Path, name: &str) -> PathBuf {
+    let program = tools::scratch(name);
     let mut compiler = tools::c();
     compiler
         .args(["-g", "-O2"])
-        .arg(source())
+        .arg(source)
         .arg(tools::library());
     run(compiler
         .args(["-Wl,--gc-sections", "-lpthread", "-ldl", "-lm", "-o"])
         .arg(&program));
     program
-});
+}
 
 #[test]
 fn each_mistake_is_laid_at_its_line_and_the_corrected_driver_is_clean() {
@@ -90,6 +99,28 @@ fn an_early_read_is_reported_though_the_program_aborts_or_spins_on_what_it_has_r
     assert!(
         found.kind == Kind::ReadBeforeSync && found.location.ends_with(&place),
         "{found}"
+    );
+}
+
+#[test]
+#[ignore = "needs QEMU"]
+fn an_early_read_is_seen_when_only_a_register_has_told_of_the_write() {
+    let source = tools::package().join("tests/watched/slow_device.c");
+    let program = build(&source, "slow_device");
+    let log = |arguments: &[&str]| {
+        let mut program = Command::new(&program);
+        program
+            .args(arguments)
+            .env("BUSDMA_MACHINE", "dma32,watch-cpu");
+        text(&run(&mut program).stderr)
+    };
+    assert_eq!(log(&[]), "");
+    let (log, source) = (log(&["mistaken"]), fs::read_to_string(source).unwrap());
+    let before = source.lines().position(|it| it.contains("/* finds "));
+    let place = format!("slow_device.c:{}", before.unwrap() + 1);
+    assert!(
+        log.contains("error[read-before-sync]") && log.contains(&place),
+        "{log}"
     );
 }
 

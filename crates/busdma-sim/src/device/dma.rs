@@ -99,10 +99,13 @@ impl Dma {
         self.checker.after_register_write();
     }
 
-    /// The driver is about to read a register of a device behind a gateway.
+    /// Reads a register of a device behind a gateway.
     #[doc(hidden)]
-    pub fn before_register_read(&self) {
+    pub fn register_read(&self, read: impl FnOnce() -> u64) -> u64 {
         self.checker.before_register_read();
+        let value = read();
+        self.checker.after_register_read();
+        value
     }
 
     /// Whether the machine looks for mistakes, and so wants a gateway's sightings.

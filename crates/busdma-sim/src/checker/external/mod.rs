@@ -12,7 +12,7 @@ mod reads;
 mod sightings;
 mod writes;
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Duration};
 
 use busdma::{
     observe::Operation,
@@ -47,6 +47,8 @@ pub(super) struct Outside {
     previous: Option<Previous>,
     /// Those that the gateway has given, and that have yet to be judged.
     ahead: Vec<Sighting>,
+    /// The frames of watched buffers in which a sighted write may land at any time until its POSTREAD.
+    landing: BTreeSet<u64>,
 }
 
 /// The same for one mapping.
@@ -65,6 +67,7 @@ impl Outside {
             asked: true,
             previous: None,
             ahead: Vec::new(),
+            landing: BTreeSet::new(),
         }
     }
 
@@ -195,6 +198,14 @@ impl Checker {
         let outside = state.outside.as_mut().filter(|it| !it.is_blind());
         if outside.is_some_and(|it| !std::mem::replace(&mut it.asked, true)) {
             self.note_stale_bytes(state, Mapping::find_stale_in_flight);
+        }
+    }
+
+    /// The driver may have learnt that a write is done, and its bytes are guarded only once they are seen.
+    pub(crate) fn after_register_read(&self) {
+        if self.0.spec.watch_cpu {
+            let state = &mut *self.0.state.lock();
+            state.take_sightings(&self.0.memory.lock(), None);
         }
     }
 

@@ -41,6 +41,8 @@ impl State {
         for sighting in sightings.unwrap_or_default() {
             self.take_sighting(memory, sighting, &mut batch);
         }
+        let landing = self.outside.iter().flat_map(|it| &it.landing);
+        batch.frames.extend(landing);
         // The bytes say more than the sightings, so they go first.
         let strays: Vec<_> = batch.strays.iter().map(|it| it.address.0).collect();
         for frame in batch.frames {
@@ -72,9 +74,15 @@ impl State {
                 .next()
                 .map(|it| it.frame)
         });
+        let is_awaited = found.as_ref().is_some_and(|(map, range)| {
+            self.maps[map].mapping.as_ref().is_some_and(|it| {
+                it.watch.is_some() && !it.coherent && it.history.writable.overlaps(range)
+            })
+        });
         let Some(outside) = &mut self.outside else {
             return;
         };
+        outside.landing.extend(in_mapping.filter(|_| is_awaited));
         let (device, page) = (sighting.device, address - address % FRAME);
         let byte = (address - page) as usize;
         if let Some(address) = in_mapping.or_else(|| outside.ram.physical_without_iommu(page)) {

@@ -40,6 +40,13 @@ impl State {
             .collect();
         for frame in frames {
             self.import_frame(memory, frame, &[]);
+            if let Some(outside) = self
+                .outside
+                .as_mut()
+                .filter(|_| !ops.intersects(SyncOps::PRE))
+            {
+                outside.landing.remove(&frame);
+            }
         }
     }
 

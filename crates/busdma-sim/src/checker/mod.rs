@@ -180,20 +180,13 @@ impl Checker {
     pub(crate) fn take_findings(&self) -> Vec<Finding> {
         let state = &mut *self.0.state.lock();
         self.settle_devices(state, Duration::ZERO);
-        let idle = state.maps.values_mut().filter(|map| map.user.is_none());
-        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
-            mapping.catch_up(&(0..mapping.len()), &mut state.log);
-        }
+        state.for_each_idle(|mapping, log| mapping.catch_up(&(0..mapping.len()), log));
         state.log.take(Severity::Error)
     }
 
     /// For a driver that makes no more calls, because it spins on stale bytes.
     pub(crate) fn look_at_cpu(&self) {
-        let State { maps, log, .. } = &mut *self.0.state.lock();
-        let idle = maps.values_mut().filter(|map| map.user.is_none());
-        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
-            mapping.look_for_spins(log);
-        }
+        self.0.state.lock().for_each_idle(Mapping::look_for_spins);
     }
 
     /// As the program aborts, which it may do from inside the checker.
@@ -202,12 +195,8 @@ impl Checker {
         let Some(mut state) = self.0.state.try_lock_for(Duration::from_secs(5)) else {
             return Vec::new();
         };
-        let State { maps, log, .. } = &mut *state;
-        let idle = maps.values_mut().filter(|map| map.user.is_none());
-        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
-            mapping.end_watch(log);
-        }
-        log.take(Severity::Error)
+        state.for_each_idle(Mapping::end_watch);
+        state.log.take(Severity::Error)
     }
 
     pub(crate) fn take_warnings(&self) -> Vec<Finding> {
@@ -250,5 +239,15 @@ impl Checker {
         report::send(|| Record::Operations(state.operations));
         report::send(|| Record::Samples(state.samples.values().flatten().copied().collect()));
         self.0.trace.iter().for_each(Trace::flush);
+    }
+}
+
+impl State {
+    /// Visits the mappings that no call is using.
+    fn for_each_idle(&mut self, visit: fn(&mut Mapping, &mut Log)) {
+        let idle = self.maps.values_mut().filter(|map| map.user.is_none());
+        for mapping in idle.filter_map(|map| map.mapping.as_mut()) {
+            visit(mapping, &mut self.log);
+        }
     }
 }

@@ -3,8 +3,6 @@
 //! Each loop here knows one shape and calls nothing, so its state stays in registers. It leaves any other
 //! load to the [scan](super::scan), which would come to the same segments.
 
-use core::ptr::NonNull;
-
 use super::{
     Holds, Mapping, Terms,
     feed::Piece,
@@ -166,10 +164,7 @@ fn bounce_packet(
     mapping.habit.note(true);
     // SAFETY: so many have been written.
     unsafe { mapping.segments.set_len(count) };
-    (staging.copies).set(NonNull::slice_from_raw_parts(
-        staging.own_copies.cast(),
-        copies.len(),
-    ));
+    staging.use_own_copies(copies.len());
     staging.bounced.add(bounced_bytes as u64);
     sync::complete(platform, mapping, rules.bounced(), terms)
 }

@@ -58,10 +58,7 @@ impl Scanned {
         };
         // SAFETY: the invariant.
         unsafe { mapping.segments.set_len(self.segments) };
-        (staging.copies).set(NonNull::slice_from_raw_parts(
-            staging.own_copies.cast(),
-            self.copies,
-        ));
+        staging.use_own_copies(self.copies);
         let plan = Plan::unplaced(self.size, self.bounced_bytes, self.len, terms);
         match staging.renew_lease(self.size) {
             true => plan.settle(platform, mapping, staging),

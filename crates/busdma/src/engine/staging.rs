@@ -110,6 +110,12 @@ impl Staging {
         Holds::PLAN
     }
 
+    /// The load's records are the first `count` of its own, which have been written.
+    #[inline(always)]
+    pub(super) fn use_own_copies(&self, count: usize) {
+        (self.copies).set(NonNull::slice_from_raw_parts(self.own_copies.cast(), count));
+    }
+
     #[inline(always)]
     pub(super) fn copies(&self) -> &[Copy] {
         // SAFETY: a pass stores them only once they are written. They are asked for only while the load

@@ -1,6 +1,7 @@
 //! Trying the crates as a user gets them: from their packages, and from the latest commit.
 
 use std::{
+    fmt::Write,
     fs,
     path::{Path, PathBuf},
     process::Command,
@@ -16,13 +17,15 @@ pub(crate) fn run() -> Result<()> {
     let folder = tempfile::tempdir()?;
     let outside = folder.path();
     let git = format!("file://{}", shell::root().display());
-    let mut from_packages = install(outside);
-    for (name, folder) in unpack(outside)? {
-        let patch = format!("patch.crates-io.{name}.path={folder:?}");
-        from_packages.args(["--config", &patch]);
+    let packages = outside.join("packages");
+    let names = published()?;
+    unpack(&names, &packages)?;
+    // One at a time, or a crate could lean on features that only its neighbours turn on.
+    for name in &names {
+        shell::run(cargo(&packages).args(["build", "--package", name]))?;
     }
-    from_packages.args(["--path", &format!("busdma-cli-{VERSION}")]);
-    copy_with(&mut from_packages, outside)?;
+    let cli = packages.join(format!("busdma-cli-{VERSION}"));
+    copy_with(install(outside).arg("--path").arg(cli), outside)?;
     println!("installed from the packages, and copied a file");
     copy_with(
         install(outside).args(["--git", &git, "busdma-cli"]),
@@ -34,24 +37,30 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-/// Builds the packages, and returns each published one's name and unpacked folder.
-fn unpack(outside: &Path) -> Result<Vec<(String, PathBuf)>> {
-    let names = published()?;
-    let packages = names.iter().map(|name| format!("--package={name}"));
-    shell::run(cargo(shell::root()).arg("package").args(packages))?;
-    let mut unpacked = Vec::new();
+/// Makes the packages and unpacks them as a workspace, in which they stand in for the registry's.
+///
+/// Cargo's own verification is off: it keeps for good the first copy that it sees of each version,
+/// so a later run would build a package against its neighbours' old code.
+fn unpack(names: &[String], workspace: &Path) -> Result<()> {
+    shell::run(
+        cargo(shell::root())
+            .args(["package", "--no-verify"])
+            .args(names.iter().map(|name| format!("--package={name}"))),
+    )?;
+    fs::create_dir(workspace)?;
+    let mut manifest =
+        format!("[workspace]\nresolver = '3'\nmembers = ['*-{VERSION}']\n\n[patch.crates-io]\n");
     for name in names {
         let package = target_dir().join(format!("package/{name}-{VERSION}.crate"));
         shell::run(
             Command::new("tar")
-                .current_dir(outside)
+                .current_dir(workspace)
                 .arg("-xf")
                 .arg(package),
         )?;
-        let folder = outside.join(format!("{name}-{VERSION}"));
-        unpacked.push((name, folder));
+        writeln!(manifest, "{name}.path = '{name}-{VERSION}'")?;
     }
-    Ok(unpacked)
+    Ok(fs::write(workspace.join("Cargo.toml"), manifest)?)
 }
 
 fn published() -> Result<Vec<String>> {

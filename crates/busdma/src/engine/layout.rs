@@ -6,7 +6,7 @@ use super::{
     Cause, Rules,
     feed::Span,
     packer::{Packer, Stop, cause_of_limit},
-    pass::{Cuts, Extent, Policy},
+    pass::{Cuts, Extent, Policy, Spacing},
     staging::Copy,
 };
 use crate::{port::Platform, support::at_most};
@@ -26,6 +26,7 @@ pub(super) struct Layout {
     keeps_offsets: bool,
     coalesces: bool,
     cuts: Cuts,
+    spacing: Spacing,
     /// Whether any bytes may join the last ones' segment. Those that follow them in memory always may.
     joinable: bool,
     source_end: u64,
@@ -52,6 +53,7 @@ impl Layout {
             keeps_offsets: limits.keep_page_offset || (at_pages && limits.prefers_page_offsets()),
             coalesces: policy.extent == Extent::Coalesced,
             cuts: policy.cuts,
+            spacing: policy.spacing,
             joinable: false,
             source_end: 0,
         }
@@ -102,7 +104,17 @@ impl Layout {
             if !joins {
                 len = self.cut(rules, source, room - used, used != 0);
             }
+            let aligned = room & !(rules.limits.alignment_mask as usize);
             match last {
+                // Ending it sooner lets the next start aligned, with no gap.
+                Some(last)
+                    if !joins && self.cuts == Cuts::Anywhere && (1..=used).contains(&aligned) =>
+                {
+                    let (moved, cause) = (used - aligned, || cause_of_limit(rules, room));
+                    (last.len, joins) = (aligned, true);
+                    packer.begin(start + aligned as u64, moved, offset + at - moved, cause)?;
+                    continue;
+                }
                 Some(last) => last.len += len,
                 None => packer.begin(start, len, offset + at, || cause)?,
             }
@@ -129,11 +141,20 @@ impl Layout {
         if packed | len as u64 >= HOPELESS {
             return Err(Stop::OutOfMemory(u64::MAX));
         }
+        let judged = match self.spacing {
+            Spacing::Usual => len as u64 - 1,
+            Spacing::Tight => 0,
+            Spacing::ByPages => (len as u64 - 1).min(!source & page_mask),
+        };
         Ok(if self.keeps_offsets {
-            let lag = (source & !limits.alignment_mask).wrapping_sub(packed) & page_mask;
-            packed + if is_first { lag } else { 0 }
+            let from = match self.spacing {
+                Spacing::ByPages if is_first => (packed + page_mask) & !page_mask,
+                _ => packed,
+            };
+            let lag = (source & !limits.alignment_mask).wrapping_sub(from) & page_mask;
+            from + if is_first { lag } else { 0 }
         } else if (is_first || self.cuts == Cuts::AtPages)
-            && len as u64 - 1 > self.last_of_frame(rules, packed) - packed
+            && judged > self.last_of_frame(rules, packed) - packed
         {
             // Starting afresh wastes less than a page, and may save a cut.
             let fresh = limits.boundary_mask & page_mask;

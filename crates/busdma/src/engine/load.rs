@@ -7,7 +7,7 @@ use super::{
     feed::Feed,
     layout::Layout,
     packer::{Packer, Stop},
-    pass::{Cuts, Extent, Pass, Policy},
+    pass::{Cuts, Extent, Pass, Policy, Spacing},
     plain::UNPLACED,
     staging::{Copy, Staging},
     sync,
@@ -19,7 +19,7 @@ use crate::{
     support::{OnDrop, at_most},
 };
 
-/// The policies, in the order in which they are tried.
+/// The policies, in the order in which they are tried: all of these with one spacing, and then with the next.
 const POLICIES: [(Extent, Cuts); 9] = [
     (Extent::Least, Cuts::AtPages),
     (Extent::Fragments, Cuts::AtPages),
@@ -32,6 +32,8 @@ const POLICIES: [(Extent, Cuts); 9] = [
     (Extent::Fragments, Cuts::Anywhere),
     (Extent::Coalesced, Cuts::Anywhere),
 ];
+
+const SPACINGS: [Spacing; 3] = [Spacing::Usual, Spacing::Tight, Spacing::ByPages];
 
 /// What a pass has found. Its segments and its records are in the mapping.
 #[derive(Clone, Copy, Default)]
@@ -88,9 +90,9 @@ struct Load<'a, 'f, P> {
     mapping: &'a mut Mapping,
     feed: &'a mut Feed<'f>,
     plan: Plan,
-    /// What the passes so far have met: see [`Pass::ragged`], and whether they have bounced anything.
+    /// What the passes so far have met: see [`Pass::ragged`], and the largest block.
     ragged: Option<Cause>,
-    has_bounced: bool,
+    widest: u64,
 }
 
 /// Plans a load by the pass.
@@ -230,14 +232,14 @@ fn relocate(segments: &mut [Segment], mut copies: &[Copy], moved: &mut dyn FnMut
 impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     #[inline(always)]
     fn new(platform: &'a P, mapping: &'a mut Mapping, feed: &'a mut Feed<'f>, plan: Plan) -> Self {
-        let (ragged, has_bounced) = (None, false);
+        let (ragged, widest) = (None, 0);
         Self {
             platform,
             mapping,
             feed,
             plan,
             ragged,
-            has_bounced,
+            widest,
         }
     }
 
@@ -263,20 +265,32 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     fn try_other_policies(&mut self) -> Holds {
         let (rules, mut too_small) = (self.mapping.rules(), None);
         let may_cut = !rules.limits.keep_page_offset;
-        for &(extent, cuts) in &POLICIES[1..] {
+        let policies = SPACINGS.into_iter().flat_map(|spacing| {
+            POLICIES.iter().map(move |&(extent, cuts)| Policy {
+                extent,
+                cuts,
+                spacing,
+            })
+        });
+        for policy in policies.skip(1) {
             match self.mapping.failure {
                 Error::PoolTooSmall { .. } => too_small = Some(self.mapping.failure),
                 Error::TooManySegments { .. } => {}
                 _ => return Holds::empty(),
             }
-            let may_help = match extent {
+            let may_help = match policy.extent {
+                _ if policy.spacing != Spacing::Usual
+                    && self.widest <= rules.limits.boundary_mask =>
+                {
+                    break;
+                }
                 Extent::Coalesced => rules.limits.coalesce,
-                _ if cuts == Cuts::Anywhere && !may_cut => false,
-                Extent::Least => !rules.is_translated && self.has_bounced,
+                _ if policy.cuts == Cuts::Anywhere && !may_cut => false,
+                Extent::Least => !rules.is_translated && self.widest != 0,
                 Extent::Fragments => !rules.is_translated && self.ragged.is_some(),
                 Extent::Everything => rules.is_translated && self.ragged.is_some(),
             };
-            self.plan.policy = Policy { extent, cuts };
+            self.plan.policy = policy;
             if may_help && let Some(holds) = self.plan_again(0).and_then(|()| self.carry_out()) {
                 return holds;
             }
@@ -320,7 +334,7 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
         let outcome = self.feed.walk(|spans| pass.run(spans));
         let Pass { layout, ragged, .. } = pass;
         (self.ragged, self.plan.is_stored) = (ragged, false);
-        self.has_bounced |= layout.size != 0;
+        self.widest = self.widest.max(layout.size);
         outcome.map_or_else(|stop| self.stop(stop), Some)?;
         (self.plan.size, self.plan.bounced) = (at_most(usize::MAX, layout.size), Bounced::Recorded);
         self.plan.bounced_bytes = layout.bounced_bytes;

@@ -15,6 +15,7 @@ use crate::{port::Platform, support::at_most};
 pub(super) struct Policy {
     pub(super) extent: Extent,
     pub(super) cuts: Cuts,
+    pub(super) spacing: Spacing,
 }
 
 /// How much is bounced. Each may save segments over the one before.
@@ -39,6 +40,18 @@ pub(super) enum Cuts {
     AtPages,
     /// Wherever saves a segment or a page. It is the last resort of a load that would otherwise fail.
     Anywhere,
+}
+
+/// Where bounced bytes start a segment. No one way is best for every load that spans a boundary.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Spacing {
+    /// As early as they can; or in a fresh page, if they keep no offset and would meet a boundary.
+    #[default]
+    Usual,
+    /// Always as early as they can.
+    Tight,
+    /// In a fresh page if they keep their offset, or if their part of a page would meet a boundary.
+    ByPages,
 }
 
 pub(super) struct Pass<'a, P> {

@@ -1,6 +1,10 @@
 //! Where segments meet, for drivers that build page lists from them.
 
-use busdma::{Segment, TagBuilder, raw::RawMap};
+use busdma::{
+    Segment, TagBuilder,
+    raw::RawMap,
+    source::{Chain, Fragment},
+};
 
 use crate::rig::*;
 
@@ -116,7 +120,7 @@ fn bounced_pieces_that_could_be_joined_keep_to_the_boundary() {
         .unwrap();
     let pieces = [(HIGH, PAGE - 8), (2 * HIGH, 2 * PAGE), (3 * HIGH, 100)];
     let buffers = pieces.map(|(start, len)| rig.buffer_at(start, len));
-    let chain = busdma::source::Chain(buffers.each_ref().map(TestBuffer::fragment));
+    let chain = Chain(buffers.each_ref().map(TestBuffer::fragment));
     let segments = segments_of(&tag, chain).unwrap();
     let frame = |address: u64| address / (2 * PAGE as u64);
     assert!(
@@ -133,7 +137,7 @@ fn as_a_last_resort_a_coalesced_load_fills_segments_that_are_shorter_than_the_al
     let tag = rig.shaped(PAGE, 5).alignment(512).max_segment_size(100);
     let pieces = [(0xf00, 121), (0x22d9, 135), (0x4f00, 185)];
     let buffers = pieces.map(|(start, len)| rig.buffer_at(LOW + start, len));
-    let chain = busdma::source::Chain(buffers.each_ref().map(TestBuffer::fragment));
+    let chain = Chain(buffers.each_ref().map(TestBuffer::fragment));
     let segments = segments_of(&tag.coalesce().build().unwrap(), chain).unwrap();
     assert_eq!(lengths(&segments), [100, 100, 100, 100, 41]);
 }
@@ -156,4 +160,40 @@ fn a_window_that_ends_at_a_misaligned_byte_takes_the_rest_of_the_buffer_with_it(
         rig.buffer(&[LOW, HIGH], 0, 2 * PAGE),
     );
     assert_eq!(lengths(&segments), [2 * PAGE]);
+}
+
+/// The lengths of the segments for pieces that are out of reach: each an offset from `HIGH`, and a length.
+fn bounced_chain(rig: &Rig, tag: TagBuilder, pieces: &[(u64, usize)]) -> Vec<usize> {
+    let buffer = |&(start, len): &(u64, usize)| rig.buffer_at(HIGH + start, len);
+    let buffers: Vec<_> = pieces.iter().map(buffer).collect();
+    let chain = Chain(buffers.iter().map(TestBuffer::fragment).collect::<Vec<_>>());
+    lengths(&segments_of(&tag.build().unwrap(), chain).unwrap())
+}
+
+#[test]
+fn as_a_last_resort_a_piece_that_must_meet_a_boundary_starts_no_fresh_page() {
+    let rig = Rig::with_pool(3);
+    let tag = rig.shaped(8 * PAGE, 3).boundary(0x2000);
+    let pieces = [(0, 0x400), (0x8000, 0x2590)];
+    assert_eq!(bounced_chain(&rig, tag, &pieces), [0x400, 0x1c00, 0x990]);
+}
+
+#[test]
+fn as_a_last_resort_pieces_that_keep_their_offsets_each_start_a_fresh_page() {
+    let rig = Rig::new();
+    let tag = rig.shaped(PAGE, 3).boundary(0x2000).keep_page_offset();
+    let pieces = [(0x800, 0x100), (0x4000, 0x100), (0x8f00, 0x200)];
+    assert_eq!(bounced_chain(&rig, tag, &pieces), [0x100, 0x100, 0x200]);
+}
+
+#[test]
+fn as_a_last_resort_a_segment_ends_early_so_that_the_next_needs_no_padding() {
+    let rig = Rig::with_pool(1);
+    let tag = rig.shaped(PAGE, 16).alignment(64).max_segment_size(260);
+    let buffer = rig.buffer_at(HIGH, PAGE);
+    let piece =
+        |index: usize| Fragment::new(buffer.raw().cast::<u8>().wrapping_add(index * 260), 260);
+    let chain = Chain((0..15).map(piece).collect::<Vec<_>>());
+    let segments = segments_of(&tag.build().unwrap(), chain).unwrap();
+    assert_eq!(lengths(&segments), [vec![256; 15], vec![60]].concat());
 }

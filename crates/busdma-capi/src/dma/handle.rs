@@ -42,8 +42,15 @@ pub(super) struct MapHandle {
     /// Who tells the callback of a load that has had to wait.
     pub(super) handover: AtomicI32,
     pub(super) copy: Option<SegmentCopy>,
-    /// A load's start and flags, while it asks the platform. In registers they would have to be saved.
-    pub(super) parked: Cell<(*const u8, c_int)>,
+    pub(super) parked: Cell<Parked>,
+}
+
+/// A load's arguments, while it asks the platform. In registers they would have to be saved.
+#[derive(Clone, Copy)]
+pub(super) struct Parked {
+    pub(super) start: *const u8,
+    pub(super) len: usize,
+    pub(super) flags: c_int,
 }
 
 /// What follows from the last load.
@@ -107,7 +114,11 @@ impl MapHandle {
             owner: owner.into(),
             tag: tag.into(),
             checker: tag.checker,
-            parked: Cell::new((ptr::null(), 0)),
+            parked: Cell::new(Parked {
+                start: ptr::null(),
+                len: 0,
+                flags: 0,
+            }),
             handover: AtomicI32::new(0),
         })
         .map(Arc::into_raw)

@@ -13,7 +13,7 @@ use busdma::{
 
 use super::{
     BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED, BUSDMA_WILL_DEFER,
-    handle::{MapHandle, Owner},
+    handle::{MapHandle, Owner, Parked},
     platform::TablePlatform,
     source::{Buffer, Buffers, Pieces},
     tag::TagHandle,
@@ -171,7 +171,7 @@ unsafe extern "C" fn busdma_load(
     unsafe {
         match map.filter(|_| !start.is_null()) {
             Some(map) if map.is_habitual(tag) && map.steps().may_keep(len) => {
-                load_as_before(map, start, len, flags)
+                load_as_before(flags, map, start, len)
             }
             Some(map) if map.is_plain(tag) => load_plainly(flags, map, start, len),
             _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
@@ -180,16 +180,21 @@ unsafe extern "C" fn busdma_load(
 }
 
 /// [`busdma_load`] for a ring's slot. It keeps little across the platform's call, and calls nothing else.
-#[inline(always)]
-unsafe fn load_as_before(map: &MapHandle, start: *const u8, len: usize, flags: c_int) -> Loaded {
-    map.parked.set((start, flags));
+#[inline(never)]
+unsafe extern "C" fn load_as_before(
+    flags: c_int,
+    map: &MapHandle,
+    start: *const u8,
+    len: usize,
+) -> Loaded {
+    map.parked.set(Parked { start, len, flags });
     // SAFETY: as in `busdma_load`, which has seen that the map is on a table.
     unsafe {
-        let run = translate(map, start, len);
-        let (steps, flags) = (map.steps(), || map.parked.get().1);
-        match run.and_then(|it| steps.keep(it, len, || terms(flags()))) {
+        let (run, parked) = (translate_parked(map), || map.parked.get());
+        let (steps, terms) = (map.steps(), || terms(parked().flags));
+        match run.and_then(|it| steps.keep(it, parked().len, terms)) {
             Some(segment) => Loaded::done(slice::from_ref(segment)),
-            None => load_plainly(flags(), map, map.parked.get().0, len),
+            None => load_plainly(parked().flags, map, parked().start, parked().len),
         }
     }
 }
@@ -203,38 +208,39 @@ unsafe extern "C" fn load_plainly(
     len: usize,
 ) -> Loaded {
     #[inline(never)]
-    unsafe extern "C" fn load_long(map: &MapHandle, len: usize) -> Loaded {
+    unsafe extern "C" fn load_long(map: &MapHandle) -> Loaded {
         // SAFETY: as in `load_as_before`.
-        unsafe { load_parked(map, len, None) }
+        unsafe { load_parked(map, None) }
     }
-    map.parked.set((start, flags));
+    map.parked.set(Parked { start, len, flags });
     // SAFETY: as in `load_as_before`.
     unsafe {
-        match (map.steps().may_be_lone(len)).then(|| translate(map, start, len)) {
-            Some(run @ Some(_)) => load_parked(map, len, run),
-            _ => load_long(map, len),
+        match (map.steps().may_be_lone(len)).then(|| translate_parked(map)) {
+            Some(run @ Some(_)) => load_parked(map, run),
+            _ => load_long(map),
         }
     }
 }
 
 #[inline(always)]
-unsafe fn load_parked(map: &MapHandle, len: usize, run: Option<PhysAddr>) -> Loaded {
-    let (steps, (start, flags)) = (map.steps(), map.parked.get());
+unsafe fn load_parked(map: &MapHandle, run: Option<PhysAddr>) -> Loaded {
+    let (steps, Parked { start, len, flags }) = (map.steps(), map.parked.get());
     // SAFETY: as in `load_as_before`.
     unsafe {
         let table = steps.platform::<TablePlatform>();
         let outcome = steps.load_one(table, start, len, run, terms(flags));
-        Loaded::of(map, &steps, outcome, map.parked.get().1)
+        Loaded::of(map, &steps, outcome, map.parked.get().flags)
     }
 }
 
 /// Where the bytes lie, if they are contiguous. The map is on a table.
 #[inline(always)]
-unsafe fn translate(map: &MapHandle, start: *const u8, len: usize) -> Option<PhysAddr> {
+unsafe fn translate_parked(map: &MapHandle) -> Option<PhysAddr> {
     // SAFETY: the caller's promise.
     let table = unsafe { map.steps().platform::<TablePlatform>() };
+    let Parked { start, len, .. } = map.parked.get();
     let (physical, run_len) = table.translate_raw(start, len);
-    (len <= run_len).then_some(physical)
+    (map.parked.get().len <= run_len).then_some(physical)
 }
 
 /// [`busdma_load`] for a map that is not plain, or with arguments that may be wrong.
@@ -310,14 +316,46 @@ unsafe extern "C" fn busdma_load_buffers(
     // SAFETY: as in `busdma_load`, and the header asks for `count` buffers.
     unsafe {
         match map {
-            Some(map) if map.is_plain(tag) => {
-                let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
-                let terms = terms(flags);
-                let outcome = steps.load_list(steps.platform::<TablePlatform>(), pieces, terms);
-                Loaded::of(map, &steps, outcome, flags)
+            Some(map) if map.is_habitual(tag) && map.steps().may_keep_list() => {
+                load_buffers_as_before(map.steps().platform(), map, first, count, flags)
             }
+            Some(map) if map.is_plain(tag) => load_buffers_plainly(flags, map, first, count),
             _ => load_buffers_carefully(tag.as_ref(), map, first, count, flags, site),
         }
+    }
+}
+
+/// [`busdma_load_buffers`] for a ring's slot. As an argument, the table is known not to change in the loop.
+#[inline(never)]
+unsafe extern "C" fn load_buffers_as_before(
+    table: &TablePlatform,
+    map: &MapHandle,
+    first: *const Buffer,
+    count: usize,
+    flags: c_int,
+) -> Loaded {
+    // SAFETY: as in `busdma_load_buffers`, which has seen that the map is on a table.
+    unsafe {
+        let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
+        match steps.keep_list(table, pieces, terms(flags)) {
+            true => Loaded::done(steps.segments()),
+            false => load_buffers_plainly(flags, map, first, count),
+        }
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn load_buffers_plainly(
+    flags: c_int,
+    map: &MapHandle,
+    first: *const Buffer,
+    count: usize,
+) -> Loaded {
+    // SAFETY: as in `load_buffers_as_before`.
+    unsafe {
+        let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
+        let outcome = steps.load_list(steps.platform::<TablePlatform>(), pieces, terms(flags));
+        Loaded::of(map, &steps, outcome, flags)
     }
 }
 

@@ -175,15 +175,27 @@ unsafe extern "C" fn busdma_sync(
     const PREWRITE: c_int = SyncOps::PREWRITE.bits() as c_int;
     // SAFETY: the manual page asks for the tag's lock.
     unsafe {
-        // With its operation known, a sync compiles to little more than its copy or its cache call.
-        let is_done = match ops {
-            POSTREAD => sync_plainly(map, POSTREAD, ALL),
-            PREREAD => sync_plainly(map, PREREAD, ALL),
-            PREWRITE => sync_plainly(map, PREWRITE, ALL),
-            _ => false,
-        };
-        if !is_done {
-            sync_any(tag, map, ops, site);
+        match ops {
+            POSTREAD => sync_one::<POSTREAD>(tag, map, ops, site),
+            PREREAD => sync_one::<PREREAD>(tag, map, ops, site),
+            PREWRITE => sync_one::<PREWRITE>(tag, map, ops, site),
+            _ => sync_any(tag, map, ops, site),
+        }
+    }
+}
+
+/// With its operation known, a sync compiles to little more than its copy or its cache call.
+#[inline(never)]
+unsafe extern "C" fn sync_one<const OP: c_int>(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    ops: c_int,
+    site: Text,
+) {
+    // SAFETY: as in `busdma_sync`.
+    unsafe {
+        if !sync_plainly(map, OP, ALL) {
+            sync_carefully(tag, map, ops, site);
         }
     }
 }
@@ -210,10 +222,21 @@ unsafe extern "C" fn sync_any(
     site: Text,
 ) {
     // SAFETY: as in `busdma_sync`.
-    if unsafe { sync_plainly(map, ops, ALL) } {
-        return;
+    unsafe {
+        if !sync_plainly(map, ops, ALL) {
+            sync_carefully(tag, map, ops, site);
+        }
     }
-    // SAFETY: as above. The checker reports a map that is not loaded.
+}
+
+#[inline(never)]
+unsafe extern "C" fn sync_carefully(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    ops: c_int,
+    site: Text,
+) {
+    // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
     let sync = |map: &RawMap| unsafe {
         let _ = match applicable(map, ops) {
             SyncOps::PREREAD if ops & BUS_DMASYNC_FILL != 0 => map.sync_to_fill(),

@@ -26,6 +26,18 @@ pub(crate) fn keep(mapping: &mut Mapping, start: PhysAddr, len: usize) -> Option
         .then(|| mapping.segments.set_only(Segment { addr, len }))
 }
 
+/// Whether a list is likely to need nothing but its segments.
+#[inline(always)]
+pub(crate) fn may_keep_list(mapping: &Mapping) -> bool {
+    mapping.rules().limits.coherent && !mapping.habit.bounces()
+}
+
+/// After that, loads the pieces if they are short and plainly stay.
+#[inline(always)]
+pub(crate) fn keep_list(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
+    list::keep_pieces(platform, mapping, pieces)
+}
+
 /// Whether `len` bytes may be one segment.
 #[inline(always)]
 pub(crate) fn may_be_lone(mapping: &Mapping, len: usize) -> bool {
@@ -54,7 +66,7 @@ pub(crate) fn load_list(
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    list::load::<true>(platform, mapping, pieces, terms)
+    list::load(platform, mapping, pieces, terms)
 }
 
 /// Returns `false`, and does nothing, if `holds` are not those of a load.

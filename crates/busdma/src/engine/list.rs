@@ -13,26 +13,16 @@ use super::{
 };
 use crate::{BusAddr, Segment, port::Platform, support::filler::Filler};
 
-/// With `APART`, it is compiled into its caller and only its commonest loop is a call. That suits a platform
-/// whose translation is a call too, because the loop then has few values to keep across that.
 #[inline(always)]
-pub(super) fn load<const APART: bool>(
+pub(super) fn load(
     platform: &impl Platform,
     mapping: &mut Mapping,
     pieces: &[Piece],
     terms: Terms,
 ) -> Holds {
-    #[inline(never)]
-    fn keep_apart(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
-        keep_pieces(platform, mapping, pieces)
-    }
     match mapping.habit.bounces() {
         true => bounce_packet(platform, mapping, pieces, terms),
-        false if !APART => keep_packet(platform, mapping, pieces, terms),
-        false if keep_apart(platform, mapping, pieces) => {
-            complete(platform, mapping, pieces, terms)
-        }
-        false => scan::load(platform, mapping, pieces, terms),
+        false => keep_packet(platform, mapping, pieces, terms),
     }
 }
 
@@ -94,7 +84,11 @@ fn keep_packet(
 
 /// Gives the mapping its segments, if the pieces are short and all can stay where they are.
 #[inline(always)]
-fn keep_pieces(platform: &impl Platform, mapping: &mut Mapping, pieces: &[Piece]) -> bool {
+pub(super) fn keep_pieces(
+    platform: &impl Platform,
+    mapping: &mut Mapping,
+    pieces: &[Piece],
+) -> bool {
     let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
     let Some(total) = keeper.keep_short(platform, pieces) else {
         return false;

@@ -186,7 +186,7 @@ impl<P: Platform> Engine for P {
                     self.load_and_sync_one(mapping, piece, terms)
                 }
                 [piece] => self.load_one(mapping, piece, terms),
-                _ => list::load::<false>(self, mapping, pieces, terms),
+                _ => list::load(self, mapping, pieces, terms),
             }
         }
     }

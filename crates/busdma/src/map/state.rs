@@ -3,7 +3,7 @@
 //! | From | Call | To |
 //! |---|---|---|
 //! | Unloaded | [`Sole::load`] or [`Sole::load_by`] | Loaded; or Deferred, if it may wait and must; or Unloaded, if it fails |
-//! | Unloaded | [`Sole::keep`] | Loaded, or Unloaded |
+//! | Unloaded | [`Sole::keep`] or [`Sole::keep_list`] | Loaded, or Unloaded |
 //! | Deferred | [`Sole::resume`], once its turn has come | Loaded; or Unloaded, if it fails |
 //! | Deferred | [`Sole::unload`], which cancels the load | Unloaded |
 //! | Loaded | [`Sole::unload`] or [`Sole::finish`] | Unloaded |
@@ -20,6 +20,7 @@ use crate::{
     limits::MANY_FRAGMENTS,
     observe::Operation,
     pool::{Job, Waiter},
+    port::Platform,
     source::Source,
     support::{OnDrop, lend},
 };
@@ -249,6 +250,24 @@ impl<'a> Sole<'a> {
         inner.tally.count_load(1);
         // SAFETY: it is the map's, and has just been written.
         Some(unsafe { segment.as_ref() })
+    }
+
+    /// Whether [`keep_list`](Self::keep_list) may be tried.
+    #[inline(always)]
+    pub(super) fn may_keep_list(&self) -> bool {
+        self.inner().state.is_plainly_unloaded() && direct::may_keep_list(self.mapping())
+    }
+
+    /// The same as [`keep`](Self::keep), for a list. Returns whether it is loaded.
+    #[inline(always)]
+    pub(super) unsafe fn keep_list(self, platform: &impl Platform, pieces: &[Piece]) -> bool {
+        // SAFETY: the map is unloaded.
+        let is_kept = direct::keep_list(platform, unsafe { self.mapping_mut() }, pieces);
+        if is_kept {
+            self.inner().state.0.set(IN_PLACE);
+            self.count(Holds::SEGMENTS, false);
+        }
+        is_kept
     }
 
     #[inline(never)]

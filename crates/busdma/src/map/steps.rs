@@ -40,6 +40,12 @@ impl Flags {
     }
 }
 
+#[inline(always)]
+fn as_pieces(pieces: &[[usize; 2]]) -> &[Piece] {
+    // SAFETY: that is a piece's layout.
+    unsafe { slice::from_raw_parts(pieces.as_ptr().cast(), pieces.len()) }
+}
+
 /// A map's own pointer, which therefore stays in a register.
 ///
 /// # Safety
@@ -88,6 +94,26 @@ impl<'a> Steps<'a> {
         Some(segment)
     }
 
+    /// Whether the map is unloaded, and a list is likely to need no more than segments in place.
+    #[inline(always)]
+    pub unsafe fn may_keep_list(&self) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { Sole::assume(&self.0) }.may_keep_list()
+    }
+
+    /// After that, loads the pieces if they do. Otherwise the map stays unloaded.
+    #[inline(always)]
+    pub unsafe fn keep_list(
+        &self,
+        platform: &impl Platform,
+        pieces: &[[usize; 2]],
+        flags: Flags,
+    ) -> bool {
+        (self.0.0.terms).set(flags.terms() & Terms::of(Direction::Bidirectional));
+        // SAFETY: the caller's promise.
+        unsafe { Sole::assume(&self.0).keep_list(platform, as_pieces(pieces)) }
+    }
+
     /// Loads any source.
     #[inline(always)]
     pub unsafe fn load(&self, mut source: impl Source, flags: Flags) -> Outcome {
@@ -134,10 +160,9 @@ impl<'a> Steps<'a> {
         pieces: &[[usize; 2]],
         flags: Flags,
     ) -> Outcome {
-        // SAFETY: the caller's promise, and that is a piece's layout.
+        let (pieces, request) = (as_pieces(pieces), flags.request());
+        // SAFETY: the caller's promise.
         unsafe {
-            let pieces = slice::from_raw_parts(pieces.as_ptr().cast(), pieces.len());
-            let request = flags.request();
             Sole::assume(&self.0).load_by(Feed::List(pieces), request, |mapping, _| {
                 self.0.0.terms.set(request.terms);
                 direct::load_list(platform, mapping, pieces, request.terms)

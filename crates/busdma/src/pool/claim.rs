@@ -195,7 +195,8 @@ impl Claim {
     #[inline]
     pub(crate) fn set_callback(&self, job: Job) {
         self.has_job.set(true);
-        self.job.set(Some(job));
+        // The last was taken to be run or cancelled, so there is nothing to drop.
+        core::mem::forget(self.job.replace(Some(job)));
     }
 
     /// For a load that has been served.

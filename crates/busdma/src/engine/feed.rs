@@ -85,6 +85,8 @@ impl<const N: usize> ListRoom<N> {
 pub(crate) trait Walk {
     fn walk(&mut self, visit: &mut dyn FnMut(&mut dyn Iterator<Item = Span>));
 
+    fn keep_bare(&mut self, mapping: &mut Mapping, line_mask: usize) -> bool;
+
     fn scan_bare(&mut self, mapping: &mut Mapping, terms: Terms) -> Option<Scanned>;
 }
 
@@ -99,6 +101,11 @@ impl<S: Source> Walk for S {
             }
         }
         visit(&mut Spans(self.fragments()));
+    }
+
+    #[inline(always)]
+    fn keep_bare(&mut self, mapping: &mut Mapping, line_mask: usize) -> bool {
+        bare::keep(mapping, self.fragments(), line_mask).is_some()
     }
 
     fn scan_bare(&mut self, mapping: &mut Mapping, terms: Terms) -> Option<Scanned> {

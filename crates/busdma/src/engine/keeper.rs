@@ -24,10 +24,14 @@ pub(super) fn load_any(
     feed: &mut Feed<'_>,
     terms: Terms,
 ) -> Holds {
-    if let (Feed::Any(source), false) = (&mut *feed, terms.contains(Terms::BEHIND))
-        && let Some(scanned) = source.scan_bare(mapping, terms)
-    {
-        return scanned.carry_out(platform, mapping, feed, terms);
+    if let (Feed::Any(source), false) = (&mut *feed, terms.contains(Terms::BEHIND)) {
+        let rules = mapping.rules();
+        if !mapping.habit.bounces() && source.keep_bare(mapping, rules.guarded_line(terms)) {
+            return sync::complete(platform, mapping, rules.in_place(terms), terms);
+        }
+        if let Some(scanned) = source.scan_bare(mapping, terms) {
+            return scanned.carry_out(platform, mapping, feed, terms);
+        }
     }
     keep_any(platform, mapping, feed, terms)
 }

@@ -27,7 +27,7 @@ pub(super) fn load<const SYNC: bool>(
 ) -> Holds {
     let plain = &mapping.rules().plain;
     let Some(start) = one_run(platform, piece, plain.longest_coherent) else {
-        return match piece.len > plain.longest {
+        return match plain.longest_coherent != 0 || piece.len > plain.longest {
             true => load_long(platform, mapping, piece, terms),
             false => load_otherwise(platform, mapping, piece, terms),
         };
@@ -51,7 +51,7 @@ fn one_run(platform: &impl Platform, piece: Piece, longest: usize) -> Option<Phy
     (piece.len <= run.len.get()).then_some(run.start)
 }
 
-/// Behind a cache, or if the piece is several runs.
+/// Behind a cache, or under limits that take more than one test.
 #[inline(never)]
 fn load_otherwise(
     platform: &impl Platform,

@@ -42,7 +42,7 @@ mod translated;
 use core::ops::Range;
 
 pub use decision::{Cause, Decision};
-pub(crate) use feed::{Feed, ListRoom, Piece};
+pub(crate) use feed::{Feed, ListRoom, Piece, Walk};
 pub(crate) use mapping::Mapping;
 pub(crate) use narrate::Listener;
 pub(crate) use room::Room;

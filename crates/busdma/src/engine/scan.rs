@@ -185,6 +185,11 @@ impl<'a> Scan<'a> {
     ) -> Option<usize> {
         let (rules, page_size, mut end) = (self.keeper.rules, platform.page_size(), 0_usize);
         let (plain, alignment_mask) = (&rules.plain, rules.limits.alignment_mask as usize);
+        // A run is cut to this, if that leaves the next segment and its cache lines aligned.
+        let longest = match plain.longest_in_a_page {
+            len @ 1.. if len & (rules.cut_mask as usize | line_mask) == 0 => len,
+            _ => usize::MAX,
+        };
         for &piece in pieces {
             if piece.len > rules.longest_scan - end {
                 return None;
@@ -208,6 +213,7 @@ impl<'a> Scan<'a> {
                     } else {
                         rest.len
                     });
+                    let len = len.min(longest);
                     self.keep(plain.segment(run.start, len, rest_of_page)?)?;
                     rest = rest.skip(len);
                     if rest.len >= page_size && rest.address & (page_size - 1) == 0 {

@@ -16,7 +16,7 @@ use core::{cell::Cell, marker::PhantomData, mem::ManuallyDrop, ops::Deref, task:
 use super::{RawMap, Site, Sync};
 use crate::{
     Direction, Error, PhysAddr, Segment, Tag,
-    engine::{Feed, Holds, ListRoom, Mapping, Piece, Terms, direct},
+    engine::{Feed, Holds, ListRoom, Mapping, Piece, Terms, Walk, direct},
     limits::MANY_FRAGMENTS,
     observe::Operation,
     pool::{Job, Waiter},
@@ -195,7 +195,7 @@ impl<'a> Sole<'a> {
         // SAFETY: the caller's promise, and the map is unloaded.
         unsafe {
             let Some((feed, terms)) = room.list(source) else {
-                return lend(source, |it| self.again().load_unlisted(it, request));
+                return lend(source, |it| self.again().load_bare(it, request));
             };
             let (terms, engine) = (terms | request.terms, self.inner().engine);
             self.load_by(feed, Request { terms, ..request }, |mapping, feed| {
@@ -268,6 +268,22 @@ impl<'a> Sole<'a> {
             self.count(Holds::SEGMENTS, false);
         }
         is_kept
+    }
+
+    /// Bare pages that stay in place need nothing of the platform but its barrier.
+    #[inline(never)]
+    unsafe fn load_bare(self, source: &mut impl Source, request: Request) -> Outcome {
+        // SAFETY: the promise to `load`, and the map is unloaded.
+        unsafe {
+            if !(self.may_keep_list() && source.keep_bare(self.mapping_mut(), 0)) {
+                return self.load_unlisted(source, request);
+            }
+        }
+        if request.terms.contains(Terms::SYNC) {
+            self.engine().barrier();
+        }
+        self.inner().state.0.set(IN_PLACE);
+        self.count(Holds::SEGMENTS, false)
     }
 
     #[inline(never)]

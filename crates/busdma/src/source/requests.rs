@@ -1,5 +1,7 @@
 //! The I/O requests of a kernel's upper layers.
 
+use core::mem;
+
 use super::{Fragment, Source, compose::clip};
 use crate::{Error, PhysAddr, port::AddressSpace, support::within};
 
@@ -46,6 +48,7 @@ impl Source for IoVector<'_> {
 pub struct Pages<'a> {
     pages: &'a [PhysAddr],
     page_size: usize,
+    /// Within the first page.
     offset: usize,
     len: usize,
 }
@@ -64,22 +67,29 @@ impl<'a> Pages<'a> {
     ) -> Result<Self, Error> {
         let available = pages.len().saturating_mul(page_size);
         within(offset..offset.saturating_add(len), available)?;
+        let skipped = offset.checked_div(page_size).unwrap_or(0);
         Ok(Self {
-            pages,
+            pages: &pages[skipped..],
             page_size,
-            offset,
+            offset: offset - skipped * page_size,
             len,
         })
     }
 
+    #[inline]
     fn list(self) -> impl Iterator<Item = Fragment> {
-        let pages = self.pages.iter();
-        let whole = pages.map(move |&page| Fragment::physical(page, self.page_size));
-        clip(whole, self.offset, self.len)
+        let (mut skip, mut left) = (self.offset, self.len);
+        self.pages.iter().map_while(move |&page| {
+            let len = left.min(self.page_size - skip);
+            let start = page.offset(mem::take(&mut skip));
+            left -= len;
+            (len != 0).then_some(Fragment::physical(start, len))
+        })
     }
 }
 
 impl Source for Pages<'_> {
+    #[inline]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
         self.list()
     }

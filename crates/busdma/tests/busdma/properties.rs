@@ -300,19 +300,29 @@ enum Way {
     Pass,
 }
 
-/// It shows itself truly only from the fifth time on, when the quicker ways have given up.
+/// It shows itself truly only after so many looks, when the quicker ways have given up.
 struct Shy(usize, Vec<Fragment>);
+
+impl Shy {
+    /// One that hides for as long as a load on `map` allows.
+    fn new(map: &RawMap, fragments: Vec<Fragment>) -> Self {
+        let still_loads = |&looks: &usize| {
+            // SAFETY: it has no bytes that can be mapped.
+            let is_loaded = unsafe { map.load(Self(looks, vec![]), Direction::ToDevice) }.is_ok();
+            map.do_unload();
+            is_loaded
+        };
+        Self((1..).take_while(still_loads).count(), fragments)
+    }
+}
 
 impl Source for Shy {
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0 += 1;
-        let unusable = Fragment::physical(PhysAddr(u64::MAX), 2);
-        if self.0 < 5 {
-            vec![unusable]
-        } else {
-            self.1.clone()
-        }
-        .into_iter()
+        let Some(looks) = self.0.checked_sub(1) else {
+            return self.1.clone().into_iter();
+        };
+        self.0 = looks;
+        vec![Fragment::physical(PhysAddr(0), usize::MAX)].into_iter()
     }
 }
 
@@ -347,7 +357,7 @@ fn load_by(
     let loaded = unsafe {
         match (way, &fragments[..]) {
             (Way::LonePiece, &[piece]) => map.load(piece, direction),
-            (Way::Pass, _) => map.load(Shy(0, fragments), direction),
+            (Way::Pass, _) => map.load(Shy::new(map, fragments), direction),
             _ => map.load(Chain(fragments), direction),
         }
     };

@@ -137,7 +137,7 @@ fn a_source_that_changes_its_answer_gets_an_error() {
         }
     }
     for rig in [Rig::new(), Rig::with_iommu()] {
-        let source = Growing(rig.buffer_at(HIGH, 16 * PAGE), 200);
+        let source = Growing(rig.buffer_at(HIGH, 16 * PAGE), 80);
         let error = segments_of(&rig.tag32(), source).unwrap_err();
         let mapped = rig.iommu.as_ref().map_or(0, |it| it.tables().pages.len());
         let held = (rig.counters().pool_pages_in_use, mapped);

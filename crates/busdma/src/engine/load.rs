@@ -265,32 +265,29 @@ impl<'a, 'f, P: Platform> Load<'a, 'f, P> {
     fn try_other_policies(&mut self) -> Holds {
         let (rules, mut too_small) = (self.mapping.rules(), None);
         let may_cut = !rules.limits.keep_page_offset;
-        let policies = SPACINGS.into_iter().flat_map(|spacing| {
-            POLICIES.iter().map(move |&(extent, cuts)| Policy {
-                extent,
-                cuts,
-                spacing,
-            })
-        });
-        for policy in policies.skip(1) {
+        for attempt in 1..SPACINGS.len() * POLICIES.len() {
+            let (extent, cuts) = POLICIES[attempt % POLICIES.len()];
+            let spacing = SPACINGS[attempt / POLICIES.len()];
             match self.mapping.failure {
                 Error::PoolTooSmall { .. } => too_small = Some(self.mapping.failure),
                 Error::TooManySegments { .. } => {}
                 _ => return Holds::empty(),
             }
-            let may_help = match policy.extent {
-                _ if policy.spacing != Spacing::Usual
-                    && self.widest <= rules.limits.boundary_mask =>
-                {
+            let may_help = match extent {
+                _ if spacing != Spacing::Usual && self.widest <= rules.limits.boundary_mask => {
                     break;
                 }
                 Extent::Coalesced => rules.limits.coalesce,
-                _ if policy.cuts == Cuts::Anywhere && !may_cut => false,
+                _ if cuts == Cuts::Anywhere && !may_cut => false,
                 Extent::Least => !rules.is_translated && self.widest != 0,
                 Extent::Fragments => !rules.is_translated && self.ragged.is_some(),
                 Extent::Everything => rules.is_translated && self.ragged.is_some(),
             };
-            self.plan.policy = policy;
+            self.plan.policy = Policy {
+                extent,
+                cuts,
+                spacing,
+            };
             if may_help && let Some(holds) = self.plan_again(0).and_then(|()| self.carry_out()) {
                 return holds;
             }

@@ -24,6 +24,8 @@ use crate::{
 
 /// Every byte of a load.
 const ALL: Range<usize> = 0..usize::MAX;
+/// Sync operations that are not known at compile time.
+const ANY: c_int = 0;
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_map_create(
@@ -176,17 +178,17 @@ unsafe extern "C" fn busdma_sync(
     // SAFETY: the manual page asks for the tag's lock.
     unsafe {
         match ops {
-            POSTREAD => sync_one::<POSTREAD>(tag, map, ops, site),
-            PREREAD => sync_one::<PREREAD>(tag, map, ops, site),
-            PREWRITE => sync_one::<PREWRITE>(tag, map, ops, site),
-            _ => sync_any(tag, map, ops, site),
+            POSTREAD => sync_as::<POSTREAD>(tag, map, ops, site),
+            PREREAD => sync_as::<PREREAD>(tag, map, ops, site),
+            PREWRITE => sync_as::<PREWRITE>(tag, map, ops, site),
+            _ => sync_as::<ANY>(tag, map, ops, site),
         }
     }
 }
 
 /// With its operation known, a sync compiles to little more than its copy or its cache call.
 #[inline(never)]
-unsafe extern "C" fn sync_one<const OP: c_int>(
+unsafe extern "C" fn sync_as<const OP: c_int>(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
     ops: c_int,
@@ -194,7 +196,7 @@ unsafe extern "C" fn sync_one<const OP: c_int>(
 ) {
     // SAFETY: as in `busdma_sync`.
     unsafe {
-        if !sync_plainly(map, OP, ALL) {
+        if !sync_plainly(map, if OP == ANY { ops } else { OP }, ALL) {
             sync_carefully(tag, map, ops, site);
         }
     }
@@ -212,21 +214,6 @@ unsafe fn sync_plainly(map: Option<&MapHandle>, ops: c_int, bytes: Range<usize>)
     );
     // SAFETY: as in `busdma_sync`.
     unsafe { steps.sync(table, ops, bytes, fill) }
-}
-
-#[inline(never)]
-unsafe extern "C" fn sync_any(
-    tag: Option<&TagHandle>,
-    map: Option<&MapHandle>,
-    ops: c_int,
-    site: Text,
-) {
-    // SAFETY: as in `busdma_sync`.
-    unsafe {
-        if !sync_plainly(map, ops, ALL) {
-            sync_carefully(tag, map, ops, site);
-        }
-    }
 }
 
 #[inline(never)]

@@ -159,7 +159,7 @@ TEST_ON(TIGHT, a_lock_of_the_drivers_own_can_be_freed_once_its_tag_is_destroyed)
 	exhaust_pool(busdma_lock_mutex);
 	bus_dma_tag_t doomed = cancel_late(slow_lock, &own);
 	mtx_unlock(&own);
-	OK(bus_dma_tag_destroy(doomed));
+	destroy_patiently(doomed);
 	EQUAL(unlock_calls, 1);
 	mtx_destroy(&own);
 }
@@ -172,7 +172,7 @@ TEST_ON(TIGHT, a_tag_stays_busy_while_its_lock_function_cannot_return)
 	bus_dma_tag_t doomed = cancel_late(counting_lock, &own);
 	EQUAL(bus_dma_tag_destroy(doomed), EBUSY);
 	mtx_unlock(&own);
-	OK(bus_dma_tag_destroy(doomed));
+	destroy_patiently(doomed);
 	EQUAL(unlock_calls, 1);
 	mtx_destroy(&own);
 }

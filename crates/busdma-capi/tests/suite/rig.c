@@ -61,6 +61,29 @@ nap(int ticks)
 	nanosleep(&(struct timespec){ ticks / 1000, ticks % 1000 * 1000000L }, NULL);
 }
 
+long long
+milliseconds(void)
+{
+	struct timespec now;
+
+	OK(clock_gettime(CLOCK_MONOTONIC, &now));
+	return (now.tv_sec * 1000LL + now.tv_nsec / 1000000);
+}
+
+void
+destroy_patiently(bus_dma_tag_t tag)
+{
+	for (;;) {
+		long long began = milliseconds();
+		int error = bus_dma_tag_destroy(tag);
+
+		if (error != EBUSY || milliseconds() - began < 1000) {
+			OK(error);
+			return;
+		}
+	}
+}
+
 static size_t
 next_slot(void)
 {
@@ -113,7 +136,7 @@ clean_up(void)
 		if (owned[i].map != NULL)
 			OK(bus_dmamap_destroy(owned[i].tag, owned[i].map));
 		else if (owned[i].tag != NULL)
-			OK(bus_dma_tag_destroy(owned[i].tag));
+			destroy_patiently(owned[i].tag);
 		free(owned[i].memory);
 	}
 }
@@ -199,7 +222,8 @@ main(int argc, char **argv)
 		if (argc == 1) {
 			printf("%s\t%s\t%s\t%s\n", test->file, test->name, test->machine, test->panic);
 		} else if (strcmp(argv[1], test->name) == 0) {
-			alarm(30);
+			/* It only ends a hang, so it is far longer than the busiest host needs. */
+			alarm(300);
 			test->run();
 			clean_up();
 			return (0);

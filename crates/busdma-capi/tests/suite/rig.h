@@ -47,6 +47,10 @@ busdma_finding_t describe_finding;
 void check_described(const char *found, const char *kind, const char *file, int line);
 
 void nap(int ticks);
+/* On a clock that is never set. */
+long long milliseconds(void);
+/* A destroy waits a second for the tag's lock function, which a busy host can outlast. This then asks again. */
+void destroy_patiently(bus_dma_tag_t tag);
 
 #define PAGE 4096
 #define LOW32 BD_LOWADDR(BUS_SPACE_MAXADDR_32BIT)

@@ -1,6 +1,4 @@
 /* Mutexes, sleep and wakeup. */
-#include <time.h>
-
 #include "rig.h"
 
 static struct mtx mutex;
@@ -8,13 +6,10 @@ static int asleep, awake;
 
 TEST(a_wakeup_is_not_remembered_and_a_sleep_lasts_its_ticks)
 {
-	struct timespec start, end;
-
 	wakeup(&asleep);
-	timespec_get(&start, TIME_UTC);
+	long long began = milliseconds();
 	EQUAL(tsleep(&asleep, PRIBIO, "late", 30), EWOULDBLOCK);
-	timespec_get(&end, TIME_UTC);
-	CHECK((end.tv_sec - start.tv_sec) * 1000000000LL + end.tv_nsec - start.tv_nsec >= 30000000);
+	CHECK(milliseconds() - began >= 30);
 	EQUAL(tsleep(&asleep, 0, NULL, -5), EWOULDBLOCK);
 }
 

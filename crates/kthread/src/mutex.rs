@@ -24,8 +24,10 @@ pub(crate) struct Lock<T: ?Sized> {
     state: AtomicU32,
     /// The address of the holder's task, or 0.
     owner: AtomicUsize,
-    /// Whether it shows in listings and in `holds_mutex`. This crate's own locks do not.
+    /// Whether it shows in listings, and to a watcher. This crate's own locks do not.
     public: bool,
+    /// What a public one adds to the count behind `holds_mutex`: 0 if its holder may sleep, or else 1.
+    weight: i8,
     value: UnsafeCell<T>,
 }
 
@@ -38,6 +40,7 @@ impl<T> Lock<T> {
             state: AtomicU32::new(FREE),
             owner: AtomicUsize::new(0),
             public: false,
+            weight: 1,
             value: UnsafeCell::new(value),
         }
     }
@@ -82,14 +85,14 @@ impl<T: ?Sized> Lock<T> {
         let task = kernel.task();
         self.owner.store(task.as_ptr().addr().get(), Relaxed);
         if self.public {
-            task.count_mutexes(1);
+            task.count_mutexes(self.weight.into());
             kernel.tell(|| Event::Locked(self.key().channel(), line));
         }
     }
 
     fn release(&self, kernel: &Kernel) {
         if self.public {
-            kernel.task().count_mutexes(-1);
+            kernel.task().count_mutexes(-isize::from(self.weight));
             kernel.tell(|| Event::Unlocking(self.key().channel()));
         }
         self.owner.store(0, Relaxed);
@@ -118,6 +121,7 @@ impl<T> Mutex<T> {
             state: AtomicU32::new(FREE),
             owner: AtomicUsize::new(0),
             public: true,
+            weight: 1,
             value: UnsafeCell::new(value),
         };
         Self { kernel: None, lock }
@@ -284,6 +288,14 @@ impl RawMutex {
     #[doc(alias = "mtx_init")]
     pub fn new_in(kernel: &Kernel) -> Self {
         Self(Mutex::new_in((), kernel))
+    }
+
+    /// One that `holds_mutex` overlooks, for the C library's `Giant`. It is not a stable interface.
+    #[doc(hidden)]
+    pub fn sleepable_in(kernel: &Kernel) -> Self {
+        let mut mutex = Self::new_in(kernel);
+        mutex.0.lock.weight = 0;
+        mutex
     }
 
     /// Takes the mutex, sleeping until it is free.

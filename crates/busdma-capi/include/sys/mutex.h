@@ -40,7 +40,7 @@ struct mtx_padalign {
 #define MA_RECURSED 0x8
 #define MA_NOTRECURSED 0x10
 
-/* In a kernel the name must last as long as the mutex. */
+/* In a kernel the name must last as long as the mutex. The checker lets the holder of "Giant" sleep. */
 BUSDMA_API void busdma_mtx_init(struct mtx *m, const char *name, const char *type, int opts);
 BUSDMA_API void busdma_mtx_destroy(struct mtx *m);
 BUSDMA_API void busdma_mtx_lock(struct mtx *m);
@@ -62,7 +62,7 @@ BUSDMA_API void busdma_mtx_assert(const struct mtx *m, int what, const char *tex
 #define mtx_unlock busdma_mtx_unlock
 #define mtx_owned busdma_mtx_owned
 
-#define busdma_mtx_init(m, ...) busdma_mtx_init(BUSDMA_MTX(m), __VA_ARGS__)
+#define busdma_mtx_init(m, ...) busdma_mtx_init(BUSDMA_AT(BUSDMA_MTX(m)), __VA_ARGS__)
 #define busdma_mtx_destroy(m) busdma_mtx_destroy(BUSDMA_AT(BUSDMA_MTX(m)))
 #define busdma_mtx_lock(m) busdma_mtx_lock(BUSDMA_AT(BUSDMA_MTX(m)))
 #define busdma_mtx_trylock(m) busdma_mtx_trylock(BUSDMA_AT(BUSDMA_MTX(m)))

@@ -85,9 +85,6 @@ busdma_kit_malloc(size_t count, size_t size, const struct malloc_type *type, int
 		panic("%s: an allocation needs just one of M_NOWAIT and M_WAITOK", site);
 	if (__builtin_mul_overflow(count, size, &size))
 		panic("%s: the array's size overflows", site);
-	/* Giant's holder may sleep, and the checker cannot tell it from other mutexes. */
-	if (how == M_WAITOK && mtx_owned(&Giant))
-		how = M_SURE;
 	if (how != M_SURE && busdma_sim_admit(how == M_WAITOK, site) != 0)
 		return (NULL);
 	void *start = allocate(size, type, site);

@@ -220,6 +220,8 @@ impl Call {
 
     pub(crate) fn leave_thread(self) {}
 
+    pub(crate) fn initialise(self, _bytes: core::ops::Range<usize>) {}
+
     pub(crate) fn destroy(self, _address: usize, _label: impl fmt::Display) {}
 
     pub(crate) fn object(self, _misuse: Misuse, _message: fmt::Arguments<'_>) {}

@@ -5,6 +5,7 @@ use std::{
     collections::BTreeSet,
     ffi::{CStr, CString},
     fmt,
+    ops::Range,
     sync::{Mutex, PoisonError},
 };
 
@@ -61,6 +62,14 @@ impl Call {
 
     pub(crate) fn leave_thread(self) {
         self.run(threads::leaving);
+    }
+
+    /// Reports a thread that holds a mutex in `bytes`, where this call makes a new one.
+    pub(crate) fn initialise(self, bytes: Range<usize>) {
+        for hold in threads::end_holds_within(bytes) {
+            let message = format!("a mutex was initialised again while {hold}");
+            self.report(Kind::MutexMisuse, &message);
+        }
     }
 
     /// Reports the threads that have yet to take the mutex at `address`, which this call destroys.

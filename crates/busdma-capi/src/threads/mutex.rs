@@ -251,14 +251,21 @@ impl Mtx {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, name: Text, _type: Text, options: c_int) {
+    let call = Call::begin();
     if mutex.is_null() {
         let label = Label(name, mutex);
         system::fatal(format_args!("{label} cannot be initialised: it is NULL"));
     }
+    // The memory may hold anything, so only the checker's records can tell whether it is in use.
+    call.initialise(mutex.addr()..mutex.addr() + size_of::<Mtx>());
     let new = Mtx {
         magic: INITIALISED | (options as usize & OPTIONS),
         name: system::lasting(name),
-        raw: RawMutex::new_in(kernel()),
+        // FreeBSD lets Giant's holder sleep. A port defines that mutex itself, so it goes by its name.
+        raw: match name.bytes() {
+            Some(b"Giant") => RawMutex::sleepable_in(kernel()),
+            _ => RawMutex::new_in(kernel()),
+        },
         depth: AtomicU16::new(0),
         waiters: AtomicU16::new(0),
         pins: AtomicUsize::new(0),

@@ -32,12 +32,12 @@ TEST(an_allocation_that_may_wait_is_a_finding_under_any_mutex_but_giant)
 	(void)DEVICE;
 	mtx_lock(&Giant);
 	free(malloc(8, M_TEMP, M_WAITOK), M_TEMP);
-	mtx_unlock(&Giant);
 	mtx_pool_lock(mtxpool_sleep, NULL);
 	free(malloc(8, M_TEMP, M_NOWAIT), M_TEMP);
 	free(malloc(8, M_TEMP, M_WAITOK), M_TEMP);
 	FINDING("sleep-under-lock", __LINE__ - 1);
 	mtx_pool_unlock(mtxpool_sleep, NULL);
+	mtx_unlock(&Giant);
 }
 
 TEST_PANICS("has been freed already", a_second_free_panics)

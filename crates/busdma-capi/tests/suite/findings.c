@@ -124,24 +124,51 @@ TEST_EVERYWHERE(stray_accesses_fault)
 	FINDING("unmapped-access", __LINE__ - 1);
 }
 
-TEST(calls_that_may_sleep_are_reported_under_a_mutex_and_the_others_are_not)
+#define IF_REPORTED_ABOVE(reported) \
+	((reported) ? FINDING("sleep-under-lock", __LINE__ - 1) : OK(busdma_sim_findings(NULL, NULL)))
+
+static void
+make_each_call_that_may_sleep(bool reported)
 {
-	bus_dmamap_t other;
-	struct mtx mutex;
+	bus_dma_template_t template;
+	bus_dma_tag_t own, child;
 	void *memory;
 
-	load();
+	OK(bus_dma_tag_create(PARENT, 1, 0, BUS_SPACE_MAXADDR, 0, NULL, NULL, 1, 1, 1, 0, NULL, NULL, &own));
+	IF_REPORTED_ABOVE(reported);
+	bus_dma_template_init(&template, own);
+	OK(bus_dma_template_tag(&template, &child));
+	IF_REPORTED_ABOVE(reported);
+	OK(bus_dmamap_create(own, 0, &map));
+	IF_REPORTED_ABOVE(reported);
+	OK(bus_dmamap_destroy(own, map));
+	OK(bus_dmamem_alloc(own, &memory, BUS_DMA_WAITOK, &map));
+	IF_REPORTED_ABOVE(reported);
+	bus_dmamem_free(own, memory, map);
+	OK(bus_dmamem_alloc(own, &memory, BUS_DMA_NOWAIT, &map));
+	IF_REPORTED_ABOVE(false);
+	bus_dmamem_free(own, memory, map);
+	OK(bus_dma_tag_destroy(child));
+	OK(bus_dma_tag_destroy(own));
+}
+
+TEST(calls_that_may_sleep_are_reported_under_any_mutex_but_giant)
+{
+	struct mtx giant, mutex;
+
+	mtx_init(&giant, "Giant", NULL, MTX_DEF | MTX_RECURSE);
 	mtx_init(&mutex, "driver", NULL, MTX_DEF);
+	/* Before there is a machine, and as for a deferred load. */
+	busdma_lock_mutex(&giant, BUS_DMA_LOCK);
+	make_each_call_that_may_sleep(false);
+	mtx_lock(&giant);
+	make_each_call_that_may_sleep(false);
 	mtx_lock(&mutex);
-	OK(bus_dmamap_create(tag, 0, &other));
-	FINDING("sleep-under-lock", __LINE__ - 1);
-	OK(bus_dmamap_destroy(tag, other));
-	OK(bus_dmamem_alloc(tag, &memory, BUS_DMA_WAITOK, &other));
-	FINDING("sleep-under-lock", __LINE__ - 1);
-	bus_dmamem_free(tag, memory, other);
-	OK(bus_dmamem_alloc(tag, &memory, BUS_DMA_NOWAIT, &other));
-	bus_dmamem_free(tag, memory, other);
+	make_each_call_that_may_sleep(true);
+	mtx_destroy(&giant);
+	make_each_call_that_may_sleep(true);
 	mtx_destroy(&mutex);
+	make_each_call_that_may_sleep(false);
 }
 
 static atomic_bool first_is_inside;

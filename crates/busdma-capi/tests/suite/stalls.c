@@ -102,34 +102,59 @@ TEST(destroying_a_mutex_under_a_sleeper_is_laid_at_the_destroy)
 }
 
 static void
-take_first(void *self)
+keep_first(void *arg)
 {
-	*(pthread_t *)self = pthread_self();
-	steps++;
+	(void)arg;
 	mtx_lock(&first);
+	steps++;
+	AWAIT(steps == 2);
 }
 
-static void
-hold_up(int number)
+TEST(initialising_a_mutex_that_this_thread_holds_is_laid_at_the_init)
 {
-	(void)number;
+	set_up();
+	mtx_lock(&first);
+	memset(&first, 0, sizeof(first));
+	mtx_init(&first, "first", NULL, MTX_DEF | MTX_NEW);
+	FINDING("mutex-misuse", __LINE__ - 1);
+}
+
+TEST(initialising_a_mutex_that_another_thread_holds_is_laid_at_the_init)
+{
+	set_up();
+	OK(kthread_add(keep_first, NULL, NULL, &td, 0, 0, "holder"));
+	AWAIT(steps == 1);
+	mtx_init(&first, "first", NULL, MTX_DEF);
+	FINDING("mutex-misuse", __LINE__ - 1);
 	steps++;
-	pause();
+	OK(kthread_join(td, 0));
+}
+
+TEST(a_mutex_may_be_initialised_beside_a_held_one_or_once_it_is_released_or_destroyed)
+{
+	struct mtx row[3];
+
+	set_up();
+	mtx_init(&row[1], "middle", NULL, MTX_DEF);
+	mtx_lock(&row[1]);
+	mtx_init(&row[0], "left", NULL, MTX_DEF);
+	mtx_init(&row[2], "right", NULL, MTX_DEF);
+	mtx_destroy(&row[1]);
+	mtx_init(&row[1], "destroyed", NULL, MTX_DEF);
+	mtx_lock(&row[1]);
+	mtx_unlock(&row[1]);
+	mtx_init(&row[1], "released", NULL, MTX_DEF);
+	OK(busdma_sim_findings(NULL, NULL));
 }
 
 TEST_PANICS("`first` is being destroyed while another thread", destroying_a_mutex_under_a_waiter_panics)
 {
-	pthread_t waiter;
-
 	set_up();
 	mtx_lock(&first);
-	OK(kthread_add(take_first, &waiter, NULL, &td, 0, 0, "waiter"));
-	AWAIT(steps == 1);
-	nap(hz / 2);
-	/* So that it cannot take the mutex as the destroy lets go of it. */
-	signal(SIGUSR1, hold_up);
-	OK(pthread_kill(waiter, SIGUSR1));
-	AWAIT(steps == 2);
+	const struct mtx unwanted = first;
+	OK(kthread_add(keep_first, NULL, NULL, &td, 0, 0, "waiter"));
+	/* The first mark that a waiter leaves on a mutex is to count itself. */
+	AWAIT(memcmp(&first, &unwanted, sizeof(first)) != 0);
 	mtx_destroy(&first);
 }
 

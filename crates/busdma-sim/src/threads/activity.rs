@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    ops::Range,
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -165,4 +166,15 @@ pub fn waiters_for(address: usize) -> Vec<(String, &'static str)> {
         .iter()
         .filter_map(|it| waiter(&it.lock()))
         .collect()
+}
+
+/// Forgets who holds the mutexes in `bytes`, which are being overwritten, and describes each hold.
+pub fn end_holds_within(bytes: Range<usize>) -> Vec<String> {
+    let mut holds = Vec::new();
+    for thread in THREADS.lock().iter() {
+        let Activity { name, held, .. } = &mut *thread.lock();
+        let ended = held.extract_if(.., |(lock, _)| bytes.contains(&lock.channel.address()));
+        holds.extend(ended.map(|(lock, site)| format!("`{name}` holds {lock}, locked at {site}")));
+    }
+    holds
 }

@@ -14,7 +14,7 @@ mod machines;
 mod scheduler;
 mod watchdog;
 
-pub use activity::{ForeignMutex, during, waiters_for};
+pub use activity::{ForeignMutex, during, end_holds_within, waiters_for};
 pub use events::leaving;
 pub use machines::answer_for_every_thread;
 pub(crate) use watchdog::Watch;

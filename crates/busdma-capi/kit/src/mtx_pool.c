@@ -1,7 +1,5 @@
-/* The mutexes that drivers share: Giant, and mtx_pool(9). */
+/* mtx_pool(9). */
 #include <sys/mutex.h>
-
-struct mtx Giant;
 
 static struct mtx_pool {
 	struct mtx mutexes[61];
@@ -12,7 +10,6 @@ struct mtx_pool *mtxpool_sleep = &sleep_pool;
 __attribute__((__constructor__(101))) static void
 init_mutexes(void)
 {
-	mtx_init(&Giant, "Giant", NULL, MTX_DEF | MTX_RECURSE);
 	for (size_t i = 0; i < nitems(sleep_pool.mutexes); i++)
 		mtx_init(&sleep_pool.mutexes[i], "sleep mtxpool", NULL, MTX_DEF);
 }

@@ -1,6 +1,6 @@
 /*
- * newbus: the tree of devices. As on FreeBSD, the caller sees to it that only one thread
- * at a time attaches or detaches. Any thread may look a device up.
+ * newbus: the tree of devices. As on FreeBSD, Giant is held to attach or detach one. Any thread may
+ * look a device up.
  */
 #include <busdma/pci.h>
 
@@ -230,8 +230,8 @@ best_driver(struct node *node)
 	return (best);
 }
 
-int
-device_probe_and_attach(device_t dev)
+static int
+attach(device_t dev)
 {
 	struct node *node = node_of(dev);
 
@@ -264,8 +264,8 @@ ignore_child(device_t dev __unused, device_t child __unused)
 {
 }
 
-int
-device_detach(device_t dev)
+static int
+detach(device_t dev)
 {
 	struct node *node = node_of(dev);
 
@@ -278,6 +278,27 @@ device_detach(device_t dev)
 		BUSDMA_KIT_METHOD(node->parent, bus_child_detached, ignore_child)(node->parent, dev);
 	unbind_driver(node);
 	return (0);
+}
+
+static int
+under_giant(int (*change)(device_t dev), device_t dev)
+{
+	mtx_lock(&Giant);
+	int error = change(dev);
+	mtx_unlock(&Giant);
+	return (error);
+}
+
+int
+device_probe_and_attach(device_t dev)
+{
+	return (under_giant(attach, dev));
+}
+
+int
+device_detach(device_t dev)
+{
+	return (under_giant(detach, dev));
 }
 
 device_t

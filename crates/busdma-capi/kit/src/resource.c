@@ -17,8 +17,11 @@ struct grant {
 	int type, rid;
 	const char *site;
 	const char *handler_site; /* NULL unless a handler is set up */
+	driver_filter_t *filter;
 	driver_intr_t *handler;
 	void *arg;
+	bool needs_giant;
+	struct sx *handler_lock;
 	LIST_ENTRY(grant) link;
 };
 
@@ -113,7 +116,7 @@ reclaim_handler(struct grant *grant)
 	if (grant->handler_site == NULL)
 		return;
 	busdma_kit_report("leak", grant->handler_site, "an interrupt handler was never torn down");
-	busdma_irq_teardown(grant->dev, grant->resource);
+	(void)BUSDMA_KIT_WITHOUT_GIANT(busdma_irq_teardown(grant->dev, grant->resource));
 	grant->handler_site = NULL;
 }
 
@@ -158,14 +161,29 @@ busdma_kit_resources_alloc(device_t dev, const struct resource_spec *specs, stru
 	return (error);
 }
 
-static void
-handle_under_lock(void *arg)
+static int
+run_filter(void *arg)
 {
 	const struct grant *grant = arg;
 
-	sx_xlock(busdma_kit_handler_lock);
-	grant->handler(grant->arg);
-	sx_xunlock(busdma_kit_handler_lock);
+	return (grant->filter(grant->arg));
+}
+
+static void
+run_handler(void *arg)
+{
+	/* The handler may tear itself down. */
+	const struct grant grant = *(const struct grant *)arg;
+
+	if (grant.needs_giant)
+		lock_at(&Giant, grant.handler_site);
+	if (grant.handler_lock != NULL)
+		sx_xlock(grant.handler_lock);
+	grant.handler(grant.arg);
+	if (grant.handler_lock != NULL)
+		sx_xunlock(grant.handler_lock);
+	if (grant.needs_giant)
+		mtx_unlock(&Giant);
 }
 
 int
@@ -177,15 +195,16 @@ busdma_kit_intr_setup(device_t dev, struct resource *irq, int flags, driver_filt
 	if (grant == NULL)
 		return (EINVAL);
 	KASSERT(grant->handler_site == NULL, ("%s: the kit allows an interrupt just one handler", site));
-	if (busdma_kit_handler_lock != NULL && filter == NULL && handler != NULL) {
-		grant->handler = handler;
-		grant->arg = arg;
-		handler = handle_under_lock;
-		arg = grant;
-	}
-	int error = (bus_setup_intr)(dev, irq, flags, filter, handler, arg, cookiep);
-	if (error == 0)
-		grant->handler_site = site;
+	grant->handler_site = site;
+	grant->filter = filter;
+	grant->handler = handler;
+	grant->arg = arg;
+	grant->needs_giant = (flags & INTR_MPSAFE) == 0;
+	grant->handler_lock = filter == NULL ? busdma_kit_handler_lock : NULL;
+	int error = (bus_setup_intr)(dev, irq, flags, filter == NULL ? NULL : run_filter,
+	    handler == NULL ? NULL : run_handler, grant, cookiep);
+	if (error != 0)
+		grant->handler_site = NULL;
 	return (error);
 }
 
@@ -193,7 +212,7 @@ int
 busdma_kit_intr_teardown(device_t dev, struct resource *irq, const void *cookie)
 {
 	struct grant *grant = grant_of(dev, irq);
-	int error = grant == NULL ? EINVAL : (bus_teardown_intr)(dev, irq, cookie);
+	int error = grant == NULL ? EINVAL : BUSDMA_KIT_WITHOUT_GIANT((bus_teardown_intr)(dev, irq, cookie));
 
 	if (error == 0)
 		grant->handler_site = NULL;

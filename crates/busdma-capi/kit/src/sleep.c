@@ -1,13 +1,13 @@
 /* sleep(9), as the library's but for Giant, and for misuse. */
 #include "private.h"
 
-/* Unlocks Giant, and counts how many times that took. */
+/* Unlocks Giant until it is held just once, and counts how many times that took. */
 static int
-drop_giant(bool keep_one)
+unwind_giant(void)
 {
 	int depth = 0;
 
-	for (; mtx_owned(&Giant) && (!keep_one || mtx_recursed(&Giant)); depth++)
+	for (; mtx_owned(&Giant) && mtx_recursed(&Giant); depth++)
 		mtx_unlock(&Giant);
 	return (depth);
 }
@@ -21,7 +21,7 @@ busdma_kit_sleep(const void *chan, struct mtx *m, int priority, const char *wmes
 		m = &Giant;
 		priority &= ~PDROP;
 	}
-	int depth = drop_giant(m == &Giant);
+	int depth = m == &Giant ? unwind_giant() : busdma_kit_giant_drop();
 	/* Giant comes before every other mutex, so the caller's is taken back after it. */
 	bool relocks = depth != 0 && m != &Giant && (priority & PDROP) == 0;
 
@@ -30,8 +30,7 @@ busdma_kit_sleep(const void *chan, struct mtx *m, int priority, const char *wmes
 	/* A driver does not expect this error, and would go round its loop for ever. */
 	if (error == EINVAL)
 		busdma_kit_panic(site, "sleeping on %s needs a channel, and its mutex held just once", wmesg);
-	while (depth-- != 0)
-		lock_at(&Giant, site);
+	busdma_kit_giant_pick_up(depth, site);
 	if (relocks)
 		lock_at(m, site);
 	return (error);

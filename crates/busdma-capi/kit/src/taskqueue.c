@@ -39,6 +39,7 @@ static uint64_t runs_begun;
 
 SYSTEM_QUEUE(taskqueue_thread, "thread taskq");
 SYSTEM_QUEUE(taskqueue_swi, "swi taskq");
+SYSTEM_QUEUE(taskqueue_swi_giant, "Giant taskq");
 SYSTEM_QUEUE(taskqueue_fast, "fast taskq");
 
 static void
@@ -90,11 +91,17 @@ run_first(struct taskqueue *queue)
 {
 	struct task *task = TAILQ_FIRST(&queue->tasks);
 	struct run run = { .task = task, .queue = queue, .number = runs_begun++ };
+	const struct task call = *task;
+	const bool needs_giant = queue == taskqueue_swi_giant;
 	int pending = dequeue(queue, task);
 
 	LIST_INSERT_HEAD(&runs, &run, link);
 	mtx_unlock(&queues_lock);
-	task->ta_func(task->ta_context, pending);
+	if (needs_giant)
+		lock_at(&Giant, call.ta_site);
+	call.ta_func(call.ta_context, pending);
+	if (needs_giant)
+		mtx_unlock(&Giant);
 	mtx_lock(&queues_lock);
 	LIST_REMOVE(&run, link);
 	wakeup(&runs);
@@ -229,7 +236,8 @@ exists(const struct taskqueue *queue)
 
 	while (other != NULL && other != queue)
 		other = LIST_NEXT(other, link);
-	return (other != NULL || queue == taskqueue_thread || queue == taskqueue_swi || queue == taskqueue_fast);
+	return (other != NULL || queue == taskqueue_thread || queue == taskqueue_swi ||
+	    queue == taskqueue_swi_giant || queue == taskqueue_fast);
 }
 
 int

@@ -158,3 +158,25 @@ TEST(every_sleep_drops_giant_and_takes_it_back_as_deep)
 		OK(kthread_join(other, 0));
 	}
 }
+
+static void
+check_under_giant(void *arg __unused)
+{
+	mtx_lock(&Giant);
+	while (turn == 0)
+		kthread_suspend_check();
+	GIANT_REQUIRED;
+	mtx_unlock(&Giant);
+}
+
+TEST(giant_is_dropped_to_suspend_to_be_suspended_and_to_join)
+{
+	mtx_lock(&Giant);
+	struct thread *other = start(check_under_giant);
+	OK(kthread_suspend(other, 0));
+	turn = 1;
+	OK(kthread_resume(other));
+	OK(kthread_join(other, 0));
+	GIANT_REQUIRED;
+	mtx_unlock(&Giant);
+}

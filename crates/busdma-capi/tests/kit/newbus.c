@@ -105,6 +105,23 @@ TEST(a_child_has_its_parents_tag_unless_that_has_a_method)
 }
 
 static int
+allocate_under_giant(device_t dev __unused)
+{
+	GIANT_REQUIRED;
+	new_map(TAG(LOW32));
+	free(malloc(1, M_TEMP, M_WAITOK), M_TEMP);
+	return (0);
+}
+
+TEST(an_attach_and_a_detach_hold_giant_and_may_sleep)
+{
+	card = (struct card){ .attach = allocate_under_giant, .detach = allocate_under_giant };
+	OK(device_probe_and_attach(DEVICE));
+	OK(device_detach(DEVICE));
+	CHECK(!mtx_owned(&Giant));
+}
+
+static int
 be_busy(device_t dev __unused)
 {
 	return (EBUSY);

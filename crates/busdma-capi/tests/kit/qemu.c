@@ -24,10 +24,11 @@ open_card(void)
 static void
 count(void *counter)
 {
+	EQUAL(mtx_owned(&Giant), counter == &messages[1]);
 	++*(atomic_int *)counter;
 }
 
-TEST(each_message_reaches_its_own_handler)
+TEST(each_message_reaches_its_own_handler_under_giant_unless_it_is_mpsafe)
 {
 	struct resource_spec specs[] = { { SYS_RES_MEMORY, PCIR_BAR(0), RF_ACTIVE },
 		{ SYS_RES_IRQ, 1, RF_ACTIVE }, { SYS_RES_IRQ, 2, RF_ACTIVE }, RESOURCE_SPEC_END };
@@ -45,7 +46,8 @@ TEST(each_message_reaches_its_own_handler)
 	/* The two receive queues' causes go to vectors 0 and 1. */
 	bus_write_4(res[0], CAUSE_VECTORS, 0x98);
 	for (int i = 0; i < 2; i++) {
-		OK(bus_setup_intr(dev, res[1 + i], INTR_MPSAFE, NULL, count, &messages[i], &cookies[i]));
+		OK(bus_setup_intr(dev, res[1 + i], i == 0 ? INTR_MPSAFE : 0, NULL, count, &messages[i],
+		    &cookies[i]));
 		EQUAL(messages[i], 0);
 		bus_write_4(res[0], CAUSE_ENABLE, 1U << (FIRST_QUEUE_CAUSE + i));
 		bus_write_4(res[0], CAUSE_SET, 1U << (FIRST_QUEUE_CAUSE + i));

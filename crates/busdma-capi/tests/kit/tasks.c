@@ -140,3 +140,22 @@ TEST(a_task_that_is_initialised_while_it_is_due_is_named_and_starts_afresh)
 	taskqueue_free(queue);
 	EQUAL(order, 31);
 }
+
+static void
+note_giant(void *digit, int pending __unused)
+{
+	note(digit, mtx_owned(&Giant));
+}
+
+TEST(only_the_giant_queue_runs_its_tasks_under_giant)
+{
+	struct task task = TASK_INITIALIZER(0, note_giant, (void *)1);
+
+	mtx_lock(&Giant);
+	taskqueue_enqueue(taskqueue_swi_giant, &task);
+	taskqueue_drain(taskqueue_swi_giant, &task);
+	taskqueue_enqueue(taskqueue_swi, &task);
+	taskqueue_drain(taskqueue_swi, &task);
+	mtx_unlock(&Giant);
+	EQUAL(order, 1110);
+}

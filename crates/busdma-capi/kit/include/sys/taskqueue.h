@@ -35,7 +35,7 @@ void busdma_kit_timeout_task_init(struct taskqueue *queue, struct timeout_task *
 #define TIMEOUT_TASK_INIT busdma_kit_timeout_task_init
 
 /* The system's queues. Each has a thread of its own. */
-extern struct taskqueue *taskqueue_thread, *taskqueue_swi, *taskqueue_fast;
+extern struct taskqueue *taskqueue_thread, *taskqueue_swi, *taskqueue_swi_giant, *taskqueue_fast;
 
 struct taskqueue *busdma_kit_taskqueue_create(const char *name, int mflags,
     taskqueue_enqueue_fn enqueue, void *context, const char *site);

@@ -19,6 +19,16 @@ biodone(struct bio *bio)
 	mtx_unlock(lock);
 }
 
+void
+biofinish(struct bio *bio, const struct devstat *statistics __unused, int error)
+{
+	if (error != 0) {
+		bio->bio_error = error;
+		bio->bio_flags |= BIO_ERROR;
+	}
+	biodone(bio);
+}
+
 int
 biowait(struct bio *bio, const char *wmesg)
 {

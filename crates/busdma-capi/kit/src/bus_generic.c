@@ -4,6 +4,20 @@
 #define FOREACH_CHILD(child, dev) \
 	for (device_t child = NULL; (child = busdma_kit_device_next_child(dev, child)) != NULL;)
 
+int
+bus_generic_probe(device_t dev)
+{
+	const struct busdma_kit_driver *entry;
+
+	STAILQ_FOREACH(entry, &busdma_kit_drivers, link) {
+		kobjop_t identify = busdma_kit_driver_method(entry->driver, "device_identify");
+
+		if (identify != NULL && strcmp(entry->bus, device_get_name(dev)) == 0)
+			((device_identify_t *)identify)(entry->driver, dev);
+	}
+	return (0);
+}
+
 /* A child that no driver wants, or whose driver fails, does not fail its bus. */
 int
 bus_generic_attach(device_t dev)

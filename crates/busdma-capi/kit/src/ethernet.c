@@ -29,6 +29,29 @@ ether_gen_addr(if_t ifp __unused, struct ether_addr *address)
 	address->octet[0] = (address->octet[0] & ~1) | 2;
 }
 
+char *
+ether_sprintf(const u_char *address)
+{
+	static _Thread_local char text[3 * ETHER_ADDR_LEN];
+
+	snprintf(text, sizeof(text), "%02x:%02x:%02x:%02x:%02x:%02x", address[0], address[1], address[2],
+	    address[3], address[4], address[5]);
+	return (text);
+}
+
+struct mbuf *
+busdma_kit_ether_vlanencap(struct mbuf *m, uint16_t tag, const char *site)
+{
+	if ((m = busdma_kit_m_prepend(m, ETHER_VLAN_ENCAP_LEN, M_NOWAIT, site)) == NULL ||
+	    (m = busdma_kit_m_pullup(m, sizeof(struct ether_vlan_header), site)) == NULL)
+		return (NULL);
+	struct ether_vlan_header *header = mtod(m, void *);
+	memmove(header, m->m_data + ETHER_VLAN_ENCAP_LEN, 2 * ETHER_ADDR_LEN);
+	header->evl_encap_proto = htons(ETHERTYPE_VLAN);
+	header->evl_tag = htons(tag);
+	return (m);
+}
+
 uint32_t
 ether_crc32_le(const uint8_t *bytes, size_t len)
 {

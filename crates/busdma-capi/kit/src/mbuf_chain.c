@@ -70,17 +70,48 @@ m_copydata(const struct mbuf *m, int offset, int len, caddr_t to)
 	}
 }
 
-static void
-copy_pkthdr(struct mbuf *to, const struct mbuf *from)
+struct mbuf *
+m_getptr(struct mbuf *m, int offset, int *place)
+{
+	for (; m != NULL && offset >= 0; offset -= m->m_len, m = m->m_next) {
+		if (offset < m->m_len || (offset == m->m_len && m->m_next == NULL)) {
+			*place = offset;
+			return (m);
+		}
+	}
+	return (NULL);
+}
+
+int
+m_apply(struct mbuf *m, int offset, int len, int (*visit)(void *arg, void *bytes, u_int len), void *arg)
+{
+	int result = 0;
+
+	for (; len > 0 && result == 0; m = m->m_next) {
+		KASSERT(m != NULL && offset >= 0, ("m_apply() is asked for bytes outside the chain"));
+		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
+
+		if (count != 0)
+			result = visit(arg, m->m_data + skip, (u_int)count);
+		offset -= skip;
+		len -= count;
+	}
+	return (result);
+}
+
+/* A header has no tags to allocate, so this always succeeds. */
+int
+m_dup_pkthdr(struct mbuf *to, const struct mbuf *from, int how __unused)
 {
 	to->m_flags |= from->m_flags & M_COPYFLAGS;
 	to->m_pkthdr = from->m_pkthdr;
+	return (1);
 }
 
 void
 m_move_pkthdr(struct mbuf *to, struct mbuf *from)
 {
-	copy_pkthdr(to, from);
+	m_dup_pkthdr(to, from, M_NOWAIT);
 	from->m_flags &= ~M_PKTHDR;
 }
 
@@ -108,6 +139,16 @@ m_cat(struct mbuf *m, struct mbuf *tail)
 	m->m_next = tail;
 	while (next_fits(m))
 		pull_from_next(m, m->m_next->m_len);
+}
+
+void
+m_catpkt(struct mbuf *m, struct mbuf *tail)
+{
+	M_ASSERTPKTHDR(m);
+	M_ASSERTPKTHDR(tail);
+	m->m_pkthdr.len += tail->m_pkthdr.len;
+	tail->m_flags &= ~M_PKTHDR;
+	m_cat(m, tail);
 }
 
 /* An mbuf with room for `len` bytes, or for a cluster's worth if that is less. */
@@ -193,6 +234,26 @@ get_chain(int offset, int len, int how, const char *site)
 }
 
 struct mbuf *
+busdma_kit_m_getm(struct mbuf *first, int len, int how, short type, int flags, const char *site)
+{
+	struct mbuf *added = get_chain(0, len, how, site), *last = first;
+
+	if (added == NULL)
+		return (NULL);
+	for (struct mbuf *m = added; m != NULL; m = m->m_next) {
+		m->m_len = 0;
+		m->m_type = type;
+	}
+	if (first == NULL) {
+		added->m_flags |= flags & M_PKTHDR;
+		return (added);
+	}
+	m_length(first, &last);
+	last->m_next = added;
+	return (first);
+}
+
+struct mbuf *
 busdma_kit_m_devget(char *from, int len, int offset, struct ifnet *ifp,
     void (*copy)(char *from, caddr_t to, u_int len), const char *site)
 {
@@ -219,7 +280,7 @@ busdma_kit_m_copym(const struct mbuf *original, int offset, int len, int how, co
 	KASSERT(offset >= 0 && len >= 0, ("%s: the bytes to copy lie outside the chain", site));
 	struct mbuf *first = get_chain(0, len, how, site);
 	if (first != NULL && offset == 0 && (original->m_flags & M_PKTHDR) != 0) {
-		copy_pkthdr(first, original);
+		m_dup_pkthdr(first, original, how);
 		first->m_pkthdr.len = len;
 	}
 	for (struct mbuf *m = first; m != NULL; offset += m->m_len, m = m->m_next)
@@ -234,6 +295,26 @@ busdma_kit_m_dup(const struct mbuf *original, int how, const char *site)
 		return (NULL);
 	M_ASSERTPKTHDR(original);
 	return (busdma_kit_m_copym(original, 0, M_COPYALL, how, site));
+}
+
+struct mbuf *
+busdma_kit_m_split(struct mbuf *m, int len, int how, const char *site)
+{
+	bool is_packet = (m->m_flags & M_PKTHDR) != 0;
+	int rest = (int)m_length(m, NULL) - len;
+
+	/* As on FreeBSD, only a packet can have an empty tail. */
+	if (rest < 0 || (rest == 0 && !is_packet))
+		return (NULL);
+	struct mbuf *tail = busdma_kit_m_copym(m, len, rest, how, site);
+	if (tail == NULL)
+		return (NULL);
+	if (is_packet) {
+		tail->m_flags = (tail->m_flags & ~M_COPYFLAGS) | M_PKTHDR;
+		tail->m_pkthdr = (struct pkthdr){ .rcvif = m->m_pkthdr.rcvif, .len = rest };
+	}
+	m_adj(m, -rest);
+	return (tail);
 }
 
 struct mbuf *

@@ -16,6 +16,9 @@ struct node {
 	const char *wanted_name; /* NULL if any driver will do */
 	int wanted_unit;
 	void *ivars;
+	uint32_t flags;
+	u_int busy;
+	struct pci_state *pci_state; /* one of the host's blocks, or NULL */
 
 	/* These are set from the probe to the detach. */
 	driver_t *driver;
@@ -145,15 +148,19 @@ busdma_kit_device_in_slot(int slot)
 	return (search(is_in_slot, NULL, slot, NULL));
 }
 
+struct pci_state **
+busdma_kit_device_pci_state(device_t dev)
+{
+	return (&node_of(dev)->pci_state);
+}
+
 kobjop_t
 busdma_kit_method(device_t dev, const char *name, kobjop_t fallback)
 {
-	for (const driver_t *driver = device_get_driver(dev); driver != NULL; driver = driver->base) {
-		for (const device_method_t *method = driver->methods; method->name != NULL; method++) {
-			if (strcmp(method->name, name) == 0)
-				return (method->func);
-		}
-	}
+	kobjop_t own = busdma_kit_driver_method(device_get_driver(dev), name);
+
+	if (own != NULL)
+		return (own);
 	KASSERT(fallback != NULL, ("%s has no %s method", device_get_nameunit(dev), name));
 	return (fallback);
 }
@@ -163,11 +170,13 @@ static void
 bind_driver(struct node *node, driver_t *driver)
 {
 	devclass_t devclass = devclass_find(driver->name);
-	int unit = imax(node->wanted_unit, 0);
+	int unit = imax(node->wanted_unit, 0), flags;
 
 	while (devclass_get_device(devclass, unit) != NULL)
 		unit++;
 	snprintf(node->nameunit, sizeof(node->nameunit), "%s%d", driver->name, unit);
+	if (resource_int_value(driver->name, unit, "flags", &flags) == 0)
+		node->flags = (uint32_t)flags;
 	node->softc = malloc(driver->size, M_SOFTC, M_SURE | M_ZERO);
 	mtx_lock(&lookup_lock);
 	node->driver = driver;
@@ -220,8 +229,11 @@ best_driver(struct node *node)
 		if (bus == NULL || strcmp(entry->bus, bus) != 0 ||
 		    (node->wanted_name != NULL && strcmp(entry->driver->name, node->wanted_name) != 0))
 			continue;
+		/* One driver's hint is not to reach the next. */
+		uint32_t flags = node->flags;
 		int bid = probe(node, entry->driver);
 		unbind_driver(node);
+		node->flags = flags;
 		if (bid <= 0 && bid > best_bid) {
 			best = entry->driver;
 			best_bid = bid;
@@ -271,6 +283,8 @@ detach(device_t dev)
 
 	if (node->state != ATTACHED)
 		return (0);
+	if (atomic_load_int(&node->busy) != 0)
+		return (EBUSY);
 	int error = BUSDMA_KIT_METHOD(dev, device_detach, refuse)(dev);
 	if (error != 0)
 		return (error);
@@ -301,6 +315,22 @@ device_detach(device_t dev)
 	return (under_giant(detach, dev));
 }
 
+void
+device_busy(device_t dev)
+{
+	for (; dev != NULL; dev = device_get_parent(dev))
+		atomic_add_int(&node_of(dev)->busy, 1);
+}
+
+void
+device_unbusy(device_t dev)
+{
+	for (; dev != NULL; dev = device_get_parent(dev)) {
+		if (atomic_fetchadd_int(&node_of(dev)->busy, UINT_MAX) == 0)
+			panic("device_unbusy() of %s, which is not busy", device_get_nameunit(dev));
+	}
+}
+
 device_t
 device_add_child(device_t dev, const char *name, int unit)
 {
@@ -312,6 +342,20 @@ device_add_child(device_t dev, const char *name, int unit)
 	node->parent = dev;
 	mtx_unlock(&lookup_lock);
 	return (node->dev);
+}
+
+device_t
+device_find_child(device_t dev, const char *name, int unit)
+{
+	FOREACH_MATCH(child, is_child, dev) {
+		const struct node *node = node_of(child);
+		const char *its_name = node->driver != NULL ? node->driver->name : node->wanted_name;
+		int its_unit = node->driver != NULL ? node->unit : node->wanted_unit;
+
+		if (its_name != NULL && strcmp(its_name, name) == 0 && (unit == DEVICE_UNIT_ANY || unit == its_unit))
+			return (child);
+	}
+	return (NULL);
 }
 
 int
@@ -328,6 +372,7 @@ device_delete_child(device_t dev, device_t child)
 	mtx_lock(&lookup_lock);
 	TAILQ_REMOVE(&nodes, node, link);
 	mtx_unlock(&lookup_lock);
+	free(node->pci_state);
 	free(node);
 	return (busdma_device_close(child));
 }
@@ -409,6 +454,18 @@ int
 device_is_alive(device_t dev)
 {
 	return (node_of(dev)->state != ABSENT);
+}
+
+uint32_t
+device_get_flags(device_t dev)
+{
+	return (node_of(dev)->flags);
+}
+
+void
+device_set_flags(device_t dev, uint32_t flags)
+{
+	node_of(dev)->flags = flags;
 }
 
 void *

@@ -26,6 +26,18 @@ pci_find_dbsf(uint32_t domain, uint8_t bus, uint8_t slot, uint8_t function)
 	return (domain == 0 && bus == 0 && function == 0 ? busdma_kit_device_in_slot(slot) : NULL);
 }
 
+device_t
+pci_find_device(uint16_t vendor, uint16_t id)
+{
+	for (int slot = 0; slot <= UINT8_MAX; slot++) {
+		device_t dev = busdma_kit_device_in_slot(slot);
+
+		if (dev != NULL && pci_get_vendor(dev) == vendor && pci_get_device(dev) == id)
+			return (dev);
+	}
+	return (NULL);
+}
+
 int
 pci_enable_busmaster(device_t dev)
 {
@@ -71,12 +83,12 @@ found_at(int at, int *offset)
 	return (0);
 }
 
-int
-pci_find_cap(device_t dev, int capability, int *offset)
+/* Follows the list from the byte at `link`. */
+static int
+find_cap_from(device_t dev, int capability, int link, int *offset)
 {
-	if ((pci_read_config(dev, PCIR_STATUS, 2) & PCIM_STATUS_CAPPRESENT) == 0)
-		return (ENXIO);
-	int at = pci_read_config(dev, PCIR_CAP_PTR, 1) & 0xfc;
+	int at = pci_read_config(dev, link, 1) & 0xfc;
+
 	for (int i = 0; i < MOST_CAPABILITIES && at != 0; i++) {
 		uint32_t header = pci_read_config(dev, at, 2);
 
@@ -85,6 +97,20 @@ pci_find_cap(device_t dev, int capability, int *offset)
 		at = header >> 8 & 0xfc;
 	}
 	return (ENOENT);
+}
+
+int
+pci_find_cap(device_t dev, int capability, int *offset)
+{
+	if ((pci_read_config(dev, PCIR_STATUS, 2) & PCIM_STATUS_CAPPRESENT) == 0)
+		return (ENXIO);
+	return (find_cap_from(dev, capability, PCIR_CAP_PTR, offset));
+}
+
+int
+pci_find_next_cap(device_t dev, int capability, int start, int *offset)
+{
+	return (find_cap_from(dev, capability, start + 1, offset));
 }
 
 int
@@ -137,23 +163,26 @@ pci_set_powerstate(device_t dev, int state)
 	return (0);
 }
 
-int
-pci_get_max_read_req(device_t dev)
+/* Writing a one to the event's bit clears it. */
+static void
+clear_pme_and_enable(device_t dev, uint32_t enable)
 {
-	int64_t control = read_capability(dev, PCIY_EXPRESS, PCIER_DEVICE_CTL, 2, -1);
+	int at;
 
-	return (control < 0 ? 0 : 128 << ((control & PCIEM_CTL_MAX_READ_REQUEST) >> 12));
+	if (pci_find_cap(dev, PCIY_PMG, &at) == 0)
+		change_bits(dev, at + PCIR_POWER_STATUS, PCIM_PSTAT_PMEENABLE, PCIM_PSTAT_PME | enable);
 }
 
-int
-pci_set_max_read_req(device_t dev, int size)
+void
+pci_enable_pme(device_t dev)
 {
-	int at, shift = fls(imin(imax(size, 128), 4096) / 128) - 1;
+	clear_pme_and_enable(dev, PCIM_PSTAT_PMEENABLE);
+}
 
-	if (pci_find_cap(dev, PCIY_EXPRESS, &at) != 0)
-		return (0);
-	change_bits(dev, at + PCIER_DEVICE_CTL, PCIEM_CTL_MAX_READ_REQUEST, (uint32_t)shift << 12);
-	return (128 << shift);
+void
+pci_clear_pme(device_t dev)
+{
+	clear_pme_and_enable(dev, 0);
 }
 
 /* The library cannot turn on a table of one entry, so that counts as none. */

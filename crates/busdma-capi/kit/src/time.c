@@ -38,6 +38,16 @@ to_sbt(const struct timeval *time)
 }
 
 int
+tvtohz(const struct timeval *time)
+{
+	int64_t seconds = qmin(qmax(time->tv_sec, -INT_MAX), INT_MAX);
+	int64_t microseconds = qmax(seconds * 1000000 + time->tv_usec, 0);
+
+	/* One more stands for the tick that has partly gone. */
+	return ((int)qmin(howmany(microseconds, tick) + 1, INT_MAX));
+}
+
+int
 ratecheck(struct timeval *last, const struct timeval *interval)
 {
 	struct timeval now;

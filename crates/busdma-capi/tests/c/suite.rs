@@ -108,7 +108,7 @@ mod kit {
 
     files! {
         KIT from "tests/kit":
-        helpers memory mbufs locks callouts tasks newbus interfaces phys traffic
+        helpers memory mbufs locks callouts tasks newbus storage interfaces phys traffic
         #[ignore = "needs QEMU"] qemu
     }
 }

@@ -1,7 +1,10 @@
-/* sx(9), condvar(9), sleep(9) and Giant. */
+/* sx(9), rwlock(9), sema(9), refcount(9), condvar(9), sleep(9) and Giant. */
 #include "../suite/rig.h"
 
 #include <sys/condvar.h>
+#include <sys/refcount.h>
+#include <sys/rwlock.h>
+#include <sys/sema.h>
 
 static struct sx sx;
 static struct cv cv;
@@ -179,4 +182,62 @@ TEST(giant_is_dropped_to_suspend_to_be_suspended_and_to_join)
 	OK(kthread_join(other, 0));
 	GIANT_REQUIRED;
 	mtx_unlock(&Giant);
+}
+
+TEST(a_rwlock_has_many_readers_or_one_writer)
+{
+	struct rwlock rw;
+
+	rw_init(&rw, "table");
+	rw_rlock(&rw);
+	CHECK(rw_try_rlock(&rw) && !rw_try_wlock(&rw) && !rw_try_upgrade(&rw));
+	rw_runlock(&rw);
+	CHECK(rw_try_upgrade(&rw) && rw_wowned(&rw) && !rw_try_rlock(&rw));
+	EQUAL(rw_sleep(&turn, &rw, 0, "turn", 1), EWOULDBLOCK);
+	rw_assert(&rw, RA_WLOCKED);
+	rw_wunlock(&rw);
+	rw_destroy(&rw);
+}
+
+static struct sema sema;
+
+static void
+post_twice(void *arg __unused)
+{
+	turn = 1;
+	sema_post(&sema);
+	sema_post(&sema);
+}
+
+TEST(a_semaphore_remembers_each_post)
+{
+	sema_init(&sema, 1, "slots");
+	CHECK(sema_trywait(&sema) && !sema_trywait(&sema));
+	EQUAL(sema_timedwait(&sema, 1), EWOULDBLOCK);
+	struct thread *other = start(post_twice);
+	sema_wait(&sema);
+	EQUAL(turn, 1);
+	OK(kthread_join(other, 0));
+	EQUAL(sema_value(&sema), 1);
+	OK(sema_timedwait(&sema, 1));
+	sema_destroy(&sema);
+}
+
+TEST_PANICS("released at zero", a_reference_count_ends_once)
+{
+	u_int count;
+
+	refcount_init(&count, 1);
+	CHECK(refcount_acquire(&count) == 1 && refcount_acquire_if_not_zero(&count));
+	for (int left = 2; left >= 0; left--)
+		EQUAL(refcount_release(&count), left == 0);
+	CHECK(!refcount_acquire_if_not_zero(&count));
+	refcount_release(&count);
+}
+
+TEST(a_time_becomes_enough_ticks_and_one_more)
+{
+	EQUAL(tvtohz(&(struct timeval){ 2, 1 }), 2002);
+	EQUAL(tvtohz(&(struct timeval){ -1, 0 }), 1);
+	EQUAL(tvtohz(&(struct timeval){ LONG_MAX, 0 }), INT_MAX);
 }

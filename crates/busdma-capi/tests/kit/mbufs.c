@@ -3,6 +3,8 @@
 
 #include <sys/mbuf.h>
 
+#include <net/ethernet.h>
+
 static char *bytes;
 
 /* `count` mbufs that each have `each` of the bytes, at the end of their room. */
@@ -171,5 +173,98 @@ TEST_PANICS("the mbuf block", freeing_an_mbuf_twice_panics)
 	struct mbuf *m = m_get(M_WAITOK, MT_DATA);
 
 	m_freem(m);
+	m_freem(m);
+}
+
+TEST(a_split_at_any_byte_gives_two_packets_that_join_again)
+{
+	for (int len = 0; len <= 300; len += 50) {
+		struct mbuf *m = chain(3, 100);
+
+		m->m_pkthdr.rcvif = (void *)bytes;
+		CHECK(m_split(m, 301, M_WAITOK) == NULL);
+		struct mbuf *tail = m_split(m, len, M_WAITOK);
+		CHECK(tail != NULL && tail->m_pkthdr.rcvif == (void *)bytes);
+		consume(m_dup(m, M_WAITOK), 0, len);
+		consume(m_dup(tail, M_WAITOK), len, 300 - len);
+		CHECK(m->m_pkthdr.len == len && tail->m_pkthdr.len == 300 - len);
+		m_catpkt(m, tail);
+		consume(m, 0, 300);
+	}
+}
+
+TEST_ON("direct,fail-nth=1", a_chain_survives_a_failed_split)
+{
+	(void)DEVICE;
+	struct mbuf *m = chain(3, 100);
+	CHECK(m_split(m, 150, M_NOWAIT) == NULL);
+	consume(m, 0, 300);
+}
+
+static int
+compare_until_250(void *offset, void *piece, u_int len)
+{
+	OK(memcmp(piece, bytes + *(u_int *)offset, len));
+	return ((*(u_int *)offset += len) >= 250 ? E2BIG : 0);
+}
+
+TEST(a_byte_is_found_and_a_range_is_visited_across_mbufs)
+{
+	struct mbuf *m = chain(4, 100);
+	u_int offset = 150;
+	int place;
+
+	CHECK(m_getptr(m, 100, &place) == m->m_next && place == 0);
+	CHECK(m_getptr(m, 400, &place) == m->m_next->m_next->m_next && place == 100);
+	CHECK(m_getptr(m, 401, &place) == NULL);
+	OK(m_apply(m, 150, 60, compare_until_250, &offset));
+	EQUAL(offset, 210);
+	EQUAL(m_apply(m, 210, 190, compare_until_250, &offset), E2BIG);
+	EQUAL(offset, 300);
+	m_freem(m);
+}
+
+TEST(a_new_chain_is_empty_and_has_the_room_that_was_asked_for)
+{
+	struct mbuf *first = m_getm(NULL, 5000, M_WAITOK, MT_DATA);
+	int room = 0;
+
+	CHECK(m_getm(first, 3000, M_WAITOK, MT_DATA) == first && m_length(first, NULL) == 0);
+	for (const struct mbuf *m = first; m != NULL; m = m->m_next) {
+		EQUAL((m->m_flags & M_PKTHDR) != 0, m == first);
+		room += M_TRAILINGSPACE(m);
+	}
+	CHECK(room >= 8000);
+	m_freem(first);
+}
+
+TEST(a_queue_keeps_its_order_and_only_a_prepend_passes_its_limit)
+{
+	struct mbuf *packets[] = { chain(1, 1), chain(1, 2), chain(1, 3) };
+	struct mbufq queue;
+
+	mbufq_init(&queue, 2);
+	OK(mbufq_enqueue(&queue, packets[1]));
+	OK(mbufq_enqueue(&queue, packets[2]));
+	EQUAL(mbufq_enqueue(&queue, packets[0]), ENOBUFS);
+	mbufq_prepend(&queue, packets[0]);
+	CHECK(mbufq_len(&queue) == 3 && mbufq_last(&queue) == packets[2]);
+	consume(mbufq_dequeue(&queue), 0, 1);
+	CHECK(mbufq_flush(&queue) == packets[1] && packets[1]->m_nextpkt == packets[2]);
+	CHECK(mbufq_dequeue(&queue) == NULL);
+	OK(mbufq_enqueue(&queue, packets[2]));
+	OK(mbufq_enqueue(&queue, packets[1]));
+	mbufq_drain(&queue);
+}
+
+TEST(a_vlan_tag_goes_between_the_addresses_and_the_type)
+{
+	struct mbuf *m = ether_vlanencap(chain(6, 10), 0x2005);
+	char frame[64];
+
+	EQUAL(m->m_pkthdr.len, 64);
+	m_copydata(m, 0, 64, frame);
+	OK(memcmp(frame, bytes, 12) || memcmp(frame + 12, "\x81\0\x20\5", 4) || memcmp(frame + 16, bytes + 12, 48));
+	SAME_TEXT(ether_sprintf((const u_char *)frame + 10), "0a:0b:81:00:20:05");
 	m_freem(m);
 }

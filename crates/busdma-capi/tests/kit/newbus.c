@@ -1,4 +1,4 @@
-/* Probing, attaching and detaching, and character devices. */
+/* Probing, attaching and detaching. */
 #include "card.h"
 
 #include <busdma/kit.h>
@@ -63,7 +63,26 @@ rival_get_dma_tag(device_t dev __unused, device_t child __unused)
 	return (rival_tag);
 }
 
+enum { RIVAL_IVAR_PORT = 7 };
+__BUS_ACCESSOR(rival, port, RIVAL, PORT, int)
+
+static int
+rival_read_ivar(device_t dev __unused, device_t child, int index, uintptr_t *value)
+{
+	*value = (uintptr_t)device_get_ivars(child);
+	return (index == RIVAL_IVAR_PORT ? 0 : ENOENT);
+}
+
+static int
+rival_write_ivar(device_t dev __unused, device_t child, int index, uintptr_t value)
+{
+	device_set_ivars(child, (void *)value);
+	return (index == RIVAL_IVAR_PORT ? 0 : ENOENT);
+}
+
 static device_method_t rival_methods[] = {
+	DEVMETHOD(bus_read_ivar, rival_read_ivar),
+	DEVMETHOD(bus_write_ivar, rival_write_ivar),
 	DEVMETHOD(device_probe, rival_probe),
 	DEVMETHOD(bus_get_dma_tag, rival_get_dma_tag),
 	DEVMETHOD_END
@@ -173,28 +192,42 @@ TEST(a_task_that_outlives_its_softc_is_named_and_stopped)
 	taskqueue_quiesce(taskqueue_fast);
 }
 
-/* A disk whose every byte is the number of the request that reads it. */
 static void
-strategy(struct bio *bio)
+port_identify(driver_t *driver, device_t parent)
 {
-	memset(bio->bio_data, (int)(bio->bio_offset / bio->bio_dev->si_iosize_max), (size_t)bio->bio_bcount);
-	bio->bio_error = bio->bio_offset >= 8 ? EIO : 0;
-	biodone(bio);
+	if (device_find_child(parent, driver->name, DEVICE_UNIT_ANY) == NULL)
+		rival_set_port(device_add_child(parent, driver->name, 3), 42);
 }
 
-TEST(a_character_device_is_found_by_name_and_reads_through_its_strategy)
-{
-	struct cdevsw devsw = { .d_version = D_VERSION, .d_read = physread, .d_strategy = strategy };
-	struct cdev *cdev = make_dev(&devsw, 0, UID_ROOT, GID_WHEEL, 0600, "disk%d", 3);
-	char buf[10];
-	struct iovec iov = { buf, sizeof(buf) };
-	struct uio uio = { .uio_iov = &iov, .uio_iovcnt = 1, .uio_resid = sizeof(buf), .uio_rw = UIO_READ };
+static device_method_t port_methods[] = { DEVMETHOD(device_identify, port_identify), DEVMETHOD_END };
+static DEFINE_CLASS_1(port, port_driver, port_methods, 8, card_driver);
+DRIVER_MODULE(port, rival, port_driver, NULL, NULL);
 
-	make_dev_alias(cdev, "other");
-	CHECK(busdma_cdev_find("disk3") == cdev && busdma_cdev_find("other") == cdev);
-	cdev->si_iosize_max = 4;
-	EQUAL(cdev->si_devsw->d_read(cdev, &uio, 0), EIO);
-	CHECK(uio.uio_resid == 2 && memcmp(buf, "\0\0\0\0\1\1\1\1", 8) == 0);
-	destroy_dev(cdev);
-	CHECK(busdma_cdev_find("other") == NULL);
+TEST(a_child_identifies_itself_asks_its_bus_and_keeps_it_while_it_is_busy)
+{
+	rival_bid = BUS_PROBE_SPECIFIC;
+	OK(device_probe_and_attach(DEVICE));
+	bus_identify_children(DEVICE);
+	bus_attach_children(DEVICE);
+	device_t port = device_find_child(DEVICE, "port", 3);
+	CHECK(port != NULL && device_is_attached(port) && device_find_child(DEVICE, "port", 0) == NULL);
+	EQUAL(rival_get_port(port), 42);
+	device_busy(port);
+	CHECK(device_detach(port) == EBUSY && device_detach(DEVICE) == EBUSY);
+	device_unbusy(port);
+	OK(device_detach(DEVICE));
+}
+
+TEST(a_device_has_the_flags_that_are_hinted_for_its_own_driver)
+{
+	OK(setenv("hint.rival.0.flags", "0x12", 1));
+	OK(device_probe_and_attach(DEVICE));
+	EQUAL(device_get_flags(DEVICE), 0);
+	OK(device_detach(DEVICE));
+	rival_bid = BUS_PROBE_SPECIFIC;
+	OK(device_probe_and_attach(DEVICE));
+	EQUAL(device_get_flags(DEVICE), 0x12);
+	device_set_flags(DEVICE, 5);
+	EQUAL(device_get_flags(DEVICE), 5);
+	OK(device_detach(DEVICE));
 }

@@ -1,4 +1,4 @@
-/* pci(9), MSI-X and resources, on QEMU's e1000e. */
+/* pci(9), MSI-X and resources, on QEMU's e1000e and nvme. */
 #include "card.h"
 
 #include <dev/pci/pcireg.h>
@@ -69,6 +69,15 @@ TEST(capabilities_are_found_and_a_resource_that_is_kept_is_named)
 	CHECK(pci_get_class(dev) == 2 && pci_find_dbsf(0, 0, (uint8_t)pci_get_slot(dev), 0) == dev);
 	CHECK(pci_find_cap(dev, PCIY_EXPRESS, &offset) == 0 && pci_read_config(dev, offset, 1) == PCIY_EXPRESS);
 	EQUAL(pci_find_cap(dev, 0x7f, NULL), ENOENT);
+	EQUAL(pci_find_next_cap(dev, PCIY_EXPRESS, offset, NULL), ENOENT);
+	CHECK(pci_find_next_cap(dev, PCIY_MSIX, offset, &offset) == 0 && pci_read_config(dev, offset, 1) == PCIY_MSIX);
+	CHECK(pci_find_device(0x8086, 0x10d3) == dev && pci_find_device(0x8086, 1) == NULL);
+	CHECK(pci_get_max_payload(dev) == 128 && !pcie_flr(dev, 0, true));
+	OK(pci_find_cap(dev, PCIY_PMG, &offset));
+	pci_enable_pme(dev);
+	CHECK(pci_read_config(dev, offset + PCIR_POWER_STATUS, 2) & PCIM_PSTAT_PMEENABLE);
+	pci_clear_pme(dev);
+	EQUAL(pci_read_config(dev, offset + PCIR_POWER_STATUS, 2) & PCIM_PSTAT_PMEENABLE, 0);
 	pci_disable_busmaster(dev);
 	EQUAL(pci_read_config(dev, PCIR_COMMAND, 2), PCIM_CMD_PORTEN | PCIM_CMD_MEMEN);
 	OK(bus_release_resource(dev, bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE)));
@@ -89,5 +98,35 @@ TEST(messages_that_are_kept_are_named_and_the_next_driver_has_the_line)
 	OK(device_detach(dev));
 	FINDING("leak", __LINE__ - 3);
 	OK(bus_release_resource(dev, bus_alloc_resource_any(dev, SYS_RES_IRQ, &line, RF_ACTIVE)));
+	OK(busdma_device_close(dev));
+}
+
+TEST(what_a_reset_has_wiped_is_restored)
+{
+	const char *description = "nvme,serial=1";
+	const bus_size_t version = 0x8, table = 0x2000;
+	uint32_t before[8], after[8];
+	int rid = PCIR_BAR(0), vectors = 2, at;
+
+	OK(busdma_qemu_open(&description, 1, NULL, &dev));
+	struct resource *regs = bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE);
+	OK(pci_alloc_msix(dev, &vectors));
+	OK(pci_find_cap(dev, PCIY_MSIX, &at));
+	EQUAL(pci_read_config(dev, at + PCIR_MSIX_TABLE, 4), table);
+	uint32_t command = pci_read_config(dev, PCIR_COMMAND, 2), control = pci_read_config(dev, at, 4);
+	bus_read_region_4(regs, table, before, nitems(before));
+	pci_save_state(dev);
+
+	CHECK(pcie_flr(dev, 1000, false));
+	EQUAL(pci_read_config(dev, PCIR_COMMAND, 2), 0);
+	CHECK(before[0] != 0 && bus_read_4(regs, version) >> 16 != 1);
+
+	pci_restore_state(dev);
+	CHECK(pci_read_config(dev, PCIR_COMMAND, 2) == command && pci_read_config(dev, at, 4) == control);
+	EQUAL(bus_read_4(regs, version) >> 16, 1);
+	bus_read_region_4(regs, table, after, nitems(after));
+	OK(memcmp(before, after, sizeof(before)));
+	OK(pci_release_msi(dev));
+	OK(bus_release_resource(dev, regs));
 	OK(busdma_device_close(dev));
 }

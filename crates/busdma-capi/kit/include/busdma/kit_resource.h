@@ -8,6 +8,7 @@
 #define RF_PREFETCHABLE 0x40
 #define INTR_TYPE_TTY 0x1
 #define INTR_TYPE_AV 0x40
+#define INTR_EXCL 0x100
 #define INTR_ENTROPY 0x400
 
 /* --fail-each does not fail these. */
@@ -26,6 +27,7 @@ int busdma_kit_intr_teardown(device_t dev, struct resource *irq, const void *coo
 /* A PCI device's resource is the whole of its BAR, whatever range is asked for. */
 #define bus_alloc_resource(dev, type, rid, start, end, count, flags) \
 	bus_alloc_resource_any(dev, type, rid, flags)
+#define bus_alloc_resource_anywhere(dev, type, rid, count, flags) bus_alloc_resource_any(dev, type, rid, flags)
 /* The type and number, which FreeBSD 15 leaves out, may come before the resource. */
 #define busdma_kit_release_15(dev, r) busdma_kit_resource_release(dev, r, BUSDMA_SITE)
 #define busdma_kit_release_14(dev, type, rid, r) ((void)(type), (void)(rid), busdma_kit_release_15(dev, r))

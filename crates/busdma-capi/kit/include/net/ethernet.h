@@ -56,6 +56,11 @@ void ether_ifattach(if_t ifp, const uint8_t *address);
 void ether_ifdetach(if_t ifp);
 int ether_ioctl(if_t ifp, u_long command, caddr_t data);
 void ether_gen_addr(if_t ifp, struct ether_addr *address);
+/* In a buffer that the thread's next call overwrites. */
+char *ether_sprintf(const u_char *address);
+/* Puts an 802.1Q tag in the frame, or frees it and returns NULL. */
+struct mbuf *busdma_kit_ether_vlanencap(struct mbuf *m, uint16_t tag, const char *site);
+#define ether_vlanencap(m, tag) busdma_kit_ether_vlanencap(m, tag, BUSDMA_SITE)
 
 /* The CRC as cards hash an address with it: not inverted at the end. */
 uint32_t ether_crc32_le(const uint8_t *bytes, size_t len);

@@ -72,6 +72,20 @@ struct ifreq {
 	};
 };
 
+#define ifr_data_get_ptr(request) ((void *)((const struct ifreq *)(request))->ifr_data)
+
+struct ifdrv {
+	char ifd_name[IFNAMSIZ];
+	u_long ifd_cmd;
+	size_t ifd_len;
+	void *ifd_data;
+};
+
+struct ifi2creq {
+	uint8_t dev_addr, offset, len;
+	uint8_t data[8];
+};
+
 struct ifmediareq {
 	char ifm_name[IFNAMSIZ];
 	int ifm_current, ifm_mask, ifm_status, ifm_active, ifm_count;

@@ -183,6 +183,14 @@ if_foreach_llmaddr(if_t ifp __unused, iflladdr_cb_t *visit __unused, void *arg _
 {
 	return (0);
 }
+
+/* An interface has just its own address. */
+static inline u_int
+if_foreach_lladdr(if_t ifp, iflladdr_cb_t *visit, void *arg)
+{
+	return (visit(arg, &ifp->if_lladdr, 0));
+}
+
 #define if_llmaddr_count(ifp) if_foreach_llmaddr(ifp, NULL, NULL)
 #define if_multiaddr_count(ifp, most) ((int)if_llmaddr_count(ifp))
 #define if_multiaddr_array(ifp, to, count, most) ((void)(to), *(count) = if_multiaddr_count(ifp, most))
@@ -197,5 +205,10 @@ struct epoch_tracker {
 };
 #define NET_EPOCH_ENTER(tracker) ((void)&(tracker))
 #define NET_EPOCH_EXIT(tracker) ((void)&(tracker))
+
+/* There is one network stack. */
+#define CURVNET_SET(vnet) do {
+#define CURVNET_SET_QUIET CURVNET_SET
+#define CURVNET_RESTORE() } while (0)
 
 #endif

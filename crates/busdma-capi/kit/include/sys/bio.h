@@ -26,6 +26,9 @@ struct bio {
 	uint16_t bio_cmd;
 	uint16_t bio_flags;
 	struct cdev *bio_dev;
+	struct disk *bio_disk;
+	int64_t bio_pblkno;
+	const char *bio_attribute;
 	off_t bio_offset;
 	off_t bio_length;
 	long bio_bcount;
@@ -46,10 +49,29 @@ struct bio {
 
 #define g_new_bio() ((struct bio *)malloc(sizeof(struct bio), M_DEVBUF, M_NOWAIT | M_ZERO))
 #define g_alloc_bio() ((struct bio *)malloc(sizeof(struct bio), M_DEVBUF, M_WAITOK | M_ZERO))
+#define g_reset_bio(bio) ((void)memset(bio, 0, sizeof(struct bio)))
 #define g_destroy_bio(bio) free(bio, M_DEVBUF)
 
 /* Calls bio_done, or if there is none, wakes biowait(). */
 void biodone(struct bio *bio);
+/* The same with an error, or 0. There are no statistics. */
+struct devstat;
+void biofinish(struct bio *bio, const struct devstat *statistics, int error);
 int biowait(struct bio *bio, const char *wmesg);
+
+/* bioq(9), with no lock of its own. It never sorts: requests leave in the order in which they came. */
+struct bio_queue_head {
+	TAILQ_HEAD(bio_queue, bio) queue;
+};
+
+#define bioq_init(head) TAILQ_INIT(&(head)->queue)
+#define bioq_first(head) TAILQ_FIRST(&(head)->queue)
+void bioq_insert_head(struct bio_queue_head *head, struct bio *bio);
+void bioq_insert_tail(struct bio_queue_head *head, struct bio *bio);
+#define bioq_disksort bioq_insert_tail
+void bioq_remove(struct bio_queue_head *head, struct bio *bio);
+struct bio *bioq_takefirst(struct bio_queue_head *head);
+/* Finishes every request with the error. */
+void bioq_flush(struct bio_queue_head *head, const struct devstat *statistics, int error);
 
 #endif

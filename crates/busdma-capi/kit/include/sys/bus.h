@@ -9,6 +9,7 @@
 
 #include <sys/eventhandler.h>
 #include <sys/module.h>
+#include <sys/mutex.h>
 #include <sys/sysctl.h>
 
 #include <busdma/kit_resource.h>
@@ -50,6 +51,7 @@ kobjop_t busdma_kit_method(device_t dev, const char *name, kobjop_t fallback);
 #define BUSDMA_KIT_METHOD(dev, name, fallback) \
 	((name##_t *)busdma_kit_method(dev, #name, (kobjop_t)(fallback)))
 
+typedef void device_identify_t(driver_t *driver, device_t parent);
 typedef int device_probe_t(device_t dev);
 typedef int device_attach_t(device_t dev);
 typedef int device_detach_t(device_t dev);
@@ -57,6 +59,8 @@ typedef int device_shutdown_t(device_t dev);
 typedef int device_suspend_t(device_t dev);
 typedef int device_resume_t(device_t dev);
 typedef void bus_child_detached_t(device_t dev, device_t child);
+typedef int bus_read_ivar_t(device_t dev, device_t child, int index, uintptr_t *value);
+typedef int bus_write_ivar_t(device_t dev, device_t child, int index, uintptr_t value);
 typedef bus_dma_tag_t bus_get_dma_tag_t(device_t dev, device_t child);
 bus_get_dma_tag_t bus_generic_get_dma_tag;
 /* These two are accepted, and never called. */
@@ -68,6 +72,27 @@ bus_driver_added_t bus_generic_driver_added;
 /* A child's tag comes from its parent's method. */
 bus_dma_tag_t busdma_kit_dma_tag(device_t dev);
 #define bus_get_dma_tag(dev) busdma_kit_dma_tag(dev)
+
+#define BUS_READ_IVAR(dev, ...) BUSDMA_KIT_METHOD(dev, bus_read_ivar, NULL)(dev, __VA_ARGS__)
+#define BUS_WRITE_IVAR(dev, ...) BUSDMA_KIT_METHOD(dev, bus_write_ivar, NULL)(dev, __VA_ARGS__)
+
+/* Defines bus_get_name() and bus_set_name(), by which a child asks its parent for BUS_IVAR_NAME. */
+#define __BUS_ACCESSOR(bus, name, BUS, NAME, type)					\
+	static inline type								\
+	bus##_get_##name(device_t dev)							\
+	{										\
+		uintptr_t value = 0;							\
+											\
+		if (BUS_READ_IVAR(device_get_parent(dev), dev, BUS##_IVAR_##NAME, &value) != 0) \
+			panic("%s cannot read " #name, device_get_nameunit(dev));	\
+		return ((type)value);							\
+	}										\
+	static inline void								\
+	bus##_set_##name(device_t dev, type value)					\
+	{										\
+		if (BUS_WRITE_IVAR(device_get_parent(dev), dev, BUS##_IVAR_##NAME, (uintptr_t)value) != 0) \
+			panic("%s cannot write " #name, device_get_nameunit(dev));	\
+	}
 
 #define DEVICE_SHUTDOWN(dev) BUSDMA_KIT_METHOD(dev, device_shutdown, bus_generic_shutdown)(dev)
 #define DEVICE_SUSPEND(dev) BUSDMA_KIT_METHOD(dev, device_suspend, bus_generic_suspend)(dev)
@@ -110,6 +135,10 @@ int devclass_get_maxunit(devclass_t devclass);
 /* The caller frees the list, as M_TEMP. */
 int devclass_get_devices(devclass_t devclass, device_t **list, int *count);
 
+#define bus_topo_lock() mtx_lock(&Giant)
+#define bus_topo_unlock() mtx_unlock(&Giant)
+#define bus_topo_assert() GIANT_REQUIRED
+
 /* It runs mi_startup() first. ENXIO if no driver wants the device. */
 int device_probe_and_attach(device_t dev);
 /*
@@ -117,12 +146,20 @@ int device_probe_and_attach(device_t dev);
  * callout or task in the softc, that the driver has left behind is a finding.
  */
 int device_detach(device_t dev);
+/* A device that is busy, or has a child that is, refuses to detach. Calls nest. */
+void device_busy(device_t dev);
+void device_unbusy(device_t dev);
 device_t device_add_child(device_t dev, const char *name, int unit);
 #define DEVICE_UNIT_ANY (-1)
+device_t device_find_child(device_t dev, const char *name, int unit);
 int device_delete_child(device_t dev, device_t child);
 int device_delete_children(device_t dev);
 /* The caller frees the list, as M_TEMP. */
 int device_get_children(device_t dev, device_t **list, int *count);
+
+/* Lets each driver for this bus add children, with its device_identify method. */
+int bus_generic_probe(device_t dev);
+#define bus_identify_children(dev) ((void)bus_generic_probe(dev))
 
 /* Each does the same to every child. */
 int bus_generic_attach(device_t dev);
@@ -142,6 +179,9 @@ const char *device_get_nameunit(device_t dev);
 int device_get_unit(device_t dev);
 int device_is_attached(device_t dev);
 int device_is_alive(device_t dev);
+/* They start as the hint `flags`, or as 0. */
+uint32_t device_get_flags(device_t dev);
+void device_set_flags(device_t dev, uint32_t flags);
 void *device_get_ivars(device_t dev);
 void device_set_ivars(device_t dev, void *ivars);
 const char *device_get_desc(device_t dev);

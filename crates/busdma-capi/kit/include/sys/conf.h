@@ -4,14 +4,14 @@
 
 #include <sys/bio.h>
 #include <sys/ioccom.h>
-
-#include <busdma/uio.h>
+#include <sys/uio.h>
 
 typedef int d_open_t(struct cdev *cdev, int flags, int type, struct thread *td);
 typedef int d_close_t(struct cdev *cdev, int flags, int type, struct thread *td);
 typedef int d_read_t(struct cdev *cdev, struct uio *uio, int flags);
 typedef int d_write_t(struct cdev *cdev, struct uio *uio, int flags);
 typedef int d_ioctl_t(struct cdev *cdev, u_long command, caddr_t data, int flags, struct thread *td);
+typedef int d_poll_t(struct cdev *cdev, int events, struct thread *td);
 typedef void d_strategy_t(struct bio *bio);
 
 #define D_VERSION 0x17122009
@@ -27,6 +27,7 @@ struct cdevsw {
 	d_read_t *d_read;
 	d_write_t *d_write;
 	d_ioctl_t *d_ioctl;
+	d_poll_t *d_poll;
 	d_strategy_t *d_strategy;
 };
 
@@ -46,10 +47,12 @@ struct cdev {
 #define dev2unit(cdev) ((cdev)->si_drv0)
 #define devtoname(cdev) ((const char *)(cdev)->si_name)
 
-/* Owners and modes are accepted, and ignored. */
+/* Owners, modes and these flags are accepted, and ignored. */
 #define UID_ROOT 0
 #define GID_WHEEL 0
 #define GID_OPERATOR 5
+#define MAKEDEV_WAITOK 0x8
+#define MAKEDEV_CHECKNAME 0x20
 #define FREAD 0x1
 #define FWRITE 0x2
 

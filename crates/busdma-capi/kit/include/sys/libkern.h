@@ -36,6 +36,7 @@ flsll(long long mask)
 }
 #define fls(mask) flsll((u_int)(mask))
 #define flsl(mask) flsll((u_long)(mask))
+#define ovbcopy bcopy
 #define bitcount16(bits) __builtin_popcount((uint16_t)(bits))
 #define bitcount32(bits) __builtin_popcount(bits)
 #define bitcount64(bits) __builtin_popcountll(bits)

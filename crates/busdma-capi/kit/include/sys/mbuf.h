@@ -58,9 +58,12 @@ struct mbuf {
 #define M_MCAST 0x20
 #define M_PROMISC 0x40
 #define M_VLANTAG 0x80
+#define M_PROTO1 0x2000
+#define M_PROTO2 0x4000
 #define M_HASFCS 0x10000
 #define M_FLOWID 0x400000
-#define M_COPYFLAGS (M_PKTHDR | M_BCAST | M_MCAST | M_PROMISC | M_VLANTAG | M_HASFCS | M_FLOWID)
+#define M_COPYFLAGS (M_PKTHDR | M_BCAST | M_MCAST | M_PROMISC | M_VLANTAG | M_PROTO1 | M_PROTO2 | \
+	M_HASFCS | M_FLOWID)
 
 #define MT_DATA 1
 #define MT_HEADER MT_DATA
@@ -102,6 +105,17 @@ struct mbuf {
 
 #define M_HASHTYPE_NONE 0
 #define M_HASHTYPE_OPAQUE 63
+#define M_HASHTYPE_RSS_IPV4 129
+#define M_HASHTYPE_RSS_TCP_IPV4 130
+#define M_HASHTYPE_RSS_IPV6 131
+#define M_HASHTYPE_RSS_TCP_IPV6 132
+#define M_HASHTYPE_RSS_IPV6_EX 133
+#define M_HASHTYPE_RSS_TCP_IPV6_EX 134
+#define M_HASHTYPE_RSS_UDP_IPV4 135
+#define M_HASHTYPE_RSS_UDP_IPV6 137
+#define M_HASHTYPE_RSS_UDP_IPV6_EX 138
+#define M_HASHTYPE_OPAQUE_HASH 191
+#define M_HASHTYPE_CLEAR(m) M_HASHTYPE_SET(m, M_HASHTYPE_NONE)
 #define M_HASHTYPE_GET(m) ((m)->m_pkthdr.rsstype)
 #define M_HASHTYPE_SET(m, type) ((m)->m_pkthdr.rsstype = (type))
 
@@ -154,8 +168,14 @@ u_int m_fixhdr(struct mbuf *m);
 void m_adj(struct mbuf *m, int len);
 void m_align(struct mbuf *m, int len);
 void m_cat(struct mbuf *m, struct mbuf *tail);
+void m_catpkt(struct mbuf *m, struct mbuf *tail);
+/* The mbuf that has the chain's byte at `offset`, and its place there; or NULL. The chain's end counts. */
+struct mbuf *m_getptr(struct mbuf *m, int offset, int *place);
+/* Calls `visit` on each piece of those bytes, until it returns other than 0. */
+int m_apply(struct mbuf *m, int offset, int len, int (*visit)(void *arg, void *bytes, u_int len), void *arg);
 void m_copydata(const struct mbuf *m, int offset, int len, caddr_t to);
 void m_move_pkthdr(struct mbuf *to, struct mbuf *from);
+int m_dup_pkthdr(struct mbuf *to, const struct mbuf *from, int how);
 #define M_ALIGN m_align
 #define MH_ALIGN m_align
 #define M_MOVE_PKTHDR m_move_pkthdr
@@ -169,7 +189,10 @@ void busdma_kit_m_copyback(struct mbuf *m, int offset, int len, c_caddr_t from, 
 #define M_COPYALL 1000000000
 struct mbuf *busdma_kit_m_copym(const struct mbuf *m, int offset, int len, int how, const char *site);
 struct mbuf *busdma_kit_m_dup(const struct mbuf *m, int how, const char *site);
-/* These two leave the chain's bytes alone if they fail. */
+/* Adds empty mbufs with room for `len` bytes to the chain, which may be NULL, and returns that. */
+struct mbuf *busdma_kit_m_getm(struct mbuf *m, int len, int how, short type, int flags, const char *site);
+/* These three leave the chain's bytes alone if they fail. The first returns what follows `len` bytes. */
+struct mbuf *busdma_kit_m_split(struct mbuf *m, int len, int how, const char *site);
 struct mbuf *busdma_kit_m_defrag(struct mbuf *m, int how, const char *site);
 struct mbuf *busdma_kit_m_collapse(struct mbuf *m, int how, int most, const char *site);
 /* These two free the chain if they fail. */
@@ -182,9 +205,32 @@ struct mbuf *busdma_kit_m_prepend(struct mbuf *m, int len, int how, const char *
 #define m_copypacket(m, how) m_copym(m, 0, M_COPYALL, how)
 #define m_devget(...) busdma_kit_m_devget(__VA_ARGS__, BUSDMA_SITE)
 #define m_dup(...) busdma_kit_m_dup(__VA_ARGS__, BUSDMA_SITE)
+#define m_getm2(...) busdma_kit_m_getm(__VA_ARGS__, BUSDMA_SITE)
+#define m_getm(m, len, how, type) m_getm2(m, len, how, type, M_PKTHDR)
+#define m_split(...) busdma_kit_m_split(__VA_ARGS__, BUSDMA_SITE)
 #define m_defrag(...) busdma_kit_m_defrag(__VA_ARGS__, BUSDMA_SITE)
 #define m_collapse(...) busdma_kit_m_collapse(__VA_ARGS__, BUSDMA_SITE)
 #define m_pullup(...) busdma_kit_m_pullup(__VA_ARGS__, BUSDMA_SITE)
 #define M_PREPEND(m, len, how) ((m) = busdma_kit_m_prepend(m, len, how, BUSDMA_SITE))
+
+/* A queue of packets, with no lock of its own. A limit of 0 is none. */
+struct mbufq {
+	struct mbuf *mq_first, *mq_last;
+	int mq_len, mq_maxlen;
+};
+
+#define mbufq_init(queue, limit) ((void)(*(queue) = (struct mbufq){ .mq_maxlen = (limit) }))
+#define mbufq_first(queue) ((queue)->mq_first)
+#define mbufq_last(queue) ((queue)->mq_last)
+#define mbufq_len(queue) ((queue)->mq_len)
+#define mbufq_empty(queue) (mbufq_len(queue) == 0)
+bool mbufq_full(const struct mbufq *queue);
+/* 0; or ENOBUFS, and the caller keeps the packet. */
+int mbufq_enqueue(struct mbufq *queue, struct mbuf *m);
+void mbufq_prepend(struct mbufq *queue, struct mbuf *m);
+struct mbuf *mbufq_dequeue(struct mbufq *queue);
+/* Each empties the queue. The first returns its packets, and the second frees them. */
+struct mbuf *mbufq_flush(struct mbufq *queue);
+void mbufq_drain(struct mbufq *queue);
 
 #endif

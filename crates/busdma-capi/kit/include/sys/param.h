@@ -28,6 +28,7 @@
 #define NBBY 8
 #define CACHE_LINE_SIZE 64
 #define MAXCPU 256
+#define MAXPATHLEN 1024
 #define SPECNAMELEN 255
 #define DEV_BSHIFT 9
 #define DEV_BSIZE (1 << DEV_BSHIFT)

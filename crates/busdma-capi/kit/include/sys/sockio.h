@@ -15,6 +15,13 @@
 #define SIOCSIFMTU _IOW('i', 52, struct ifreq)
 #define SIOCSIFMEDIA _IOWR('i', 55, struct ifreq)
 #define SIOCGIFMEDIA _IOWR('i', 56, struct ifmediareq)
+#define SIOCSIFGENERIC _IOW('i', 57, struct ifreq)
+#define SIOCGIFGENERIC _IOWR('i', 58, struct ifreq)
+#define SIOCGI2C _IOWR('i', 61, struct ifreq)
+#define SIOCGPRIVATE_0 _IOWR('i', 80, struct ifreq)
+#define SIOCGPRIVATE_1 _IOWR('i', 81, struct ifreq)
+#define SIOCSDRVSPEC _IOW('i', 123, struct ifdrv)
+#define SIOCGDRVSPEC _IOWR('i', 123, struct ifdrv)
 #define SIOCGIFXMEDIA _IOWR('i', 139, struct ifmediareq)
 
 #endif

@@ -54,6 +54,8 @@ static const int tick __unused = 1000;
 #define tick_sbt SBT_1MS
 #define MSEC_2_TICKS(ms) max(1, ms)
 #define TICKS_2_MSEC(count) (count)
+/* The ticks that a sleep needs to last at least that long. */
+int tvtohz(const struct timeval *time);
 
 /* It waits without sleeping in the kernel's sense, so any lock may be held. */
 void DELAY(int microseconds);
@@ -92,7 +94,9 @@ int busdma_kit_pause(const char *wmesg, int timo);
 #define securelevel_gt(credentials, level) ((void)(credentials), (level) < -1 ? EPERM : 0)
 #define priv_check(td, privilege) ((void)(td), 0)
 
-/* Boot-time tracing and notices of removal are accepted, and ignored. */
+/* Boot-time tracing, witness(4), priorities and notices of removal are accepted, and ignored. */
+#define WITNESS_WARN(...) ((void)0)
+#define sched_prio(td, priority) ((void)(td))
 #define TSENTER()
 #define TSEXIT()
 #define gone_in(version, message) ((void)0)

@@ -48,6 +48,12 @@ void microtime(struct timeval *now);
 #define time_uptime ((time_t)(sbinuptime() / SBT_1S))
 #define time_second time(NULL)
 
+#define timevaladd(time, more) timeradd(time, more, time)
+#define timevalsub(time, less) timersub(time, less, time)
+#define timevalcmp timercmp
+#define timevalclear timerclear
+#define timevalisset timerisset
+
 int ratecheck(struct timeval *last, const struct timeval *interval);
 int ppsratecheck(struct timeval *last, int *count, int limit);
 

@@ -19,6 +19,7 @@ typedef uint64_t rman_res_t;
 typedef uintptr_t vm_offset_t;
 typedef uint64_t vm_paddr_t;
 typedef size_t vm_size_t;
+typedef uint64_t kvaddr_t;
 typedef const char *c_caddr_t;
 
 #endif

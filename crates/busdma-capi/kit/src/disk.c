@@ -1,0 +1,116 @@
+/* disk(9): a character device that checks each request as GEOM would, and passes it to the driver. */
+#include <geom/geom_disk.h>
+
+static MALLOC_DEFINE(M_DISK, "disk", "disks");
+
+static int
+open_disk(struct cdev *cdev, int flags, int type __unused, struct thread *td __unused)
+{
+	struct disk *disk = cdev->si_drv1;
+
+	if ((flags & FWRITE) != 0 && (disk->d_flags & DISKFLAG_WRITE_PROTECT) != 0)
+		return (EROFS);
+	int error = disk->d_open == NULL || (disk->d_flags & DISKFLAG_OPEN) != 0 ? 0 : disk->d_open(disk);
+	if (error == 0)
+		disk->d_flags |= DISKFLAG_OPEN;
+	/* A driver may learn its sizes only now. */
+	cdev->si_iosize_max = (int)min(disk->d_maxsize, MAXPHYS);
+	return (error);
+}
+
+static int
+close_disk(struct cdev *cdev, int flags __unused, int type __unused, struct thread *td __unused)
+{
+	struct disk *disk = cdev->si_drv1;
+	int error = disk->d_close == NULL || (disk->d_flags & DISKFLAG_OPEN) == 0 ? 0 : disk->d_close(disk);
+
+	disk->d_flags &= ~(u_int)DISKFLAG_OPEN;
+	return (error);
+}
+
+static int
+control_disk(struct cdev *cdev, u_long command, caddr_t data, int flags, struct thread *td)
+{
+	struct disk *disk = cdev->si_drv1;
+
+	if (command == DIOCGSECTORSIZE)
+		memcpy(data, &disk->d_sectorsize, sizeof(disk->d_sectorsize));
+	else if (command == DIOCGMEDIASIZE)
+		memcpy(data, &disk->d_mediasize, sizeof(disk->d_mediasize));
+	else
+		return (disk->d_ioctl == NULL ? ENOTTY : disk->d_ioctl(disk, command, data, flags, td));
+	return (0);
+}
+
+/* Why a request may not reach the driver, or 0. */
+static int
+refusal(const struct disk *disk, const struct bio *bio)
+{
+	if (bio->bio_cmd == BIO_FLUSH)
+		return ((disk->d_flags & DISKFLAG_CANFLUSHCACHE) != 0 ? 0 : EOPNOTSUPP);
+	if (bio->bio_cmd != BIO_READ && bio->bio_cmd != BIO_WRITE &&
+	    (bio->bio_cmd != BIO_DELETE || (disk->d_flags & DISKFLAG_CANDELETE) == 0))
+		return (EOPNOTSUPP);
+	if (disk->d_sectorsize == 0)
+		return (ENXIO);
+	if (bio->bio_offset % disk->d_sectorsize != 0 || bio->bio_length % disk->d_sectorsize != 0)
+		return (EINVAL);
+	return (bio->bio_offset < 0 || bio->bio_length > disk->d_mediasize - bio->bio_offset ? EIO : 0);
+}
+
+static void
+start_request(struct bio *bio)
+{
+	struct disk *disk = bio->bio_dev->si_drv1;
+	int error = refusal(disk, bio);
+
+	if (error != 0) {
+		bio->bio_resid = bio->bio_bcount;
+		biofinish(bio, NULL, error);
+		return;
+	}
+	bio->bio_disk = disk;
+	bio->bio_pblkno = bio->bio_offset / max(disk->d_sectorsize, 1);
+	disk->d_strategy(bio);
+}
+
+static struct cdevsw disk_devsw = { .d_version = D_VERSION, .d_flags = D_DISK, .d_name = "disk",
+	.d_open = open_disk, .d_close = close_disk, .d_read = physread, .d_write = physwrite,
+	.d_ioctl = control_disk, .d_strategy = start_request };
+
+struct disk *
+busdma_kit_disk_alloc(const char *site)
+{
+	return (busdma_kit_malloc(1, sizeof(struct disk), M_DISK, M_WAITOK | M_ZERO, site));
+}
+
+void
+busdma_kit_disk_create(struct disk *disk, const char *site)
+{
+	const struct make_dev_args args = { .mda_devsw = &disk_devsw, .mda_si_drv1 = disk };
+
+	KASSERT(disk->d_name != NULL && disk->d_strategy != NULL, ("%s: a disk needs a name and a strategy", site));
+	disk->d_cdev = busdma_kit_make_dev(&args, NULL, site, "%s%u", disk->d_name, disk->d_unit);
+	if (disk->d_cdev == NULL)
+		panic("%s: there is a %s%u already", site, disk->d_name, disk->d_unit);
+	disk->d_cdev->si_iosize_max = (int)min(disk->d_maxsize, MAXPHYS);
+}
+
+void
+disk_gone(struct disk *disk)
+{
+	if (disk->d_cdev == NULL)
+		return;
+	destroy_dev(disk->d_cdev);
+	disk->d_cdev = NULL;
+	if (disk->d_gone != NULL)
+		disk->d_gone(disk);
+}
+
+void
+disk_destroy(struct disk *disk)
+{
+	if (disk->d_cdev != NULL)
+		destroy_dev(disk->d_cdev);
+	free(disk, M_DISK);
+}

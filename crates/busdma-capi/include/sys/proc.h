@@ -16,6 +16,8 @@ struct thread {
 	/* These two are for a system call's handler. The library only starts them as zeros. */
 	struct ucred *td_ucred;
 	long td_retval[2];
+	/* For assertions about the locks that are held. The library does not count them here, so it is 0. */
+	int td_locks;
 };
 
 struct proc {

@@ -4,11 +4,11 @@
 
 #include <sys/bus.h>
 
-typedef int miibus_readreg_t(device_t dev, int phy, int reg);
-typedef int miibus_writereg_t(device_t dev, int phy, int reg, int value);
-typedef void miibus_statchg_t(device_t dev);
-typedef void miibus_linkchg_t(device_t dev);
-typedef void miibus_mediainit_t(device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, miibus_readreg, device_t dev, int phy, int reg);
+BUSDMA_KIT_DECLARE_METHOD(int, miibus_writereg, device_t dev, int phy, int reg, int value);
+BUSDMA_KIT_DECLARE_METHOD(void, miibus_statchg, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(void, miibus_linkchg, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(void, miibus_mediainit, device_t dev);
 
 /* A card's driver may leave out the last three. */
 void busdma_kit_mii_unheard(device_t dev);

@@ -10,7 +10,7 @@ bus_generic_probe(device_t dev)
 	const struct busdma_kit_driver *entry;
 
 	STAILQ_FOREACH(entry, &busdma_kit_drivers, link) {
-		kobjop_t identify = busdma_kit_driver_method(entry->driver, "device_identify");
+		kobjop_t identify = kobj_lookup_method(entry->driver, NULL, &device_identify_desc)->func;
 
 		if (identify != NULL && strcmp(entry->bus, device_get_name(dev)) == 0)
 			((device_identify_t *)identify)(entry->driver, dev);
@@ -29,11 +29,11 @@ bus_generic_attach(device_t dev)
 
 /* Calls a method of each attached child, until one fails. */
 static int
-call_children(device_t dev, const char *name, device_suspend_t *fallback)
+call_children(device_t dev, kobjop_desc_t desc, device_suspend_t *fallback)
 {
 	FOREACH_CHILD(child, dev) {
 		int error = !device_is_attached(child) ? 0 :
-		    ((device_suspend_t *)busdma_kit_method(child, name, (kobjop_t)fallback))(child);
+		    ((device_suspend_t *)busdma_kit_method(child, desc, NULL, (kobjop_t)fallback))(child);
 
 		if (error != 0)
 			return (error);
@@ -56,19 +56,19 @@ bus_generic_detach(device_t dev)
 int
 bus_generic_shutdown(device_t dev)
 {
-	return (call_children(dev, "device_shutdown", bus_generic_shutdown));
+	return (call_children(dev, &device_shutdown_desc, bus_generic_shutdown));
 }
 
 int
 bus_generic_suspend(device_t dev)
 {
-	return (call_children(dev, "device_suspend", bus_generic_suspend));
+	return (call_children(dev, &device_suspend_desc, bus_generic_suspend));
 }
 
 int
 bus_generic_resume(device_t dev)
 {
-	return (call_children(dev, "device_resume", bus_generic_resume));
+	return (call_children(dev, &device_resume_desc, bus_generic_resume));
 }
 
 int

@@ -26,18 +26,6 @@ devclass_get_name(devclass_t devclass)
 	return (devclass->name);
 }
 
-kobjop_t
-busdma_kit_driver_method(const driver_t *driver, const char *name)
-{
-	for (; driver != NULL; driver = driver->base) {
-		for (const device_method_t *method = driver->methods; method->name != NULL; method++) {
-			if (strcmp(method->name, name) == 0)
-				return (method->func);
-		}
-	}
-	return (NULL);
-}
-
 int
 busdma_kit_driver_event(module_t module, int event, void *driver)
 {

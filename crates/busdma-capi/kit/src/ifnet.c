@@ -8,6 +8,7 @@
 
 static MALLOC_DEFINE(M_IFNET, "ifnet", "interfaces");
 KIT_MUTEX(interfaces_lock, "ifnet");
+struct sx ifnet_sxlock = { .sx_name = "ifnet_sx", .sx_recursive = true };
 
 /* An ifnet, with what only the stack sees. The mutex guards all of that. */
 struct interface {

@@ -24,7 +24,7 @@ struct node {
 	driver_t *driver;
 	devclass_t devclass;
 	int unit;
-	void *softc;
+	void *softc, *own_softc; /* the same, unless the driver has set another */
 	char nameunit[32], desc[128];
 	enum { ABSENT, ALIVE, ATTACHED } state;
 
@@ -73,7 +73,13 @@ is_unit(const struct node *node, const void *devclass, int unit)
 static bool
 is_in_slot(const struct node *node, const void *key __unused, int slot)
 {
-	return (node->parent == NULL && node->driver != NULL && node->slot == slot);
+	return (node->parent == NULL && node->driver != NULL && (slot == ANY_SLOT || node->slot == slot));
+}
+
+static bool
+is_at(const struct node *node, const void *address, int number __unused)
+{
+	return (node->dev == address);
 }
 
 /* The first device that passes, of those added after `previous` unless that is NULL. */
@@ -148,6 +154,18 @@ busdma_kit_device_in_slot(int slot)
 	return (search(is_in_slot, NULL, slot, NULL));
 }
 
+const struct kobj_class *
+busdma_kit_class_of(const void *object)
+{
+	device_t dev = search(is_at, object, 0, NULL);
+	const struct kobj *plain = object;
+
+	if (dev != NULL)
+		return (device_get_driver(dev));
+	KASSERT(plain != NULL && plain->ops != NULL, ("a method was called on %p, which is no object", object));
+	return (plain->ops->cls);
+}
+
 struct pci_state **
 busdma_kit_device_pci_state(device_t dev)
 {
@@ -155,9 +173,9 @@ busdma_kit_device_pci_state(device_t dev)
 }
 
 kobjop_t
-busdma_kit_method(device_t dev, const char *name, kobjop_t fallback)
+busdma_kit_method(device_t dev, kobjop_desc_t desc, const char *name, kobjop_t fallback)
 {
-	kobjop_t own = busdma_kit_driver_method(device_get_driver(dev), name);
+	kobjop_t own = kobj_lookup_method(device_get_driver(dev), NULL, desc)->func;
 
 	if (own != NULL)
 		return (own);
@@ -177,7 +195,7 @@ bind_driver(struct node *node, driver_t *driver)
 	snprintf(node->nameunit, sizeof(node->nameunit), "%s%d", driver->name, unit);
 	if (resource_int_value(driver->name, unit, "flags", &flags) == 0)
 		node->flags = (uint32_t)flags;
-	node->softc = malloc(driver->size, M_SOFTC, M_SURE | M_ZERO);
+	node->softc = node->own_softc = malloc(driver->size, M_SOFTC, M_SURE | M_ZERO);
 	mtx_lock(&lookup_lock);
 	node->driver = driver;
 	node->devclass = devclass;
@@ -190,16 +208,16 @@ static void
 unbind_driver(struct node *node)
 {
 	busdma_kit_resources_sweep(node->dev);
-	busdma_kit_callouts_sweep(node->softc, node->driver->size, AWAIT_RUNNING);
-	busdma_kit_tasks_sweep(node->softc, node->driver->size, AWAIT_RUNNING);
+	busdma_kit_callouts_sweep(node->own_softc, node->driver->size, AWAIT_RUNNING);
+	busdma_kit_tasks_sweep(node->own_softc, node->driver->size, AWAIT_RUNNING);
 	device_delete_children(node->dev);
 	mtx_lock(&lookup_lock);
 	node->driver = NULL;
 	node->devclass = NULL;
 	node->unit = DEVICE_UNIT_ANY;
 	mtx_unlock(&lookup_lock);
-	free(node->softc, M_SOFTC);
-	node->softc = NULL;
+	free(node->own_softc, M_SOFTC);
+	node->softc = node->own_softc = NULL;
 	node->desc[0] = '\0';
 	node->state = ABSENT;
 }
@@ -404,6 +422,12 @@ void *
 device_get_softc(device_t dev)
 {
 	return (node_of(dev)->softc);
+}
+
+void
+device_set_softc(device_t dev, void *softc)
+{
+	node_of(dev)->softc = softc;
 }
 
 device_t

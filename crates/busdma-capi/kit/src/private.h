@@ -48,13 +48,12 @@ extern struct sx *busdma_kit_handler_lock;
 
 /* driver.c. In the order in which they were loaded. */
 extern STAILQ_HEAD(busdma_kit_driver_list, busdma_kit_driver) busdma_kit_drivers;
-/* NULL if the driver has none of that name, or is NULL itself. */
-kobjop_t busdma_kit_driver_method(const driver_t *driver, const char *name);
 
 /* newbus.c. The first child, if `previous` is NULL. */
 device_t busdma_kit_device_next_child(device_t dev, device_t previous);
 /* Devices with no parent are numbered in the order in which they were first probed. */
 int busdma_kit_device_slot(device_t dev);
+#define ANY_SLOT (-1)
 device_t busdma_kit_device_in_slot(int slot);
 /* Where pci_state.c keeps what it has saved. */
 struct pci_state **busdma_kit_device_pci_state(device_t dev);

@@ -25,7 +25,7 @@ fn cut(text: &[u8]) -> Name {
     name
 }
 
-/// The first four fields are `struct thread`.
+/// The first five fields are `struct thread`.
 #[repr(C)]
 pub(super) struct ThreadHandle {
     pub(super) process: OffsetArc<ProcessHandle>,
@@ -33,6 +33,8 @@ pub(super) struct ThreadHandle {
     pub(super) name: Name,
     /// `td_ucred` and `td_retval`, which are C's to write.
     system_call: [AtomicUsize; 3],
+    /// `td_locks`.
+    locks: AtomicI32,
     /// The handle that was kept before it, so that a leak detector finds them all.
     pub(super) older: AtomicPtr<ThreadHandle>,
     shown: AtomicBool,
@@ -56,6 +58,7 @@ impl ThreadHandle {
             id: AtomicI32::new(0),
             name: cut(name),
             system_call: Default::default(),
+            locks: AtomicI32::new(0),
             older: AtomicPtr::new(ptr::null_mut()),
             shown: AtomicBool::new(false),
         })?;

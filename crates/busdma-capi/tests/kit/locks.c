@@ -1,10 +1,11 @@
-/* sx(9), rwlock(9), sema(9), refcount(9), condvar(9), sleep(9) and Giant. */
+/* sx(9), rwlock(9), sema(9), refcount(9), condvar(9), critical(9), sleep(9) and Giant. */
 #include "../suite/rig.h"
 
 #include <sys/condvar.h>
 #include <sys/refcount.h>
 #include <sys/rwlock.h>
 #include <sys/sema.h>
+#include <sys/smp.h>
 
 static struct sx sx;
 static struct cv cv;
@@ -212,7 +213,8 @@ post_twice(void *arg __unused)
 TEST(a_semaphore_remembers_each_post)
 {
 	sema_init(&sema, 1, "slots");
-	CHECK(sema_trywait(&sema) && !sema_trywait(&sema));
+	CHECK(sema_trywait(&sema));
+	CHECK(!sema_trywait(&sema));
 	EQUAL(sema_timedwait(&sema, 1), EWOULDBLOCK);
 	struct thread *other = start(post_twice);
 	sema_wait(&sema);
@@ -240,4 +242,29 @@ TEST(a_time_becomes_enough_ticks_and_one_more)
 	EQUAL(tvtohz(&(struct timeval){ 2, 1 }), 2002);
 	EQUAL(tvtohz(&(struct timeval){ -1, 0 }), 1);
 	EQUAL(tvtohz(&(struct timeval){ LONG_MAX, 0 }), INT_MAX);
+}
+
+static int counts[2];
+
+static void
+count_on_this_processor(void *arg __unused)
+{
+	critical_enter();
+	critical_enter();
+	int count = counts[curcpu];
+	critical_exit();
+	nap(2);
+	counts[curcpu] = count + 1;
+	critical_exit();
+}
+
+TEST(a_critical_section_guards_what_belongs_to_its_processor)
+{
+	struct thread *threads[6];
+
+	for (size_t i = 0; i < nitems(threads); i++)
+		threads[i] = start(count_on_this_processor);
+	for (size_t i = 0; i < nitems(threads); i++)
+		OK(kthread_join(threads[i], 0));
+	EQUAL(counts[0] + counts[1], nitems(threads));
 }

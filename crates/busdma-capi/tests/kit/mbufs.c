@@ -268,3 +268,18 @@ TEST(a_vlan_tag_goes_between_the_addresses_and_the_type)
 	SAME_TEXT(ether_sprintf((const u_char *)frame + 10), "0a:0b:81:00:20:05");
 	m_freem(m);
 }
+
+TEST(a_cluster_from_its_zone_is_freed_with_the_mbuf_that_takes_it)
+{
+	static const int sizes[] = { MCLBYTES, MJUMPAGESIZE, MJUM9BYTES, MJUM16BYTES };
+
+	for (size_t i = 0; i < nitems(sizes); i++) {
+		char *cluster = uma_zalloc(m_getzone(sizes[i]), M_WAITOK);
+		struct mbuf *m = chain(1, 10);
+
+		OK(m_init(m, M_NOWAIT, MT_DATA, M_PKTHDR | M_EXT));
+		m_cljset(m, cluster, m_gettype(sizes[i]));
+		CHECK(m->m_data == cluster && m->m_pkthdr.len == 0 && M_TRAILINGSPACE(m) == sizes[i]);
+		m_freem(m);
+	}
+}

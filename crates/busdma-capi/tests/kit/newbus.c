@@ -1,5 +1,7 @@
-/* Probing, attaching and detaching. */
+/* Probing, attaching and detaching, and kobj(9). */
 #include "card.h"
+
+#include <vm/pmap.h>
 
 #include <busdma/kit.h>
 
@@ -80,7 +82,27 @@ rival_write_ivar(device_t dev __unused, device_t child, int index, uintptr_t val
 	return (index == RIVAL_IVAR_PORT ? 0 : ENOENT);
 }
 
+/* An interface with one method, in the form that FreeBSD generates. */
+typedef int gauge_read_t(void *object, int scale);
+static struct kobjop_desc gauge_read_desc = { 0, { &gauge_read_desc, (kobjop_t)kobj_error_method } };
+
+static int
+GAUGE_READ(void *object, int scale)
+{
+	kobjop_t _m;
+
+	KOBJOPLOOKUP(((kobj_t)object)->ops, gauge_read);
+	return (((gauge_read_t *)_m)(object, scale));
+}
+
+static int
+rival_gauge_read(void *object __unused, int scale)
+{
+	return (100 * scale);
+}
+
 static device_method_t rival_methods[] = {
+	DEVMETHOD(gauge_read, rival_gauge_read),
 	DEVMETHOD(bus_read_ivar, rival_read_ivar),
 	DEVMETHOD(bus_write_ivar, rival_write_ivar),
 	DEVMETHOD(device_probe, rival_probe),
@@ -229,5 +251,43 @@ TEST(a_device_has_the_flags_that_are_hinted_for_its_own_driver)
 	EQUAL(device_get_flags(DEVICE), 0x12);
 	device_set_flags(DEVICE, 5);
 	EQUAL(device_get_flags(DEVICE), 5);
+	OK(device_detach(DEVICE));
+}
+
+TEST(a_generated_interface_works_on_a_device_and_on_a_plain_object)
+{
+	OK(device_probe_and_attach(DEVICE));
+	EQUAL(GAUGE_READ(DEVICE, 2), ENXIO);
+	OK(device_detach(DEVICE));
+	rival_bid = BUS_PROBE_SPECIFIC;
+	OK(device_probe_and_attach(DEVICE));
+	EQUAL(GAUGE_READ(DEVICE, 2), 200);
+	OK(device_detach(DEVICE));
+
+	kobj_t object = kobj_create(&rival_driver, M_TEMP, M_WAITOK);
+	EQUAL(GAUGE_READ(object, 3), 300);
+	CHECK(kobj_lookup_method(object->ops->cls, NULL, &device_attach_desc)->func == (kobjop_t)card_attach);
+	CHECK(kobj_lookup_method(&card_driver, NULL, &gauge_read_desc) == &gauge_read_desc.deflt);
+	kobj_delete(object, M_TEMP);
+}
+
+TEST(a_softc_that_the_driver_sets_is_its_own_to_free)
+{
+	char own;
+
+	OK(device_probe_and_attach(DEVICE));
+	device_set_softc(DEVICE, &own);
+	CHECK(device_get_softc(DEVICE) == &own);
+	OK(device_detach(DEVICE));
+}
+
+TEST(dma_to_a_physical_address_that_was_never_loaded_is_a_finding)
+{
+	char *page = pages(1), byte;
+
+	OK(device_probe_and_attach(DEVICE));
+	CHECK(vtophys(page) != 0 && vtophys(page + 5) == busdma_sim_physical(DEVICE, page) + 5);
+	EQUAL(busdma_sim_read(DEVICE, vtophys(page), &byte, 1), EFAULT);
+	FINDING("unmapped-access", __LINE__ - 1);
 	OK(device_detach(DEVICE));
 }

@@ -26,7 +26,7 @@ TEST(a_move_crosses_vectors_in_either_direction_and_stops_at_the_shorter_side)
 	uio.uio_segflg = UIO_SYSSPACE;
 	OK(uiomove(text + 1, 7, &uio));
 	SAME_TEXT(text, "adgdefgh");
-	iov[0] = (struct iovec){ NULL, 1 };
+	*uio.uio_iov = (struct iovec){ NULL, 1 };
 	uio.uio_resid = 1;
 	EQUAL(uiomove(text, 1, &uio), EFAULT);
 }

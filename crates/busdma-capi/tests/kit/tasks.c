@@ -1,6 +1,7 @@
-/* taskqueue(9). */
+/* taskqueue(9), and groups of its queues. */
 #include "../suite/rig.h"
 
+#include <sys/gtaskqueue.h>
 #include <sys/malloc.h>
 #include <sys/taskqueue.h>
 
@@ -158,4 +159,40 @@ TEST(only_the_giant_queue_runs_its_tasks_under_giant)
 	taskqueue_drain(taskqueue_swi, &task);
 	mtx_unlock(&Giant);
 	EQUAL(order, 1110);
+}
+
+TASKQGROUP_DEFINE(tests, 2, 1);
+
+static void
+linger_in_group(void *context)
+{
+	linger(context, 1);
+}
+
+TEST(a_group_runs_tasks_side_by_side_until_they_are_blocked_or_detached)
+{
+	struct grouptask tasks[2];
+
+	mi_startup();
+	for (int i = 0; i < 2; i++) {
+		GROUPTASK_INIT(&tasks[i], 0, linger_in_group, NULL);
+		taskqgroup_attach(qgroup_tests, &tasks[i], tasks, DEVICE, (struct resource *)NULL, "task");
+		OK(GROUPTASK_ENQUEUE(&tasks[i]));
+	}
+	AWAIT(begun == 2);
+	EQUAL(tasks[0].gt_task.ta_flags, 0);
+	OK(GROUPTASK_ENQUEUE(&tasks[0]));
+	OK(GROUPTASK_ENQUEUE(&tasks[0]));
+	EQUAL(tasks[0].gt_task.ta_flags, TASK_ENQUEUED);
+	may_end = true;
+	grouptask_block(&tasks[0]);
+	EQUAL(GROUPTASK_ENQUEUE(&tasks[0]), EAGAIN);
+	taskqgroup_detach(qgroup_tests, &tasks[1]);
+	EQUAL(ended, 3);
+	EQUAL(GROUPTASK_ENQUEUE(&tasks[1]), EAGAIN);
+	FINDING("use-after-destroy", __LINE__ - 1);
+	grouptask_unblock(&tasks[0]);
+	OK(GROUPTASK_ENQUEUE(&tasks[0]));
+	taskqgroup_drain_all(qgroup_tests);
+	EQUAL(ended, 4);
 }

@@ -81,6 +81,11 @@ struct ifnet {
 
 #define IF_LLADDR(ifp) LLADDR(&(ifp)->if_lladdr)
 
+/* Drivers hold it to keep each other from adding interfaces. The kit's own list has another lock. */
+extern struct sx ifnet_sxlock;
+#define IFNET_WLOCK() sx_xlock(&ifnet_sxlock)
+#define IFNET_WUNLOCK() sx_xunlock(&ifnet_sxlock)
+
 if_t busdma_kit_if_alloc(u_char type, const char *site);
 #define if_alloc(type) busdma_kit_if_alloc(type, BUSDMA_SITE)
 #define if_alloc_dev(type, dev) ((void)(dev), if_alloc(type))
@@ -159,6 +164,10 @@ if_getlladdr(if_t ifp)
 #define if_getlinkstate(ifp) ((ifp)->if_link_state)
 #define if_setdev(ifp, dev) ((void)(ifp), (void)(dev))
 
+#define if_vlancap(ifp) ((void)(ifp))
+#define if_vlantrunkinuse(ifp) ((ifp)->if_vlantrunk != NULL)
+#define if_getvlantrunk(ifp) ((ifp)->if_vlantrunk)
+
 #define if_setrcvif(m, ifp) ((void)((m)->m_pkthdr.rcvif = (ifp)))
 #define if_getvtag(m) ((m)->m_pkthdr.ether_vtag)
 #define if_setvtag(m, tag) ((void)((m)->m_pkthdr.ether_vtag = (tag)))
@@ -205,6 +214,7 @@ struct epoch_tracker {
 };
 #define NET_EPOCH_ENTER(tracker) ((void)&(tracker))
 #define NET_EPOCH_EXIT(tracker) ((void)&(tracker))
+#define NET_EPOCH_ASSERT() ((void)0)
 
 /* There is one network stack. */
 #define CURVNET_SET(vnet) do {

@@ -4,10 +4,7 @@
 
 #include <net/ethernet.h>
 
-#define VLAN_CAPABILITIES(ifp) ((void)(ifp))
-#define if_vlancap VLAN_CAPABILITIES
-#define if_vlantrunkinuse(ifp) ((ifp)->if_vlantrunk != NULL)
-#define if_getvlantrunk(ifp) ((ifp)->if_vlantrunk)
+#define VLAN_CAPABILITIES if_vlancap
 
 typedef void (*vlan_config_fn)(void *arg, struct ifnet *ifp, uint16_t tag);
 EVENTHANDLER_DECLARE(vlan_config, vlan_config_fn);

@@ -15,9 +15,11 @@ struct lro_ctrl {
 	SLIST_HEAD(, lro_entry) lro_active;
 };
 
+#define TCP_LRO_ENTRIES 8
 #define TCP_LRO_NOT_SUPPORTED 1
 
 #define tcp_lro_init(lro) (*(lro) = (struct lro_ctrl){ .ifp = (lro)->ifp }, 0)
+#define tcp_lro_init_args(lro, interface, entries, mbufs) ((lro)->ifp = (interface), tcp_lro_init(lro))
 #define tcp_lro_free(lro) ((void)(lro))
 #define tcp_lro_rx(lro, m, checksum) ((void)(lro), (void)(m), TCP_LRO_NOT_SUPPORTED)
 #define tcp_lro_flush(lro, entry) ((void)(lro), (void)(entry))

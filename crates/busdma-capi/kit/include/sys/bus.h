@@ -8,8 +8,10 @@
 #include_next <sys/bus.h>
 
 #include <sys/eventhandler.h>
+#include <sys/kobj.h>
 #include <sys/module.h>
 #include <sys/mutex.h>
+#include <sys/smp.h>
 #include <sys/sysctl.h>
 
 #include <busdma/kit_resource.h>
@@ -23,49 +25,34 @@
 #define BUS_PROBE_HOOVER (-1000000)
 
 typedef struct devclass *devclass_t;
-typedef void (*kobjop_t)(void);
+/* A driver's size is its softc's. */
+typedef struct kobj_class driver_t;
+typedef struct kobj_method device_method_t;
 
-typedef struct {
-	const char *name;
-	kobjop_t func;
-} device_method_t;
+#define DEVMETHOD KOBJMETHOD
+#define DEVMETHOD_END KOBJMETHOD_END
 
-typedef struct driver {
-	const char *name;
-	const device_method_t *methods;
-	size_t size; /* of the softc */
-	struct driver *base;
-} driver_t;
-
-/* A method of an interface that the kit lacks has no type, and so does not compile. */
-#define DEVMETHOD(name, func) { #name, (kobjop_t)(1 ? (func) : (name##_t *)NULL) }
-#define DEVMETHOD_END { NULL, NULL }
-#define KOBJMETHOD_END DEVMETHOD_END
-#define DECLARE_CLASS(driver) extern driver_t driver
-#define DEFINE_CLASS_0(name, driver, methods, size) driver_t driver = { #name, methods, size, NULL }
-#define DEFINE_CLASS_1(name, driver, methods, size, base) \
-	driver_t driver = { #name, methods, size, &(base) }
-
-/* The driver's function, or `fallback` if it has none. */
-kobjop_t busdma_kit_method(device_t dev, const char *name, kobjop_t fallback);
+/* The driver's function, or `fallback` if it has none. If that is NULL too, it panics with the name. */
+kobjop_t busdma_kit_method(device_t dev, kobjop_desc_t desc, const char *name, kobjop_t fallback);
 #define BUSDMA_KIT_METHOD(dev, name, fallback) \
-	((name##_t *)busdma_kit_method(dev, #name, (kobjop_t)(fallback)))
+	((name##_t *)busdma_kit_method(dev, &name##_desc, #name, (kobjop_t)(fallback)))
 
-typedef void device_identify_t(driver_t *driver, device_t parent);
-typedef int device_probe_t(device_t dev);
-typedef int device_attach_t(device_t dev);
-typedef int device_detach_t(device_t dev);
-typedef int device_shutdown_t(device_t dev);
-typedef int device_suspend_t(device_t dev);
-typedef int device_resume_t(device_t dev);
-typedef void bus_child_detached_t(device_t dev, device_t child);
-typedef int bus_read_ivar_t(device_t dev, device_t child, int index, uintptr_t *value);
-typedef int bus_write_ivar_t(device_t dev, device_t child, int index, uintptr_t value);
-typedef bus_dma_tag_t bus_get_dma_tag_t(device_t dev, device_t child);
+BUSDMA_KIT_DECLARE_METHOD(void, device_identify, driver_t *driver, device_t parent);
+BUSDMA_KIT_DECLARE_METHOD(void *, device_register, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_probe, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_attach, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_detach, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_shutdown, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_suspend, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(int, device_resume, device_t dev);
+BUSDMA_KIT_DECLARE_METHOD(void, bus_child_detached, device_t dev, device_t child);
+BUSDMA_KIT_DECLARE_METHOD(int, bus_read_ivar, device_t dev, device_t child, int index, uintptr_t *value);
+BUSDMA_KIT_DECLARE_METHOD(int, bus_write_ivar, device_t dev, device_t child, int index, uintptr_t value);
+BUSDMA_KIT_DECLARE_METHOD(bus_dma_tag_t, bus_get_dma_tag, device_t dev, device_t child);
 bus_get_dma_tag_t bus_generic_get_dma_tag;
 /* These two are accepted, and never called. */
-typedef int bus_print_child_t(device_t dev, device_t child);
-typedef void bus_driver_added_t(device_t dev, driver_t *driver);
+BUSDMA_KIT_DECLARE_METHOD(int, bus_print_child, device_t dev, device_t child);
+BUSDMA_KIT_DECLARE_METHOD(void, bus_driver_added, device_t dev, driver_t *driver);
 bus_print_child_t bus_generic_print_child;
 bus_driver_added_t bus_generic_driver_added;
 
@@ -94,6 +81,7 @@ bus_dma_tag_t busdma_kit_dma_tag(device_t dev);
 			panic("%s cannot write " #name, device_get_nameunit(dev));	\
 	}
 
+#define DEVICE_REGISTER(dev) BUSDMA_KIT_METHOD(dev, device_register, NULL)(dev)
 #define DEVICE_SHUTDOWN(dev) BUSDMA_KIT_METHOD(dev, device_shutdown, bus_generic_shutdown)(dev)
 #define DEVICE_SUSPEND(dev) BUSDMA_KIT_METHOD(dev, device_suspend, bus_generic_suspend)(dev)
 #define DEVICE_RESUME(dev) BUSDMA_KIT_METHOD(dev, device_resume, bus_generic_resume)(dev)
@@ -171,6 +159,8 @@ int bus_generic_resume(device_t dev);
 #define bus_detach_children bus_generic_detach
 
 void *device_get_softc(device_t dev);
+/* The driver keeps the block that it gives, and frees it itself. */
+void device_set_softc(device_t dev, void *softc);
 device_t device_get_parent(device_t dev);
 devclass_t device_get_devclass(device_t dev);
 driver_t *device_get_driver(device_t dev);
@@ -194,6 +184,7 @@ void device_set_descf(device_t dev, const char *fmt, ...);
 #define bus_child_present(dev) ((void)(dev), -1)
 #define device_is_suspended(dev) ((void)(dev), 0)
 #define bus_get_domain(dev, domain) ((void)(dev), *(domain) = 0)
+#define bus_get_cpus(dev, which, size, set) ((void)(dev), CPU_COPY(&all_cpus, set), 0)
 
 /* Accepted, and ignored. */
 #define device_quiet(dev) ((void)(dev))

@@ -17,6 +17,7 @@ struct callout {
 	void *c_arg;
 	struct mtx *c_lock;
 	const char *c_site;
+	int c_cpu; /* always 0 */
 	bool c_returns_unlocked;
 	volatile bool c_active, c_pending;
 };

@@ -7,6 +7,8 @@
 
 #include <sys/malloc.h>
 
+#include <vm/uma.h>
+
 struct ifnet;
 struct mbuf;
 
@@ -71,6 +73,9 @@ struct mbuf {
 #define M_WAIT M_WAITOK
 
 #define EXT_CLUSTER 1
+#define EXT_JUMBOP 3
+#define EXT_JUMBO9 4
+#define EXT_JUMBO16 5
 #define EXT_NET_DRV 252
 
 /* What the stack asks of a card. */
@@ -140,6 +145,17 @@ struct mbuf *busdma_kit_m_free(struct mbuf *m, const char *site);
 void busdma_kit_m_freem(struct mbuf *m, const char *site);
 void m_extadd(struct mbuf *m, char *buf, u_int size, m_ext_free_t *release, void *arg1, void *arg2,
     int flags, int type);
+
+/* For a driver that keeps clusters and mbufs apart until a frame has come. Each size has a type and a zone. */
+int m_gettype(int size);
+uma_zone_t m_getzone(int size);
+/* The mbuf takes over a cluster from the type's zone. */
+void m_cljset(struct mbuf *m, void *cluster, int type);
+/* Makes an mbuf as new, and returns 0. It does not free a cluster that the mbuf had. */
+int m_init(struct mbuf *m, int how, short type, int flags);
+#define m_get_raw m_get
+#define m_gethdr_raw m_gethdr
+#define m_free_raw(m) ((void)m_free(m))
 
 #define m_getjcl(how, type, flags, size) busdma_kit_m_get(how, type, flags, size, BUSDMA_SITE)
 #define m_getcl(how, type, flags) m_getjcl(how, type, flags, MCLBYTES)

@@ -17,11 +17,11 @@ refcount_acquire(volatile u_int *count)
 static inline bool
 refcount_acquire_if_not_zero(volatile u_int *count)
 {
-	u_int old = refcount_load(count);
-
-	while (old != 0 && !atomic_fcmpset_int(count, &old, old + 1))
-		continue;
-	return (old != 0);
+	for (u_int old = refcount_load(count); old != 0;) {
+		if (atomic_fcmpset_int(count, &old, old + 1))
+			return (true);
+	}
+	return (false);
 }
 
 /* Whether that was the last reference. */

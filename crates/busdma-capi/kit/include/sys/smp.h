@@ -25,6 +25,18 @@ struct pcpu {
 /* A set of processors is a word of bits. */
 typedef u_long cpuset_t;
 static const cpuset_t cpuset_domain[] __unused = { 0x3 };
+static const cpuset_t all_cpus __unused = 0x3;
+#define CPU_ZERO(set) ((void)(*(set) = 0))
+#define CPU_SET(cpu, set) ((void)(*(set) |= 1UL << (cpu)))
+#define CPU_CLR(cpu, set) ((void)(*(set) &= ~(1UL << (cpu))))
+#define CPU_SETOF(cpu, set) ((void)(*(set) = 1UL << (cpu)))
+#define CPU_COPY(from, to) ((void)(*(to) = *(from)))
+#define CPU_AND(to, one, other) ((void)(*(to) = *(one) & *(other)))
+#define CPU_ISSET(cpu, set) ((*(set) >> (cpu) & 1) != 0)
+#define CPU_EMPTY(set) (*(set) == 0)
+#define CPU_CMP(one, other) (*(one) != *(other))
+#define CPU_COUNT(set) __builtin_popcountl(*(set))
 #define CPU_FFS(set) ffsl(*(set))
+#define CPU_FLS(set) flsl(*(set))
 
 #endif

@@ -60,6 +60,9 @@ int tvtohz(const struct timeval *time);
 /* It waits without sleeping in the kernel's sense, so any lock may be held. */
 void DELAY(int microseconds);
 #define cpu_spinwait() DELAY(1)
+/* They keep out only the other critical sections of threads with the same curcpu. They nest. */
+void critical_enter(void);
+void critical_exit(void);
 
 /* The lock may be an sx lock too. A sleep drops Giant, and panics unless its lock is held just once. */
 struct sx;
@@ -96,6 +99,8 @@ int busdma_kit_pause(const char *wmesg, int timo);
 
 /* Boot-time tracing, witness(4), priorities and notices of removal are accepted, and ignored. */
 #define WITNESS_WARN(...) ((void)0)
+#define td_rw_rlocks td_locks
+#define td_lk_slocks td_locks
 #define sched_prio(td, priority) ((void)(td))
 #define TSENTER()
 #define TSEXIT()

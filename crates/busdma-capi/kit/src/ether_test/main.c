@@ -35,7 +35,9 @@ detach_both(void)
 	FOREACH_PORT(port, ports) {
 		busdma_ether_prepare_to_stop(port);
 		int error = device_detach(port->dev);
-		if (error != 0)
+		if (error != 0 && kobj_lookup_method(device_get_driver(port->dev), NULL, &device_detach_desc)->func == NULL)
+			detached = complain(port, "its driver has no detach method, so all that it holds will leak", 0);
+		else if (error != 0)
 			detached = complain(port, "cannot detach", error);
 	}
 	return (detached);

@@ -26,11 +26,11 @@ pub(super) fn load<const SYNC: bool>(
     terms: Terms,
 ) -> Holds {
     let plain = &mapping.rules().plain;
+    if piece.len.wrapping_sub(1) >= plain.longest_coherent && piece.len <= plain.longest {
+        return load_otherwise(platform, mapping, piece, terms);
+    }
     let Some(start) = one_run(platform, piece, plain.longest_coherent) else {
-        return match plain.longest_coherent != 0 || piece.len > plain.longest {
-            true => load_long(platform, mapping, piece, terms),
-            false => load_otherwise(platform, mapping, piece, terms),
-        };
+        return load_long(platform, mapping, piece, terms);
     };
     let is_quick = piece.len <= piece.rest_of_page(platform) && start.0 & plain.page_bits == 0;
     if !is_quick && !plain.allows(start, piece.len) {

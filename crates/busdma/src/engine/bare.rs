@@ -6,12 +6,21 @@
 use super::{
     Mapping, Piece, Terms,
     keeper::Keeper,
+    plain::Plain,
     scan::{Joins, Scan, Scanned},
 };
 use crate::{
-    Segment,
+    PhysAddr, Segment,
     source::{Fragment, Place},
 };
+
+/// The segment for `len` bytes within a page, if they plainly stay.
+#[inline(always)]
+fn in_place(plain: &Plain, start: PhysAddr, len: usize, line_mask: usize) -> Option<Segment> {
+    let addr = plain.address(start);
+    (start.0 & plain.page_bits == 0 && (start.0 as usize | len) & line_mask == 0)
+        .then_some(Segment { addr, len })
+}
 
 /// Gives the mapping its segments, if the fragments are physical, each lie within a page, and can all stay.
 #[inline(always)]
@@ -20,23 +29,22 @@ pub(super) fn keep(
     fragments: impl Iterator<Item = Fragment>,
     line_mask: usize,
 ) -> Option<()> {
-    let (rules, mut keeper, mut total) = (mapping.rules(), Keeper::new(mapping), 0_usize);
+    let (rules, mut keeper) = (mapping.rules(), Keeper::new(mapping));
     let (plain, page_size) = (&rules.plain, rules.limits.page_size);
+    let mut left = plain.longest_in_parts;
     for fragment in fragments {
         let (Place::Physical(start), len) = (fragment.place, fragment.len()) else {
             return None;
         };
         let within = start.0 as usize & (page_size - 1);
-        let is_plain = start.0 & plain.page_bits == 0 && (within | len) & line_mask == 0;
-        (is_plain && len.wrapping_sub(1) < page_size - within).then_some(())?;
-        total = total.saturating_add(len);
-        let addr = plain.address(start);
-        keeper.keep(Segment { addr, len })?;
+        (len.wrapping_sub(1) < page_size - within).then_some(())?;
+        left = left.checked_sub(len)?;
+        keeper.keep(in_place(plain, start, len, line_mask)?)?;
     }
     let count = keeper.segments.len();
     // SAFETY: so many have been written.
     unsafe { mapping.segments.set_len(count) };
-    (total.wrapping_sub(1) < plain.longest_in_parts).then_some(())
+    Some(())
 }
 
 /// The same, for fragments that may also be bounced.
@@ -61,9 +69,8 @@ pub(super) fn scan(
             (len == 0).then_some(())?;
             continue;
         }
-        if start.0 & plain.page_bits == 0 && (within | len) & line_mask == 0 {
-            let addr = plain.address(start);
-            scan.keep(Segment { addr, len })?;
+        if let Some(segment) = in_place(plain, start, len, line_mask) {
+            scan.keep(segment)?;
         } else {
             let is_aligned = start.0 & rules.limits.alignment_mask == 0;
             (start.0 > plain.nothing_above && is_aligned).then_some(())?;

@@ -56,18 +56,44 @@ m_align(struct mbuf *m, int len)
 	m->m_data = M_START(m) + rounddown2(M_SIZE(m) - len, sizeof(long));
 }
 
+static int
+visit_pieces(const char *caller, const struct mbuf *m, int offset, int len,
+    int (*visit)(void *arg, void *bytes, u_int len), void *arg)
+{
+	int result = 0;
+
+	for (; len > 0 && result == 0; m = m->m_next) {
+		KASSERT(m != NULL && offset >= 0, ("%s() is asked for bytes outside the chain", caller));
+		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
+
+		if (count != 0)
+			result = visit(arg, m->m_data + skip, (u_int)count);
+		offset -= skip;
+		len -= count;
+	}
+	return (result);
+}
+
+int
+m_apply(struct mbuf *m, int offset, int len, int (*visit)(void *arg, void *bytes, u_int len), void *arg)
+{
+	return (visit_pieces(__func__, m, offset, len, visit, arg));
+}
+
+static int
+copy_piece(void *arg, void *bytes, u_int len)
+{
+	caddr_t *to = arg;
+
+	memcpy(*to, bytes, len);
+	*to += len;
+	return (0);
+}
+
 void
 m_copydata(const struct mbuf *m, int offset, int len, caddr_t to)
 {
-	for (; len > 0; m = m->m_next) {
-		KASSERT(m != NULL && offset >= 0, ("m_copydata() is asked for bytes outside the chain"));
-		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
-
-		memcpy(to, m->m_data + skip, (size_t)count);
-		offset -= skip;
-		to += count;
-		len -= count;
-	}
+	visit_pieces(__func__, m, offset, len, copy_piece, &to);
 }
 
 struct mbuf *
@@ -80,23 +106,6 @@ m_getptr(struct mbuf *m, int offset, int *place)
 		}
 	}
 	return (NULL);
-}
-
-int
-m_apply(struct mbuf *m, int offset, int len, int (*visit)(void *arg, void *bytes, u_int len), void *arg)
-{
-	int result = 0;
-
-	for (; len > 0 && result == 0; m = m->m_next) {
-		KASSERT(m != NULL && offset >= 0, ("m_apply() is asked for bytes outside the chain"));
-		int skip = imin(offset, m->m_len), count = imin(m->m_len - skip, len);
-
-		if (count != 0)
-			result = visit(arg, m->m_data + skip, (u_int)count);
-		offset -= skip;
-		len -= count;
-	}
-	return (result);
 }
 
 /* A header has no tags to allocate, so this always succeeds. */

@@ -15,7 +15,7 @@ use clap::Args;
 use crate::{install_kit, shell};
 
 /// It changes only if a program built against an older library would no longer run.
-const SONAME: &str = "libbusdma.so.1";
+const SONAME: &str = "libbusdma.so.2";
 const SYSTEM_LIBRARIES: &str = "-lpthread -ldl -lm";
 const EXPORTS: &str = "BUSDMA_1 { global: busdma_*; local: *; };\n";
 
@@ -63,7 +63,22 @@ pub(crate) fn install(prefix: &Path) -> Result<()> {
     let link = lib.join("libbusdma.so");
     _ = fs::remove_file(&link);
     symlink(SONAME, link)?;
-    describe(prefix, "busdma", "", SYSTEM_LIBRARIES)
+    // Valgrind before 3.20 cannot read the DWARF 5 that clang's -g writes.
+    describe(prefix, "busdma", " -gdwarf-4", SYSTEM_LIBRARIES)?;
+    install_instrumented(prefix, &object.with_file_name("busdma-hooks.o"))
+}
+
+fn install_instrumented(prefix: &Path, object: &Path) -> Result<()> {
+    let folder = shell::root().join("crates/busdma-capi/instrumented");
+    let mut compiler = tool("CC", "cc");
+    compiler
+        .args(["-O2", "-fPIC", "-c", "-I"])
+        .arg(prefix.join("include"));
+    shell::run(compiler.arg(folder.join("hooks.c")).arg("-o").arg(object))?;
+    archive(&[object], &prefix.join("lib/libbusdma-instrumented.a"))?;
+    let fields = "Description: Shows the checker a program's own reads and writes\n";
+    let flags = fs::read_to_string(folder.join("flags"))?;
+    write_package(prefix, "busdma-instrumented", &format!("{fields}{flags}"))
 }
 
 /// Installs the headers and the library for kernels. `prefix` is absolute.
@@ -137,7 +152,7 @@ fn build(features: &[&str], profile: &str, target: Option<&str>) -> Result<PathB
     Ok(object)
 }
 
-pub(crate) fn archive(objects: &[impl AsRef<OsStr>], library: &Path) -> Result<()> {
+fn archive(objects: &[impl AsRef<OsStr>], library: &Path) -> Result<()> {
     _ = fs::remove_file(library);
     shell::run(tool("AR", "ar").arg("crsD").arg(library).args(objects))
 }
@@ -168,7 +183,7 @@ fn describe(prefix: &Path, name: &str, flags: &str, private_libraries: &str) -> 
 }
 
 /// Writes a pkg-config file.
-pub(crate) fn write_package(prefix: &Path, name: &str, fields: &str) -> Result<()> {
+fn write_package(prefix: &Path, name: &str, fields: &str) -> Result<()> {
     let text = format!(
         "prefix={}\n\nName: {name}\nVersion: {}\n{fields}",
         prefix.display().to_string().replace(' ', "\\ "),

@@ -1,6 +1,5 @@
 //! The project's own tasks, run as `cargo xtask`.
 
-mod bench;
 mod compat;
 mod cross;
 mod debian;
@@ -9,25 +8,16 @@ mod install_kit;
 mod package;
 mod shell;
 mod system;
+mod test;
 
 use clap::Parser;
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about)]
 enum Task {
-    /// Measure the cost of a load, a sync and an unload
-    Bench(bench::Options),
-    /// Time `busdma copy` of a 1 GiB file, beside `cp`
-    BenchCopy,
-    /// Measure a load among a thousand others, and among a million
-    BenchGrowth,
-    /// Show which functions and files take a workload's instructions
-    BenchProfile(bench::profile::Options),
-    /// Measure the code that busdma adds to a minimal kernel, and list its largest functions
-    BenchSize,
-    /// Count instructions over many tags, buffers and buses, to find where the cost jumps
-    BenchSweep(bench::sweep::Options),
-    /// Check that programs written against the last release still work
+    /// Count and time drivers' work in Rust and C, and measure the code's size
+    Bench(busdma_bench::Options),
+    /// Check that the code in the last release's docs and examples still works
     Compat(compat::Options),
     /// Install the C libraries and the kit for FreeBSD's drivers, with their headers and pkg-config files
     InstallC(install_c::Options),
@@ -35,22 +25,22 @@ enum Task {
     Cross(cross::Options),
     /// Package the crates, and use them from outside the checkout. Commit first
     Package,
-    /// Run the tests that need QEMU
+    /// Run whole programs and kernels under QEMU
     System(system::Options),
+    /// Install QEMU and Valgrind if they are missing, and run all of the workspace's tests
+    Test(test::Options),
 }
 
 fn main() -> anyhow::Result<()> {
     match Task::parse() {
-        Task::Bench(options) => bench::run(&options),
-        Task::BenchCopy => bench::print(bench::Part::Copy),
-        Task::BenchGrowth => bench::print(bench::Part::Growth),
-        Task::BenchProfile(options) => bench::profile::run(&options),
-        Task::BenchSize => bench::size::run(),
-        Task::BenchSweep(options) => bench::sweep::run(&options),
+        Task::Bench(options) => busdma_bench::run(&options, |prefix| {
+            install_c::install_freestanding(prefix, None)
+        }),
         Task::InstallC(options) => install_c::run(&options),
         Task::Compat(options) => compat::run(&options),
         Task::Cross(options) => cross::run(&options),
         Task::Package => package::run(),
         Task::System(options) => system::run(&options),
+        Task::Test(options) => test::run(&options),
     }
 }

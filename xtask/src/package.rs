@@ -1,15 +1,10 @@
 //! Trying the crates as a user gets them: from their packages, and from the latest commit.
 
-use std::{
-    fmt::Write,
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{fmt::Write, fs, path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell;
+use crate::shell::{self, cargo_in};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -22,16 +17,11 @@ pub(crate) fn run() -> Result<()> {
     unpack(&names, &packages)?;
     // One at a time, or a crate could lean on features that only its neighbours turn on.
     for name in &names {
-        shell::run(cargo(&packages).args(["build", "--package", name]))?;
+        shell::run(cargo_in(&packages).args(["check", "--package", name]))?;
     }
     let cli = packages.join(format!("busdma-cli-{VERSION}"));
-    copy_with(install(outside).arg("--path").arg(cli), outside)?;
+    install_and_copy(&cli, outside)?;
     println!("installed from the packages, and copied a file");
-    copy_with(
-        install(outside).args(["--git", &git, "busdma-cli"]),
-        outside,
-    )?;
-    println!("installed from git, and copied a file");
     run_readme_example(outside, &git)?;
     println!("a new crate ran the README's example");
     Ok(())
@@ -43,7 +33,7 @@ pub(crate) fn run() -> Result<()> {
 /// so a later run would build a package against its neighbours' old code.
 fn unpack(names: &[String], workspace: &Path) -> Result<()> {
     shell::run(
-        cargo(shell::root())
+        cargo_in(shell::root())
             .args(["package", "--no-verify"])
             .args(names.iter().map(|name| format!("--package={name}"))),
     )?;
@@ -51,11 +41,11 @@ fn unpack(names: &[String], workspace: &Path) -> Result<()> {
     let mut manifest =
         format!("[workspace]\nresolver = '3'\nmembers = ['*-{VERSION}']\n\n[patch.crates-io]\n");
     for name in names {
-        let package = target_dir().join(format!("package/{name}-{VERSION}.crate"));
+        let package = shell::target_dir().join(format!("package/{name}-{VERSION}.crate"));
         shell::run(
             Command::new("tar")
                 .current_dir(workspace)
-                .arg("-xf")
+                .args(["--touch", "-xf"])
                 .arg(package),
         )?;
         writeln!(manifest, "{name}.path = '{name}-{VERSION}'")?;
@@ -74,29 +64,9 @@ fn published() -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Shared by all the builds, so that the dependencies are compiled once.
-fn target_dir() -> PathBuf {
-    shell::target_dir().join("outside")
-}
-
-fn cargo(folder: &Path) -> Command {
-    let mut cargo = shell::cargo();
-    cargo
-        .current_dir(folder)
-        .env("CARGO_TARGET_DIR", target_dir())
-        .env("CARGO_PROFILE_DEV_DEBUG", "false")
-        .arg("--quiet");
-    cargo
-}
-
-fn install(outside: &Path) -> Command {
-    let mut cargo = cargo(outside);
-    cargo.args(["install", "--debug", "--force", "--root", "."]);
-    cargo
-}
-
-fn copy_with(install: &mut Command, outside: &Path) -> Result<()> {
-    shell::run(install)?;
+fn install_and_copy(package: &Path, outside: &Path) -> Result<()> {
+    let install = ["install", "--debug", "--root", ".", "--path"];
+    shell::run(cargo_in(outside).args(install).arg(package))?;
     let (original, copy) = (shell::root().join("README.md"), outside.join("copy"));
     let mut busdma = Command::new(outside.join("bin/busdma"));
     shell::output(
@@ -105,7 +75,7 @@ fn copy_with(install: &mut Command, outside: &Path) -> Result<()> {
             .args([&original, &copy]),
     )?;
     ensure!(fs::read(original)? == fs::read(&copy)?, "the copy differs");
-    Ok(fs::remove_file(copy)?)
+    Ok(())
 }
 
 fn run_readme_example(outside: &Path, git: &str) -> Result<()> {
@@ -113,12 +83,12 @@ fn run_readme_example(outside: &Path, git: &str) -> Result<()> {
     let block = readme
         .split_once("```rust\n")
         .and_then(|it| it.1.split_once("```"));
-    shell::run(cargo(outside).args(["new", "--vcs", "none", "newcomer"]))?;
+    shell::run(cargo_in(outside).args(["new", "--vcs", "none", "newcomer"]))?;
     let folder = outside.join("newcomer");
     fs::write(
         folder.join("src/main.rs"),
         block.context("the README has no example")?.0,
     )?;
-    shell::run(cargo(&folder).args(["add", "--git", git, "busdma", "busdma-sim"]))?;
-    shell::run(cargo(&folder).arg("run"))
+    shell::run(cargo_in(&folder).args(["add", "--git", git, "busdma", "busdma-sim"]))?;
+    shell::run(cargo_in(&folder).arg("run"))
 }

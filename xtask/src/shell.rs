@@ -26,6 +26,26 @@ pub(crate) fn cargo() -> Command {
     command
 }
 
+/// Cargo in another workspace. It builds where the checkout does, and with the settings that
+/// dependencies have there, so that those are compiled once.
+pub(crate) fn cargo_in(workspace: &Path) -> Command {
+    let mut command = cargo();
+    command
+        .current_dir(workspace)
+        .env("CARGO_TARGET_DIR", target_dir())
+        .env("CARGO_PROFILE_DEV_DEBUG", "false")
+        .arg("--quiet");
+    command
+}
+
+/// Builds the `busdma` command, and returns its path. An example brings in the features that the tests
+/// have, so this is what `cargo test --workspace` has built already.
+pub(crate) fn build_command() -> Result<PathBuf> {
+    let targets = ["--workspace", "--example=exchange", "--bin=busdma"];
+    run(cargo().args(["build", "--quiet"]).args(targets))?;
+    Ok(target_dir().join("debug/busdma"))
+}
+
 /// Runs a command, and fails if it does.
 pub(crate) fn run(command: &mut Command) -> Result<()> {
     output(command.stdout(Stdio::inherit())).map(drop)

@@ -33,18 +33,20 @@ fn the_tutorials_code_is_the_code_that_is_tested() {
 }
 
 #[test]
-fn the_network_pages_code_is_the_drivers() {
+fn code_that_names_its_file_is_in_that_file() {
     let unindented = |text: &str| Vec::from_iter(text.lines().map(str::trim)).join("\n");
-    let page = read("docs/network.md");
-    let blocks = Vec::from_iter(enclosed(&page, "```rust\n", "```"));
-    assert!(!blocks.is_empty());
-    for block in blocks {
-        let (label, code) = block.split_once('\n').unwrap();
-        let file = Path::new("examples/network").join(label.trim_start_matches("// "));
-        assert!(
-            unindented(&read(file)).contains(&unindented(code)),
-            "{block}"
-        );
+    for (page, folder) in [
+        ("docs/network.md", "examples/network"),
+        ("docs/porting.md", "."),
+    ] {
+        let page = read(page);
+        let blocks = Vec::from_iter(enclosed(&page, "```rust\n", "```"));
+        assert!(!blocks.is_empty());
+        for block in blocks {
+            let (label, code) = block.split_once('\n').unwrap();
+            let file = read(Path::new(folder).join(label.trim_start_matches("// ")));
+            assert!(unindented(&file).contains(&unindented(code)), "{block}");
+        }
     }
 }
 

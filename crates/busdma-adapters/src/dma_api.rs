@@ -1,6 +1,5 @@
 //! The `DmaOp` of `dma-api` 0.10.
 
-use alloc::vec::Vec;
 use core::{
     alloc::Layout,
     fmt,
@@ -18,93 +17,94 @@ use dma_api::{
     DeviceDma, DmaAllocHandle, DmaCoherency, DmaConstraints, DmaDeviceInfo, DmaDirection,
     DmaDomainId, DmaError, DmaMapHandle, DmaOp,
 };
-use spin::Mutex;
 
-use crate::common::{load_whole, make_room, start_of};
+use crate::common::{Backing, IDLE_BYTES, IDLE_ENTRIES, Installed, Key, Mappings, longest_segment};
 
-/// The tags, maps and memory behind a [`DeviceDma`].
+/// A `DmaOp` on a tag, for any number of devices.
 ///
-/// A streaming map is one segment, so a scattered buffer bounces. Maps are kept for use again: only the
-/// first mapping of each kind allocates and may sleep. None waits for bounce space.
+/// A kernel gives it to `DeviceDma::new` with each device's own constraints and coherence. `dma-api` names
+/// the coherence only at a sync, so a buffer that a device may write bounces if it shares a cache line.
+/// The `DeviceDma` that [`install`](Self::install) returns has the tag's coherence instead, and on a
+/// coherent tag needs no such bounce. It is the only use of `AS_TAG`.
 ///
-/// It has a spin lock, so a driver that runs in an interrupt handler must mask that interrupt elsewhere.
+/// A streaming map is one segment, so a scattered buffer bounces. None waits for bounce space. Syncs work
+/// in an interrupt handler, and so do maps and unmaps of what stays in place with no IOMMU. Others may
+/// allocate and free, as `dma-api`'s own allocations do.
 #[derive(Default)]
-pub struct Adapter(Mutex<Option<State>>);
+#[repr(transparent)]
+pub struct Adapter<const AS_TAG: bool = false>(Installed<State>);
 
 struct State {
-    parent: Tag,
-    kinds: Vec<Kind>,
-    /// By key: the handles have no room for what is behind them.
-    live: Vec<(Key, Backing)>,
+    /// For a device that does not snoop the caches, and for one that does.
+    tags: [Tag; 2],
+    tag_snoops: bool,
+    longest_segment: usize,
+    mappings: Mappings<Kind>,
 }
 
-/// The address for the CPU, the size, and the bus address.
-type Key = (usize, usize, u64);
-
-/// The streaming maps for one set of constraints and one power of two of sizes.
+#[derive(Clone, Copy, PartialEq)]
 struct Kind {
-    limits: (DmaConstraints, usize),
-    tag: Tag,
-    idle: Vec<RawMap>,
+    /// The most that it may bounce, or the size of memory.
+    bytes: usize,
+    /// `None` for a streaming map.
+    memory: Option<Caching>,
+    snoops: bool,
+    constraints: DmaConstraints,
 }
 
-enum Backing {
-    Memory(RawMemory),
-    Stream(RawMap),
-}
-
-impl Backing {
-    fn map(&self) -> &RawMap {
-        match self {
-            Self::Memory(memory) => memory.map(),
-            Self::Stream(map) => map,
+macro_rules! key {
+    ($handle:ident) => {
+        Key {
+            bus: $handle.dma_addr().as_u64(),
+            cpu: $handle.as_ptr().addr().get(),
+            len: $handle.size(),
         }
-    }
+    };
 }
 
 impl Adapter {
     /// An adapter with no tag yet.
     pub const fn new() -> Self {
-        Self(Mutex::new(None))
+        Self(Installed::new())
     }
 
-    /// Puts the adapter on `parent`, and returns what a driver takes. Both `parent`'s limits and
-    /// `constraints` hold.
+    /// Puts the adapter on `parent`, whose limits hold for every device. It also returns a device that
+    /// has `constraints`, `parent`'s coherence, and an address domain of its own.
     ///
-    /// The device has an address domain of its own. It is declared not coherent on every bus, because only
-    /// then does `dma-api` pass on each sync; busdma leaves the caches alone where it can.
+    /// That device is declared not coherent on every bus, because only then does `dma-api` pass on each
+    /// sync for a checker to see. busdma leaves the caches alone where it can.
     ///
     /// # Errors
     ///
-    /// [`Error::Busy`] if it has a tag already.
+    /// [`Error::Busy`] if it has a tag already, or [`Error::OutOfMemory`].
     ///
     /// # Safety
     ///
     /// `dma-api` does not enforce these, so the drivers must keep them. A buffer stays allocated while it
-    /// is mapped. Nothing touches the cache lines that a sync covers during that sync. The device has
-    /// finished with a mapping or an allocation before that is dropped.
+    /// is mapped. A sync names a mapping that lasts until it returns, and nothing touches the cache lines
+    /// that it covers meanwhile. The device has finished with a mapping or an allocation before that is
+    /// dropped.
     pub unsafe fn install(
         &'static self,
         parent: &Tag,
         constraints: DmaConstraints,
     ) -> Result<DeviceDma, Error> {
-        let mut state = self.0.lock();
-        if state.is_some() {
-            return Err(Error::Busy { users: 1 });
-        }
-        let (parent, kinds, live) = (parent.clone(), Vec::new(), Vec::new());
-        *state = Some(State {
-            parent,
-            kinds,
-            live,
-        });
+        let tag = || Tag::builder(parent).max_segments(1);
+        self.0.set(State {
+            tags: [tag().noncoherent().build()?, tag().coherent().build()?],
+            tag_snoops: parent.is_coherent(),
+            longest_segment: longest_segment(parent),
+            mappings: Mappings::new(parent.bus(), IDLE_ENTRIES, IDLE_BYTES)?,
+        })?;
         let domain = NonZeroU64::MIN.saturating_add(ptr::from_ref(self).addr() as u64);
         let info = DmaDeviceInfo::new(
             DmaDomainId::Translated(domain),
             DmaCoherency::NonCoherent,
             constraints,
         );
-        Ok(DeviceDma::new(info, self))
+        // SAFETY: both types are transparent wrappers of the same field.
+        let as_tag = unsafe { &*ptr::from_ref(self).cast::<Adapter<true>>() };
+        Ok(DeviceDma::new(info, as_tag))
     }
 
     /// Frees everything, and later requests fail. What a driver has left mapped or allocated is freed too,
@@ -112,30 +112,100 @@ impl Adapter {
     ///
     /// # Safety
     ///
-    /// Nothing that was allocated or mapped through this adapter is used again, by the CPU or a device.
+    /// No call of the adapter is in progress. Nothing that was allocated or mapped through it is used
+    /// again, by the CPU or a device.
     pub unsafe fn uninstall(&self) {
-        let state = self.0.lock().take();
-        for (_, backing) in state.into_iter().flat_map(|state| state.live) {
-            backing.map().report_leak();
-            // SAFETY: the caller's promise. An unload does not touch the buffer, which may have gone.
-            unsafe { backing.map().unload() };
+        // SAFETY: only a call in progress borrows the state, and the mappings are not used again.
+        unsafe {
+            if let Some(mut state) = self.0.take() {
+                state.mappings.free_leaks();
+            }
+        }
+    }
+}
+
+impl<const AS_TAG: bool> Adapter<AS_TAG> {
+    /// The state, and whether a device that is declared so snoops the caches.
+    #[inline]
+    fn state(&self, declared: DmaCoherency) -> Option<(&State, bool)> {
+        let state = self.0.get()?;
+        match AS_TAG {
+            true => Some((state, state.tag_snoops)),
+            false => Some((state, declared == DmaCoherency::Coherent)),
         }
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut State) -> Option<T>) -> Option<T> {
-        self.0.lock().as_mut().and_then(work)
+    /// # Safety
+    ///
+    /// The device has finished with what `key` names.
+    unsafe fn release(&self, key: Key) {
+        if let Some(state) = self.0.get()
+            && let Some(entry) = state.mappings.remove(key)
+        {
+            // SAFETY: the device has finished, and no sync outlasts its mapping.
+            unsafe { state.mappings.give_back(entry) };
+        }
     }
 
-    /// Starts a tag for one segment within `constraints`.
-    fn tag(&self, constraints: DmaConstraints) -> Option<TagBuilder> {
-        let tag = self.with(|state| Some(Tag::builder(&state.parent)))?;
-        Some(
-            tag.window(BusAddr(constraints.addr_mask), BusAddr::MAX)
-                .alignment(constraints.align.max(1) as u64)
-                .boundary(constraints.boundary.unwrap_or(0) as u64)
-                .max_segment_size(constraints.max_segment_size.unwrap_or(usize::MAX))
-                .max_segments(1),
-        )
+    /// `dma-api` syncs allocations only for a device that is not coherent.
+    fn sync_alloc(&self, handle: &DmaAllocHandle, offset: usize, size: usize, ops: SyncOps) {
+        if let Some((state, snoops)) = self.state(DmaCoherency::NonCoherent) {
+            state.sync(key!(handle), offset, size, ops, snoops);
+        }
+    }
+
+    #[inline]
+    fn sync_map(
+        &self,
+        handle: &DmaMapHandle,
+        (offset, size): (usize, usize),
+        ops: SyncOps,
+        declared: DmaCoherency,
+    ) {
+        let Some((state, snoops)) = self.state(declared) else {
+            return;
+        };
+        if handle.bounce_ptr().is_some() {
+            state.sync(key!(handle), offset, size, ops, snoops);
+        } else if offset <= handle.size() && size <= handle.size() - offset {
+            let start = BusAddr(handle.dma_addr().as_u64()).offset(offset);
+            // SAFETY: the address is `direct_address`'s, and `install` was promised the lines.
+            unsafe { state.tag(snoops).sync_direct(start, size, ops) };
+        }
+    }
+
+    /// Syncs bytes that are named by address.
+    fn sync_bytes(&self, start: NonNull<u8>, size: usize, ops: SyncOps) {
+        let Some((state, snoops)) = self.state(DmaCoherency::NonCoherent) else {
+            return;
+        };
+        let (tag, bytes) = (
+            state.tag(snoops),
+            ptr::slice_from_raw_parts(start.as_ptr(), size),
+        );
+        if let Some(key) = state.mappings.holder_of(start.addr().get(), size) {
+            state.sync(key, start.addr().get() - key.cpu, size, ops, snoops);
+        } else if let Some(address) = tag.direct_address(bytes, Direction::ToDevice) {
+            // SAFETY: the address is `direct_address`'s. Nothing shows that these bytes are mapped, so
+            // the lines are cleaned too, and lose nothing.
+            unsafe { tag.sync_direct(address, size, SyncOps::PRE) };
+        }
+    }
+}
+
+impl State {
+    #[inline]
+    fn tag(&self, snoops: bool) -> &Tag {
+        &self.tags[usize::from(snoops)]
+    }
+
+    fn builder(&self, kind: &Kind) -> TagBuilder {
+        let constraints = kind.constraints;
+        Tag::builder(self.tag(kind.snoops))
+            .window(BusAddr(constraints.addr_mask), BusAddr::MAX)
+            .alignment(constraints.align.max(1) as u64)
+            .boundary(constraints.boundary.unwrap_or(0) as u64)
+            .max_segment_size(constraints.max_segment_size.unwrap_or(usize::MAX))
     }
 
     fn allocate(
@@ -143,164 +213,109 @@ impl Adapter {
         constraints: DmaConstraints,
         layout: Layout,
         caching: Caching,
+        snoops: bool,
     ) -> Option<DmaAllocHandle> {
-        if layout.size() == 0 {
+        let (len, align) = (layout.size(), layout.align());
+        if len == 0 {
             // `dma-api` never frees these.
-            let pointer = NonNull::new(ptr::without_provenance_mut(layout.align()))?;
+            let pointer = NonNull::new(ptr::without_provenance_mut(align))?;
             // SAFETY: it describes no bytes.
             return Some(unsafe { DmaAllocHandle::new(pointer, pointer, 0.into(), layout) });
         }
-        let tag = self.tag(constraints)?.alignment(layout.align() as u64);
-        let options = MemoryOptions::new().size(layout.size()).caching(caching);
-        let memory = RawMemory::new(&tag.build().ok()?, options.self_ordered()).ok()?;
-        let pointer = memory.pointer();
-        let cached_wrongly = caching == Caching::Coherent && !memory.is_coherent();
-        if cached_wrongly || !pointer.addr().get().is_multiple_of(layout.align()) {
-            return None;
-        }
-        // SAFETY: the memory is ours alone so far.
-        let address = unsafe { load_whole(&memory) }.ok()?;
-        self.remember(
-            (pointer.addr().get(), layout.size(), address),
-            Backing::Memory(memory),
-        )?;
-        // SAFETY: the memory is loaded at `address`, and stays so until it is released.
-        Some(unsafe { DmaAllocHandle::new(pointer, pointer, address.into(), layout) })
-    }
-
-    /// An unloaded map that can take `size` bytes.
-    fn idle_map(&self, constraints: DmaConstraints, size: usize) -> Option<RawMap> {
-        let limits = (constraints, size.checked_next_power_of_two()?);
-        let known = self.with(|state| {
-            let kind = state.kinds.iter_mut().find(|kind| kind.limits == limits)?;
-            Some(kind.idle.pop().ok_or_else(|| kind.tag.clone()))
-        });
-        // Creating may sleep, so it is done outside the lock.
-        let tag = match known {
-            Some(Ok(map)) => return Some(map),
-            Some(Err(tag)) => tag,
-            None => {
-                let tag = self
-                    .tag(constraints)?
-                    .max_size(limits.1)
-                    .coalesce()
-                    .build()
-                    .ok()?;
-                self.with(|state| {
-                    make_room(&mut state.kinds, 1).ok()?;
-                    let (tag, idle) = (tag.clone(), Vec::new());
-                    state.kinds.push(Kind { limits, tag, idle });
-                    Some(())
-                })?;
-                tag
-            }
+        let kind = Kind {
+            bytes: len,
+            memory: Some(caching),
+            snoops,
+            constraints: constraints.with_align(constraints.align.max(align)),
         };
-        RawMap::new(&tag).ok()
-    }
-
-    /// Enters what has just been loaded into the table, or else gives it up.
-    fn remember(&self, key: Key, backing: Backing) -> Option<()> {
-        let mut homeless = Some(backing);
-        let entered = self.with(|state| {
-            make_room(&mut state.live, 1).ok()?;
-            let backing = homeless.take()?;
-            // A buffer that is mapped twice in place has one key. Then the first entry is released first
-            // and the last one synced, so the last must be one that allows every sync.
-            let rank = |key: Key, it: &Backing| (key, it.map().direction().device_writes());
-            let index =
-                (state.live).partition_point(|(other, it)| rank(*other, it) < rank(key, &backing));
-            state.live.insert(index, (key, backing));
-            Some(())
+        let options = MemoryOptions::new().size(len).caching(caching);
+        let entry = self.mappings.take(&kind, len, || {
+            let tag = self.builder(&kind).build()?;
+            let memory = RawMemory::new(&tag, options.self_ordered())?;
+            // A platform that has run out of uncached memory gives cached memory instead.
+            let suits = (caching == Caching::Normal || memory.is_coherent())
+                && memory.pointer().addr().get().is_multiple_of(align);
+            (suits.then_some(Backing::Memory(memory))).ok_or(Error::OutOfMemory { bytes: len })
         });
-        if let Some(backing) = homeless {
-            // SAFETY: no device has heard of it.
-            unsafe { self.retire(backing) };
-        }
-        entered
-    }
-
-    /// # Safety
-    ///
-    /// The device has finished with what `key` names.
-    unsafe fn release(&self, key: Key) {
-        let entry = self.with(|state| {
-            let index = state.live.partition_point(|(other, _)| *other < key);
-            (state.live.get(index)?.0 == key).then(|| state.live.remove(index))
-        });
-        if let Some((_, backing)) = entry {
-            // SAFETY: the caller's promise.
-            unsafe { self.retire(backing) };
+        let entry = entry.ok()?;
+        let Backing::Memory(memory) = &entry.backing else {
+            return None;
+        };
+        let (pointer, cpu) = (memory.pointer(), memory.pointer().addr().get());
+        let whole = Fragment::new(pointer.as_ptr(), len);
+        // SAFETY: the memory is ours alone so far, and stays loaded until its handle is released.
+        unsafe {
+            let bus = self
+                .mappings
+                .enter(entry, whole, cpu, Direction::Bidirectional)
+                .ok()?;
+            Some(DmaAllocHandle::new(pointer, pointer, bus.into(), layout))
         }
     }
 
-    /// Frees memory, or keeps a map for the next buffer of its kind.
+    /// Loads a buffer that needs a map. Unless it `must_bounce` it is first tried in place, so that only
+    /// what bounces makes the pool grow.
     ///
     /// # Safety
     ///
-    /// The device has finished with it.
-    unsafe fn retire(&self, backing: Backing) {
-        // SAFETY: the caller's promise, and we own the map.
-        unsafe { backing.map().unload() };
-        let Backing::Stream(map) = backing else {
+    /// The buffer stays allocated until it is released.
+    unsafe fn map(
+        &self,
+        constraints: DmaConstraints,
+        start: NonNull<u8>,
+        len: usize,
+        direction: Direction,
+        snoops: bool,
+        must_bounce: bool,
+    ) -> Result<u64, DmaError> {
+        let attempt = |bytes| {
+            let kind = Kind {
+                bytes,
+                memory: None,
+                snoops,
+                constraints,
+            };
+            let entry = self.mappings.take(&kind, bytes, || {
+                let tag = match bytes {
+                    0 => self.builder(&kind).never_bounce(),
+                    _ => self.builder(&kind).max_size(bytes).coalesce(),
+                };
+                RawMap::new(&tag.build()?).map(Backing::Map)
+            })?;
+            let (buffer, cpu) = (Fragment::new(start.as_ptr(), len), start.addr().get());
+            // SAFETY: the entry is ours alone, and the caller keeps the buffer.
+            unsafe { self.mappings.enter(entry, buffer, cpu, direction) }
+        };
+        let max = (self.longest_segment)
+            .min(constraints.max_segment_size.unwrap_or(usize::MAX))
+            .min(constraints.boundary.unwrap_or(usize::MAX));
+        if len > max {
+            return Err(DmaError::SegmentTooLarge { size: len, max });
+        }
+        // Sizes are rounded up so that maps serve again, and the pool lends whole pages.
+        let room = (len.next_power_of_two()).max(self.tags[0].bus().page_size());
+        let in_place = (!must_bounce).then(|| attempt(0).ok()).flatten();
+        in_place.map_or_else(|| attempt(room).or(Err(DmaError::NoMemory)), Ok)
+    }
+
+    /// Does nothing for a key that is not live, and only what fits of a range: the trait's syncs cannot fail.
+    fn sync(&self, key: Key, offset: usize, size: usize, mut ops: SyncOps, snoops: bool) {
+        let Some(entry) = self.mappings.get(key) else {
             return;
         };
-        let (tag, mut homeless) = (map.tag().id(), Some(map));
-        self.with(|state| {
-            let kind = state.kinds.iter_mut().find(|kind| kind.tag.id() == tag)?;
-            make_room(&mut kind.idle, 1).ok()?;
-            kind.idle.extend(homeless.take());
-            Some(())
-        });
-    }
-
-    /// Does nothing for a handle that is not live, or a range outside it: the trait's syncs are safe
-    /// calls, and have no way to fail.
-    fn sync(&self, key: Key, offset: usize, size: usize, ops: SyncOps) {
-        self.with(|state| {
-            let end = state.live.partition_point(|(other, _)| *other <= key);
-            let (_, backing) = state.live[..end].last().filter(|it| it.0 == key)?;
-            let (map, range) = (backing.map(), offset..offset.checked_add(size)?);
-            // If both directions are named, the one that applies must still be synced.
-            let ops = match map.direction().device_writes() {
-                true => ops,
-                false => ops - SyncOps::PREREAD - SyncOps::POSTREAD,
-            };
-            // SAFETY: the lock gives us the map, and `install` was promised the bytes.
-            (!ops.is_empty())
-                .then(|| unsafe { map.sync_range(ops, range) })?
-                .ok()
-        });
-    }
-
-    /// Syncs bytes that are named by address, if they lie in something live.
-    fn sync_bytes(&self, start: NonNull<u8>, size: usize, ops: SyncOps) {
-        let found = self.with(|state| {
-            state.live.iter().find_map(|&(key, _)| {
-                let offset = start.addr().get().checked_sub(key.0)?;
-                (size <= key.1.checked_sub(offset)?).then_some((key, offset))
-            })
-        });
-        if let Some((key, offset)) = found {
-            self.sync(key, offset, size, ops);
+        // If both directions are named, the one that applies must still be synced.
+        if !entry.device_writes() {
+            ops -= SyncOps::PREREAD | SyncOps::POSTREAD;
+        }
+        if !ops.is_empty() {
+            let range = offset..offset.saturating_add(size);
+            // SAFETY: `install` was promised that the mapping lasts, and that its lines are left alone.
+            _ = unsafe { entry.map().sync_range_as(ops, range, snoops) };
         }
     }
 }
 
-macro_rules! key {
-    ($handle:ident) => {
-        (
-            $handle.as_ptr().addr().get(),
-            $handle.size(),
-            $handle.dma_addr().as_u64(),
-        )
-    };
-}
-
-fn longest_segment(tag: &Tag) -> usize {
-    let boundary = usize::try_from(tag.boundary()).ok().filter(|&it| it != 0);
-    (tag.max_size().min(tag.max_segment_size())).min(boundary.unwrap_or(usize::MAX))
-}
-
+#[inline]
 fn convert(direction: DmaDirection) -> Direction {
     match direction {
         DmaDirection::ToDevice => Direction::ToDevice,
@@ -309,10 +324,19 @@ fn convert(direction: DmaDirection) -> Direction {
     }
 }
 
-impl DmaOp for Adapter {
+/// Whether `len` bytes at `start` are one segment within `constraints`. `len` is not 0.
+#[inline]
+fn fits(constraints: DmaConstraints, BusAddr(start): BusAddr, len: usize) -> bool {
+    let last = start + (len as u64 - 1);
+    last <= constraints.addr_mask
+        && start & (constraints.align.max(1) as u64 - 1) == 0
+        && constraints.max_segment_size.is_none_or(|max| len <= max)
+        && (constraints.boundary).is_none_or(|boundary| start ^ last < boundary as u64)
+}
+
+impl<const AS_TAG: bool> DmaOp for Adapter<AS_TAG> {
     fn page_size(&self) -> usize {
-        self.with(|state| Some(state.parent.bus().page_size()))
-            .unwrap_or(4096)
+        (self.0.get()).map_or(4096, |state| state.tags[0].bus().page_size())
     }
 
     unsafe fn alloc_contiguous(
@@ -320,11 +344,19 @@ impl DmaOp for Adapter {
         constraints: DmaConstraints,
         layout: Layout,
     ) -> Option<DmaAllocHandle> {
-        self.allocate(constraints, layout, Caching::Normal)
+        // A coherent device takes its rings from here too, and never syncs them. For any other device this
+        // is ordinary memory, which its syncs maintain.
+        let (state, snoops) = self.state(DmaCoherency::Coherent)?;
+        let caching = if AS_TAG {
+            Caching::Normal
+        } else {
+            Caching::Coherent
+        };
+        state.allocate(constraints, layout, caching, snoops)
     }
 
     unsafe fn dealloc_contiguous(&self, handle: DmaAllocHandle) {
-        // SAFETY: the promise made to `install`.
+        // SAFETY: `install` was promised that the device has finished.
         unsafe { self.release(key!(handle)) }
     }
 
@@ -333,11 +365,12 @@ impl DmaOp for Adapter {
         constraints: DmaConstraints,
         layout: Layout,
     ) -> Option<DmaAllocHandle> {
-        self.allocate(constraints, layout, Caching::Coherent)
+        let (state, snoops) = self.state(DmaCoherency::NonCoherent)?;
+        state.allocate(constraints, layout, Caching::Coherent, snoops)
     }
 
     unsafe fn dealloc_coherent(&self, handle: DmaAllocHandle) -> Result<(), DmaError> {
-        // SAFETY: the promise made to `install`.
+        // SAFETY: `install` was promised that the device has finished.
         unsafe { self.release(key!(handle)) };
         Ok(())
     }
@@ -349,33 +382,34 @@ impl DmaOp for Adapter {
         size: NonZeroUsize,
         direction: DmaDirection,
     ) -> Result<DmaMapHandle, DmaError> {
-        let size = size.get();
-        let layout = Layout::from_size_align(size, constraints.align.max(1))?;
-        let map = self.idle_map(constraints, size).ok_or(DmaError::NoMemory)?;
-        // SAFETY: the map is ours alone, and the caller keeps the buffer until the unmap.
-        if unsafe { map.load(Fragment::new(start.as_ptr(), size), convert(direction)) }.is_err() {
-            let max = longest_segment(map.tag());
-            // SAFETY: it is not loaded.
-            unsafe { self.retire(Backing::Stream(map)) };
-            return Err(if size > max {
-                DmaError::SegmentTooLarge { size, max }
-            } else {
-                DmaError::NoMemory
-            });
-        }
-        // SAFETY: as above. Bounce space stays busdma's own affair, so the handle names none.
-        let handle = unsafe { DmaMapHandle::new(start, start_of(&map).into(), layout, None) };
-        self.remember(key!(handle), Backing::Stream(map))
-            .ok_or(DmaError::NoMemory)?;
-        Ok(handle)
+        let (len, direction) = (size.get(), convert(direction));
+        let layout = Layout::from_size_align(len, constraints.align.max(1))?;
+        let (state, snoops) = (self.state(DmaCoherency::NonCoherent)).ok_or(DmaError::NoMemory)?;
+        let buffer = ptr::slice_from_raw_parts(start.as_ptr(), len);
+        // A buffer that is its own bounce buffer means none to `dma-api`. To us it marks a handle that is
+        // in the table, while the others need nothing kept.
+        let (address, mark) = match state.tag(snoops).direct_address(buffer, direction) {
+            Some(address) if fits(constraints, address, len) => (address.0, None),
+            misfit => {
+                let must_bounce = misfit.is_some();
+                // SAFETY: the caller keeps the buffer until the unmap.
+                let address =
+                    unsafe { state.map(constraints, start, len, direction, snoops, must_bounce) }?;
+                (address, Some(start))
+            }
+        };
+        // SAFETY: the buffer is live, and the device finds it at that address until the unmap.
+        Ok(unsafe { DmaMapHandle::new(start, address.into(), layout, mark) })
     }
 
     unsafe fn unmap_streaming(&self, handle: DmaMapHandle) {
-        // SAFETY: the promise made to `install`.
-        unsafe { self.release(key!(handle)) }
+        if handle.bounce_ptr().is_some() {
+            // SAFETY: `install` was promised that the device has finished.
+            unsafe { self.release(key!(handle)) }
+        }
     }
 
-    // The trait's own versions of these three would maintain the cache at any address.
+    // The trait's own versions of these three would discard cache lines at any address.
     fn flush(&self, start: NonNull<u8>, size: usize) {
         self.sync_bytes(start, size, SyncOps::PREWRITE);
     }
@@ -395,12 +429,7 @@ impl DmaOp for Adapter {
         size: usize,
         direction: DmaDirection,
     ) {
-        self.sync(
-            key!(handle),
-            offset,
-            size,
-            SyncOps::before(convert(direction)),
-        );
+        self.sync_alloc(handle, offset, size, SyncOps::before(convert(direction)));
     }
 
     fn sync_alloc_for_cpu(
@@ -410,12 +439,7 @@ impl DmaOp for Adapter {
         size: usize,
         direction: DmaDirection,
     ) {
-        self.sync(
-            key!(handle),
-            offset,
-            size,
-            SyncOps::after(convert(direction)),
-        );
+        self.sync_alloc(handle, offset, size, SyncOps::after(convert(direction)));
     }
 
     fn sync_map_for_device(
@@ -424,14 +448,10 @@ impl DmaOp for Adapter {
         offset: usize,
         size: usize,
         direction: DmaDirection,
-        _: DmaCoherency,
+        coherency: DmaCoherency,
     ) {
-        self.sync(
-            key!(handle),
-            offset,
-            size,
-            SyncOps::before(convert(direction)),
-        );
+        let ops = SyncOps::before(convert(direction));
+        self.sync_map(handle, (offset, size), ops, coherency);
     }
 
     fn sync_map_for_cpu(
@@ -440,18 +460,14 @@ impl DmaOp for Adapter {
         offset: usize,
         size: usize,
         direction: DmaDirection,
-        _: DmaCoherency,
+        coherency: DmaCoherency,
     ) {
-        self.sync(
-            key!(handle),
-            offset,
-            size,
-            SyncOps::after(convert(direction)),
-        );
+        let ops = SyncOps::after(convert(direction));
+        self.sync_map(handle, (offset, size), ops, coherency);
     }
 }
 
-impl fmt::Debug for Adapter {
+impl<const AS_TAG: bool> fmt::Debug for Adapter<AS_TAG> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Adapter").finish_non_exhaustive()
     }

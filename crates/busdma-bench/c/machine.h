@@ -1,98 +1,63 @@
-/* The rings' machine, with the page table and the memory of ../src/machine.rs. */
+/* The machine of ../rust/src/machine.rs, as its drivers see it. */
 #ifndef BENCH_MACHINE_H
 #define BENCH_MACHINE_H
 
-#include <string.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
 
-#include "host.h"
+#include <machine/bus.h>
 
-/* The first half holds drivers' buffers, and the second is for the platform's allocate. */
-#define PAGES ((size_t)1 << 16)
-#define HALF (PAGES / 2 * PAGE_SIZE)
-#define LOW_MEMORY ((uint64_t)128 << 20)
+/* Where the buffers' frames start. */
 #define BELOW_4G ((uint64_t)1 << 30)
 #define ABOVE_4G ((uint64_t)8 << 30)
 
-static uint64_t page_table[PAGES];
-static char *ram;
-static size_t ram_taken, ram_allocated;
-static int callbacks_ready;
+/* Gives the bus's tag. `bounce_pages` is a cap on the pool, or 0 for the default. */
+bus_dma_tag_t boot(uint64_t first_frame, size_t bounce_pages, int cached);
+/* Hands out memory for buffers, front to back. No two of its pages are neighbours. */
+char *ram_take(size_t len);
+vm_page_t page_of(const char *address);
+/* Runs the callbacks of the deferred loads that are ready. */
+void run_deferred(bus_dma_tag_t dmat);
 
-static size_t
+static inline void
+require(int error)
+{
+	if (error != 0) {
+		fprintf(stderr, "error %d\n", error);
+		exit(1);
+	}
+}
+
+static inline void *
+zeroed(size_t count, size_t size)
+{
+	void *memory = calloc(count, size);
+
+	require(memory == NULL ? ENOMEM : 0);
+	return (memory);
+}
+
+static inline size_t
 dice_below(uint64_t *dice, size_t limit)
 {
 	*dice = *dice * 6364136223846793005U + 1442695040888963407U;
 	return ((size_t)(*dice >> 33) % limit);
 }
 
-/* Hands out the buffers' half, front to back. */
-static char *
-ram_take(size_t len)
+static inline void
+spin_lock(atomic_bool *locked)
 {
-	ram_taken += len;
-	return (memset(ram + ram_taken - len, 1, len));
-}
-
-static struct busdma_run
-translate(void *context, const void *address, size_t len)
-{
-	uint64_t frame = ((const uint64_t *)context)[(uintptr_t)address / PAGE_SIZE % PAGES];
-	size_t within = (uintptr_t)address % PAGE_SIZE;
-
-	(void)len;
-	return ((struct busdma_run){ frame | within, PAGE_SIZE - within });
-}
-
-/* A stack: only the latest allocation can be given back. */
-static int
-allocate(void *context, const struct busdma_request *request, struct busdma_region *region)
-{
-	size_t alignment = request->alignment > PAGE_SIZE ? request->alignment : PAGE_SIZE;
-	size_t at = (ram_allocated + alignment - 1) & ~(alignment - 1);
-
-	(void)context;
-	if (at + request->size > HALF)
-		return (ENOMEM);
-	ram_allocated = at + request->size;
-	region->pointer = ram + HALF + at;
-	region->physical = LOW_MEMORY + at;
-	return (0);
-}
-
-static void
-release(void *context, const struct busdma_region *region, size_t size)
-{
-	(void)context;
-	if (region->physical - LOW_MEMORY + size == ram_allocated)
-		ram_allocated -= size;
-}
-
-static void
-maintain(void *context, enum busdma_cache_op op, uint64_t physical, size_t len)
-{
-	(void)context, (void)op, (void)physical, (void)len;
-}
-
-static void
-deferred_ready(void *context)
-{
-	(void)context;
-	callbacks_ready = 1;
-}
-
-/* Places the buffers from `first_frame` up, so that no two of their pages are neighbours. */
-static bus_dma_tag_t
-boot(uint64_t first_frame, size_t bounce_pages, int cached)
-{
-	ram = heap_allocate(2 * HALF, 2 * HALF);
-	require(ram == NULL ? ENOMEM : 0);
-	for (size_t page = 0; page < PAGES / 2; page++) {
-		page_table[page] = first_frame + page * 7919 % (PAGES / 2) * 2 * PAGE_SIZE;
-		page_table[PAGES / 2 + page] = LOW_MEMORY + page * PAGE_SIZE;
+	while (atomic_exchange_explicit(locked, 1, memory_order_acquire)) {
+		while (atomic_load_explicit(locked, memory_order_relaxed)) {
+		}
 	}
-	return (start_bus((struct busdma_platform){ .context = page_table, .bounce_pages = bounce_pages,
-	    .translate = translate, .allocate = allocate, .free = release,
-	    .maintain = cached ? maintain : NULL, .deferred_ready = deferred_ready }));
+}
+
+static inline void
+spin_unlock(atomic_bool *locked)
+{
+	atomic_store_explicit(locked, 0, memory_order_release);
 }
 
 #endif

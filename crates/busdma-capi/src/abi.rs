@@ -100,7 +100,7 @@ impl Text {
     /// The string must last for good.
     #[cfg(feature = "std")]
     pub(crate) unsafe fn get_static(self) -> Option<&'static str> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the string lasts for good, as this function requires, so it may be `'static`.
         self.get()
             .map(|text| unsafe { &*core::ptr::from_ref(text) })
     }
@@ -117,9 +117,9 @@ pub(crate) fn valid_prefix(bytes: &[u8]) -> &str {
 ///
 /// # Safety
 ///
-/// `table` is NULL, or has as many bytes as its first word says. Any bytes are a valid `T`.
+/// `table` is NULL, or is aligned and has as many bytes as its first word says. Any bytes are a valid `T`.
 pub(crate) unsafe fn read_table<T>(table: *const T) -> Result<T, Errno> {
-    // SAFETY: the caller's promise.
+    // SAFETY: a non-NULL `table` has `size` bytes, and any bytes are a valid `T`, as this function requires.
     unsafe {
         let size = *table.cast::<usize>().as_ref().ok_or(EINVAL)?;
         let excess = size.checked_sub(size_of::<T>()).ok_or(EINVAL)?;

@@ -7,7 +7,11 @@ use busdma::Tag;
 use crate::{Ownership, Registers};
 
 /// Runs when a device interrupts: on any thread or in interrupt context, so it must not sleep.
-pub type InterruptHandler = Box<dyn Fn() + Send + Sync>;
+///
+/// It returns whether the interrupt was its device's. On a shared line the kernel calls every handler,
+/// and an interrupt that none of them claims is a stray.
+#[doc(alias("FILTER_STRAY", "FILTER_HANDLED"))]
+pub type InterruptHandler = Box<dyn Fn() -> bool + Send + Sync>;
 
 /// How a device interrupts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,6 +22,17 @@ pub enum InterruptKind {
     Line,
     /// By a message for each event: MSI-X or MSI.
     Message,
+}
+
+/// One of PCI's ways to interrupt, for [`Device::select_interrupts`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum PciInterrupt {
+    /// The line.
+    Intx,
+    /// Plain MSI.
+    Msi,
+    /// MSI-X.
+    Msix,
 }
 
 /// Why a device cannot do what was asked.
@@ -110,6 +125,18 @@ pub unsafe trait Device: Send + Sync {
     fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
         let _ = wanted;
         Ok(1)
+    }
+
+    /// Like [`enable_vectors`](Self::enable_vectors), for a driver that programs its device for one
+    /// mechanism and so must choose. It drops all handlers. If the device lacks the mechanism, the count
+    /// is 0 and no messages are on.
+    ///
+    /// # Errors
+    ///
+    /// [`DeviceError::Unsupported`] if the bus offers no choice, or [`DeviceError::Failed`].
+    fn select_interrupts(&self, mechanism: PciInterrupt, wanted: u16) -> Result<u16, DeviceError> {
+        let _ = (mechanism, wanted);
+        Err(DeviceError::Unsupported("choice of interrupts"))
     }
 
     /// [`attach_interrupt`](Self::attach_interrupt) for any vector. The handlers of different vectors may

@@ -43,7 +43,7 @@ impl Interrupt {
     ///
     /// `filter` runs as the [handler](InterruptHandler), so it must not sleep. It quiets the device if
     /// that holds a [line](InterruptKind::Line), and returns causes: bits of the driver's own choosing,
-    /// which the next wait returns. With 0, for another device's interrupt, it wakes nobody.
+    /// which the next wait returns. 0 says "not mine": it wakes nobody, and the handler tells the kernel so.
     ///
     /// # Errors
     ///
@@ -56,9 +56,12 @@ impl Interrupt {
     ) -> Result<Self, DeviceError> {
         let signal = Signal::new()?;
         let raised = signal.clone();
-        let handler = try_box(move || match filter() {
-            0 => {}
-            causes => raised.raise(causes),
+        let handler = try_box(move || {
+            let causes = filter();
+            if causes != 0 {
+                raised.raise(causes);
+            }
+            causes != 0
         })?;
         Ok(Self {
             kind: device.attach_vector(vector, handler)?,
@@ -140,7 +143,9 @@ impl fmt::Debug for Interrupt {
 }
 
 /// `Box::new` would abort where the heap is full.
-fn try_box<F: Fn() + Send + Sync + 'static>(handler: F) -> Result<InterruptHandler, DeviceError> {
+fn try_box<F: Fn() -> bool + Send + Sync + 'static>(
+    handler: F,
+) -> Result<InterruptHandler, DeviceError> {
     let mut one = Vec::new();
     one.try_reserve_exact(1).or(Err(DeviceError::NoMemory))?;
     one.push(handler);

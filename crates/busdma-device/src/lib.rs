@@ -13,7 +13,7 @@ mod registers;
 mod signal;
 
 pub use claim::{Claimed, Ownership};
-pub use device::{Device, DeviceError, InterruptHandler, InterruptKind};
+pub use device::{Device, DeviceError, InterruptHandler, InterruptKind, PciInterrupt};
 pub use interrupt::Interrupt;
 pub use mmio::Mmio;
 pub use registers::{Registers, Width};

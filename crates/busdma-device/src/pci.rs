@@ -54,6 +54,12 @@ impl Pci {
         Some((vendor, card))
     }
 
+    /// Whether the function is holding its interrupt line, which tells a handler on a shared line
+    /// whether the interrupt is its own. It says nothing of messages.
+    pub fn is_interrupting(&self) -> bool {
+        header().status(self.access()).interrupt_status()
+    }
+
     /// The chip's revision.
     #[doc(alias = "pci_get_revid")]
     pub fn revision(&self) -> DeviceRevision {

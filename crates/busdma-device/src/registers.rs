@@ -54,7 +54,7 @@ macro_rules! sized_accessors {
         #[inline]
         #[track_caller]
         unsafe fn $write(&self, offset: usize, value: $type) {
-            // SAFETY: the caller's promise.
+            // SAFETY: any DMA that the write starts stays in loaded memory, as this function requires.
             unsafe { self.write(offset, Width::$width, value.into()) }
         }
     )*};

@@ -87,9 +87,9 @@ impl Signal {
 
     /// # Safety
     ///
-    /// `raw` is from `into_raw`.
+    /// `raw` is from `into_raw`. The result takes over its reference, unless it is never dropped.
     unsafe fn from_raw(raw: *const ()) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: `raw` is from `into_raw`, as this function requires, which got it from `Arc::into_raw`.
         Self(unsafe { Arc::from_raw(raw.cast()) })
     }
 }

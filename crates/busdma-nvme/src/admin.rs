@@ -171,7 +171,7 @@ impl Admin {
         let mut retries = 0..RETRIES;
         loop {
             self.next_id = self.next_id % 0x7fff + 1;
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller keeps the memory that the command names, which is all that `push` needs.
             unsafe { self.rings.push(command, self.next_id) }?;
             self.rings.announce(controller);
             let completion = controller.poll_until(controller.timeout, || self.rings.pop())?;

@@ -4,13 +4,10 @@ use alloc::sync::Arc;
 use core::time::Duration;
 
 use busdma_device::{Claimed, Device, DeviceError, Pci, Registers};
-use kthread::{Channel, Kernel};
 
-use crate::{Error, rings::Rings};
+use crate::{Error, host::Host, interrupt::Line, rings::Rings};
 
 const CAPABILITIES: usize = 0x00;
-const MASK_INTERRUPTS: usize = 0x0c;
-const UNMASK_INTERRUPTS: usize = 0x10;
 const CONFIGURATION: usize = 0x14;
 const STATUS: usize = 0x1c;
 const ADMIN_QUEUE_SIZES: usize = 0x24;
@@ -33,11 +30,9 @@ const FATAL: u32 = 1 << 1;
 const SHUTDOWN_STATE: u32 = 3 << 2;
 const SHUTDOWN_DONE: u32 = 2 << 2;
 
-/// The pause between two looks at something that raises no interrupt.
-pub(crate) const POLL_INTERVAL: Duration = Duration::from_micros(50);
-
 pub(crate) struct Controller {
-    pub(crate) kernel: Kernel,
+    pub(crate) host: Host,
+    pub(crate) line: triomphe::Arc<Line>,
     /// For a command.
     pub(crate) timeout: Duration,
     registers: Arc<dyn Registers>,
@@ -49,15 +44,19 @@ pub(crate) struct Controller {
 impl Controller {
     pub(crate) fn new(
         device: Arc<dyn Device>,
-        kernel: &Kernel,
+        host: Host,
         timeout: Duration,
     ) -> Result<Self, Error> {
         let device = Claimed::new(device)?;
-        let class = match Pci::of(&*device).map(|pci| pci.class()) {
-            Ok((base, sub, interface)) => u32::from_be_bytes([0, base, sub, interface]),
-            Err(DeviceError::Unsupported(_)) => device.health().map(|()| NVME_CLASS)?,
+        let pci = match Pci::of(&*device) {
+            Ok(pci) => Some(pci),
+            Err(DeviceError::Unsupported(_)) => device.health().map(|()| None)?,
             Err(error) => return Err(error.into()),
         };
+        let class = pci.as_ref().map_or(NVME_CLASS, |pci| {
+            let (base, sub, interface) = pci.class();
+            u32::from_be_bytes([0, base, sub, interface])
+        });
         // To another kind of device, these registers' writes could mean anything.
         if class != NVME_CLASS {
             return Err(Error::WrongClass(class));
@@ -76,7 +75,8 @@ impl Controller {
         }
         Ok(Self {
             device,
-            kernel: kernel.clone(),
+            host,
+            line: Line::new(registers.clone(), pci)?,
             timeout,
             registers,
             capabilities,
@@ -138,23 +138,12 @@ impl Controller {
         })
     }
 
-    /// Only for an interrupt line: the masks must not be touched with MSI-X.
-    pub(crate) fn mask_interrupt(&self, masked: bool) {
-        let register = if masked {
-            MASK_INTERRUPTS
-        } else {
-            UNMASK_INTERRUPTS
-        };
-        // SAFETY: this starts no DMA.
-        unsafe { self.registers.write32(register, 1) };
-    }
-
     /// # Safety
     ///
     /// As for [`Registers::write`].
     pub(crate) unsafe fn ring(&self, doorbell: usize, value: u16) {
         let stride = 4 << (self.capabilities >> 32 & 0xf);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller vouches for the commands that this doorbell hands over.
         unsafe {
             self.registers
                 .write32(DOORBELLS + doorbell * stride, value.into())
@@ -181,20 +170,14 @@ impl Controller {
         timeout: Duration,
         mut look: impl FnMut() -> Result<Option<T>, Error>,
     ) -> Result<T, Error> {
-        let deadline = self.kernel.now().saturating_add(timeout);
+        let deadline = self.host.now().saturating_add(timeout);
         loop {
             // The time is read first, so that a long pause of ours is not held against the controller.
-            let late = self.kernel.now() >= deadline;
+            let late = self.host.now() >= deadline;
             match look()? {
                 Some(found) => return Ok(found),
                 None if late => return Err(self.explain_silence(timeout)),
-                None => {
-                    _ = self
-                        .kernel
-                        .sleep(Channel::of(self), "nvmepoll")
-                        .timeout(POLL_INTERVAL)
-                        .wait()
-                }
+                None => self.host.pause(),
             }
         }
     }

@@ -5,16 +5,16 @@ use core::fmt;
 
 use busdma::BufferMut;
 use busdma_device::Device;
-use kthread::{HandlerId, Kernel, Priority, ShutdownEvent};
-use triomphe::Arc;
 
 use crate::{
-    Error, Identity, Options, Pending, Queue,
+    Error, Identity, Options, Pending, Queue, Timer,
     controller::Controller,
     heap::{try_arc, try_vec},
+    host::Host,
+    interrupt::Line,
     io::{Io, Tags},
     lifetime::Lifetime,
-    worker::Worker,
+    worker::{self, Worker},
 };
 
 /// A controller that reads and writes buffers of type `B`. Dropping it shuts it down.
@@ -22,30 +22,59 @@ use crate::{
 /// Its own reads and writes go to the first of its [`queues`](Self::queues).
 pub struct Nvme<B: BufferMut + Send = Vec<u8>> {
     /// There is at least one.
-    queues: Arc<Vec<Queue<B>>>,
+    queues: Vec<Queue<B>>,
     identity: Identity,
     depth: usize,
-    shutdown_handlers: [Option<HandlerId>; 3],
+    #[cfg(feature = "kthread")]
+    threads: Option<crate::threads::Threads>,
 }
 
 impl<B: BufferMut + Send> Nvme<B> {
-    /// Claims the device, resets the controller and brings it up. It sleeps.
+    /// Claims the device, resets the controller and brings it up, with a thread of `kernel` to serve each
+    /// queue. The kernel's shutdown events shut it down. It sleeps.
     ///
     /// # Errors
     ///
     /// If memory is short, the device has a driver, or it is not a suitable controller that answers.
+    #[cfg(feature = "kthread")]
     pub fn attach(
         device: sync::Arc<dyn Device>,
-        kernel: &Kernel,
+        kernel: &kthread::Kernel,
         options: Options,
     ) -> Result<Self, Error> {
-        let controller = Controller::new(device, kernel, options.timeout)?;
+        let mut nvme = Self::start(device, Host::Kernel(kernel.clone()), options)?;
+        nvme.threads = Some(crate::threads::Threads::start(kernel, &nvme.queues[0].all)?);
+        Ok(nvme)
+    }
+
+    /// Claims the device, resets the controller and brings it up, in a kernel that does not use
+    /// `kthread`. It sleeps. Run each queue's [`serve`](Queue::serve), or else requests are polled.
+    ///
+    /// # Errors
+    ///
+    /// If memory is short, the device has a driver, or it is not a suitable controller that answers.
+    pub fn attach_with_timer(
+        device: sync::Arc<dyn Device>,
+        timer: &'static dyn Timer,
+        options: Options,
+    ) -> Result<Self, Error> {
+        Self::start(device, Host::Timer(timer), options)
+    }
+
+    fn start(device: sync::Arc<dyn Device>, host: Host, options: Options) -> Result<Self, Error> {
+        let controller = Controller::new(device, host, options.timeout)?;
         let depth = usize::from(options.depth).clamp(1, controller.max_depth());
         controller.reset()?;
         let mut wanted = options.queues.max(1);
         if !options.polled {
             wanted = controller.device.enable_vectors(wanted)?.clamp(1, wanted);
         }
+        let attach = |controller: &Controller, vector| match options.polled {
+            true => Ok(None),
+            false => Line::attach(&controller.line, &controller.device, vector),
+        };
+        // The admin queue interrupts too, and on a shared line something must quiet it.
+        let mut first = attach(&controller, 0)?;
         let lifetime = try_arc(Lifetime::start(controller)?)?;
         let identity = lifetime.with_admin(|admin, controller| admin.identify(controller))?;
         let count = lifetime.with_admin(|admin, controller| admin.allot(controller, wanted))?;
@@ -55,13 +84,13 @@ impl<B: BufferMut + Send> Nvme<B> {
         let (mut workers, mut queues) = (try_vec(count.into())?, try_vec(count.into())?);
         for index in 0..count {
             let io = Io::new(&tags, &identity, index + 1, depth, budget)?;
-            let worker = try_arc(Worker::new(io, lifetime.clone()))?;
-            let (state, vector) = (worker.state.lock(), (!options.polled).then_some(index));
-            // SAFETY: a worker frees its rings only once the controller has stopped.
-            lifetime.with_admin(|admin, controller| unsafe {
-                admin.create_queue(controller, &state.io.rings, vector)
-            })?;
-            drop(state);
+            let interrupt = match index {
+                0 => first.take(),
+                _ => attach(&lifetime.controller, index)?,
+            };
+            let vector = interrupt.is_some().then_some(index);
+            let worker = try_arc(Worker::new(io, interrupt, lifetime.clone()))?;
+            worker.create_queue(vector)?;
             workers.push(worker);
         }
         let all = try_arc(workers)?;
@@ -69,29 +98,13 @@ impl<B: BufferMut + Send> Nvme<B> {
             worker: worker.clone(),
             all: all.clone(),
         }));
-        let mut nvme = Self {
-            queues: try_arc(queues)?,
+        Ok(Self {
+            queues,
             identity,
             depth,
-            shutdown_handlers: [None; 3],
-        };
-        if !options.polled {
-            for (vector, queue) in (0..count).zip(nvme.queues()) {
-                Worker::start_thread(&queue.worker, vector)?;
-            }
-        }
-        let first: fn(&[Queue<B>]) = stop_threads;
-        let steps = [
-            (ShutdownEvent::PreSync, first),
-            (ShutdownEvent::PostSync, drain),
-            (ShutdownEvent::Final, |queues| _ = shut_down(queues)),
-        ];
-        for ((event, step), handler) in steps.into_iter().zip(&mut nvme.shutdown_handlers) {
-            let queues = nvme.queues.clone();
-            *handler =
-                Some(kernel.on_shutdown(event, Priority::DEFAULT, move |_, _| step(&queues))?);
-        }
-        Ok(nvme)
+            #[cfg(feature = "kthread")]
+            threads: None,
+        })
     }
 
     /// What the controller says of itself.
@@ -133,6 +146,15 @@ impl<B: BufferMut + Send> Nvme<B> {
         self.queues[0].flush()
     }
 
+    /// [`Queue::flush_async`].
+    ///
+    /// # Errors
+    ///
+    /// As for [`Pending::wait`].
+    pub async fn flush_async(&self) -> Result<(), Error> {
+        self.queues[0].flush_async().await
+    }
+
     /// [`Queue::poll`], for every queue.
     pub fn poll(&self) {
         self.queues.iter().for_each(Queue::poll);
@@ -144,35 +166,15 @@ impl<B: BufferMut + Send> Nvme<B> {
     ///
     /// If the controller has failed, now or earlier.
     pub fn shut_down(&self) -> Result<(), Error> {
-        shut_down(&self.queues)
-    }
-}
-
-fn stop_threads<B: BufferMut + Send>(queues: &[Queue<B>]) {
-    queues.iter().for_each(|queue| queue.worker.stop_thread());
-}
-
-fn drain<B: BufferMut + Send>(queues: &[Queue<B>]) {
-    queues
-        .iter()
-        .for_each(|queue| queue.worker.drain(&queue.all));
-}
-
-fn shut_down<B: BufferMut + Send>(queues: &[Queue<B>]) -> Result<(), Error> {
-    drain(queues);
-    stop_threads(queues);
-    match queues[0].worker.lifetime.shut_down().cause {
-        Error::ShutDown => Ok(()),
-        cause => Err(cause),
+        let outcome = worker::shut_down(&self.queues[0].all);
+        #[cfg(feature = "kthread")]
+        self.threads.iter().for_each(crate::threads::Threads::stop);
+        outcome
     }
 }
 
 impl<B: BufferMut + Send> Drop for Nvme<B> {
     fn drop(&mut self) {
-        let kernel = &self.queues[0].worker.lifetime.controller.kernel;
-        for handler in self.shutdown_handlers.into_iter().flatten() {
-            kernel.remove_shutdown_handler(handler);
-        }
         // Whoever wants the outcome calls `shut_down` first.
         let _ = self.shut_down();
     }

@@ -21,6 +21,7 @@ pub enum Error {
     #[error(transparent)]
     Device(#[from] DeviceError),
     /// The completion thread or a shutdown handler could not be made.
+    #[cfg(feature = "kthread")]
     #[error(transparent)]
     Thread(#[from] kthread::Error),
     /// The device is of another kind.

@@ -114,12 +114,19 @@ impl<B: BufferMut> Io<B> {
         }
     }
 
+    /// One that is free, or else one that will be when its abandoned request has finished.
     pub(crate) fn free_slot(&self) -> Option<usize> {
-        self.stages().position(|it| matches!(it, Stage::Free))
+        let free = self.stages().position(|it| matches!(it, Stage::Free));
+        free.or_else(|| (self.slots.iter()).position(|it| it.abandoned && it.next.is_none()))
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        (self.stages()).all(|it| matches!(it, Stage::Free | Stage::Done(_)))
+        (self.slots.iter()).all(|it| matches!(it.stage, Stage::Free) || it.is_done())
+    }
+
+    /// Whether a request is unfinished that no sleeping thread would time out.
+    pub(crate) fn needs_watching(&self) -> bool {
+        (self.slots.iter()).any(|it| it.abandoned || it.waker.is_some() && !it.is_done())
     }
 
     pub(crate) fn awaits_bounce_space(&self) -> bool {
@@ -127,31 +134,51 @@ impl<B: BufferMut> Io<B> {
     }
 
     pub(crate) fn is_done(&self, index: usize) -> bool {
-        matches!(self.slots[index].stage, Stage::Done(_))
+        self.slots[index].is_done()
     }
 
     pub(crate) fn take_outcome(&mut self, index: usize) -> Option<Outcome<B>> {
-        let stage = &mut self.slots[index].stage;
-        match mem::replace(stage, Stage::Free) {
-            Stage::Done(outcome) => return Some(outcome),
-            other => *stage = other,
+        let slot = Some(&mut self.slots[index]).filter(|it| it.is_done())?;
+        match mem::replace(&mut slot.stage, Stage::Free) {
+            Stage::Done(outcome) => Some(outcome),
+            _ => None,
         }
-        None
     }
 
-    pub(crate) fn begin(&mut self, index: usize, request: Request, buffer: B) {
-        self.slots[index].begin(request, buffer, self.max_transfer);
-        self.waiting.push_back(index);
-        self.admit_waiting();
+    pub(crate) fn register(&mut self, index: usize, waker: &Waker) {
+        self.slots[index].waker = Some(waker.clone());
     }
 
-    pub(crate) fn begin_flush(&mut self, index: usize) {
-        self.slots[index].begin_flush(&mut self.rings);
+    /// The waker of a finished request, or of any, and whether there is another such.
+    pub(crate) fn take_waker(&mut self, even_unfinished: bool) -> Option<(Waker, bool)> {
+        let mut due = (self.slots.iter_mut()).filter(|it| {
+            it.waker.is_some()
+                && (even_unfinished || it.is_done() || matches!(it.stage, Stage::Free))
+        });
+        Some((due.next()?.waker.take()?, due.next().is_some()))
+    }
+
+    /// Gives up the outcome, and returns what there is to drop already.
+    pub(crate) fn abandon(&mut self, index: usize) -> impl Sized + use<B> {
+        let (outcome, slot) = (self.take_outcome(index), &mut self.slots[index]);
+        slot.abandoned = outcome.is_none();
+        (outcome, slot.next.take(), slot.waker.take())
+    }
+
+    pub(crate) fn begin(&mut self, index: usize, request: Request, buffer: Option<B>) {
+        let slot = &mut self.slots[index];
+        if slot.abandoned {
+            slot.next = Some((request, buffer));
+        } else {
+            slot.begin(request, buffer, self.max_transfer);
+            self.waiting.push_back(index);
+            self.admit_waiting();
+        }
     }
 
     /// Takes completions, and starts what can start. An error means that the controller has failed.
     pub(crate) fn service(&mut self, controller: &Controller) -> Result<(), Error> {
-        let (now, timeout) = (controller.kernel.now(), controller.timeout);
+        let (now, timeout) = (controller.host.now(), controller.timeout);
         while let Some(completion) = self.rings.pop()? {
             let slot = self.slots.get_mut(usize::from(completion.id() & 0xff));
             if !slot.is_some_and(|slot| slot.complete(&mut self.rings, completion)) {
@@ -168,7 +195,7 @@ impl<B: BufferMut> Io<B> {
             self.last_heard = now;
         }
         let context = &mut Context::from_waker(&self.waker);
-        for slot in &mut self.slots {
+        for (index, slot) in self.slots.iter_mut().enumerate() {
             slot.start_if_loaded(&mut self.rings, context);
             match slot.stage {
                 _ if slot.deadline.is_none_or(|deadline| now < deadline) => {}
@@ -176,10 +203,13 @@ impl<B: BufferMut> Io<B> {
                 Stage::Loading(_) => slot.fail(Error::NoBounceSpace(timeout), true),
                 Stage::Free | Stage::Waiting(_) | Stage::Done(_) => {}
             }
+            if slot.reap(self.max_transfer) {
+                self.waiting.push_back(index);
+            }
         }
         self.admit_waiting();
         self.rings.announce(controller);
-        let deadline = LazyCell::new(|| controller.kernel.now().saturating_add(timeout));
+        let deadline = LazyCell::new(|| controller.host.now().saturating_add(timeout));
         for slot in &mut self.slots {
             slot.deadline.get_or_insert_with(|| *deadline);
         }
@@ -188,7 +218,12 @@ impl<B: BufferMut> Io<B> {
 
     /// Fails every unfinished request.
     pub(crate) fn abort(&mut self, end: &End) {
-        (self.slots.iter_mut()).for_each(|slot| slot.fail(end.cause.clone(), end.stopped));
+        for slot in &mut self.slots {
+            slot.fail(end.cause.clone(), end.stopped);
+            if slot.reap(self.max_transfer) {
+                slot.fail(end.cause.clone(), end.stopped);
+            }
+        }
     }
 
     fn admit_waiting(&mut self) {
@@ -204,7 +239,7 @@ impl<B: BufferMut> Io<B> {
                 return;
             }
             self.waiting.pop_front();
-            slot.admit();
+            slot.admit(&mut self.rings);
             slot.start_if_loaded(&mut self.rings, &mut Context::from_waker(&self.waker));
         }
     }

@@ -9,6 +9,8 @@ mod controller;
 mod driver;
 mod error;
 mod heap;
+mod host;
+mod interrupt;
 mod io;
 mod lifetime;
 mod options;
@@ -16,10 +18,13 @@ mod queue;
 mod request;
 mod rings;
 mod slot;
+#[cfg(feature = "kthread")]
+mod threads;
 mod worker;
 
 pub use admin::Identity;
 pub use driver::Nvme;
 pub use error::{Error, Failed};
+pub use host::Timer;
 pub use options::Options;
 pub use queue::{Pending, Queue};

@@ -5,9 +5,7 @@ use core::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use kthread::Mutex;
-
-use crate::{Error, admin::Admin, controller::Controller};
+use crate::{Error, admin::Admin, controller::Controller, host::Mutex};
 
 /// Dropping it resets the controller, so an error or a panic at any step frees nothing too soon.
 ///
@@ -39,7 +37,7 @@ impl Lifetime {
         let admin = ManuallyDrop::new(Admin::new(controller.device.dma_tag())?);
         let mut this = Self {
             ending: AtomicBool::new(false),
-            state: Mutex::new_in(State { admin, end: None }, &controller.kernel),
+            state: controller.host.mutex(State { admin, end: None }),
             controller,
         };
         // SAFETY: the rings are dropped only once the controller has stopped.
@@ -48,13 +46,16 @@ impl Lifetime {
     }
 
     pub(crate) fn with_admin<T>(&self, work: impl FnOnce(&mut Admin, &Controller) -> T) -> T {
-        work(&mut self.state.lock().admin, &self.controller)
+        self.state
+            .with(|state| work(&mut state.admin, &self.controller))
     }
 
     /// How it has ended, if it has.
     pub(crate) fn ended(&self) -> Option<End> {
         let ending = self.ending.load(Relaxed);
-        ending.then(|| self.state.lock().end.clone()).flatten()
+        ending
+            .then(|| self.state.with(|state| state.end.clone()))
+            .flatten()
     }
 
     /// Stops the controller for good, unless it has ended already.
@@ -68,15 +69,16 @@ impl Lifetime {
     }
 
     fn end_after(&self, last_commands: impl FnOnce(&mut Admin) -> Error) -> End {
-        let State { admin, end } = &mut *self.state.lock();
-        let end = end.get_or_insert_with(|| {
-            self.ending.store(true, Relaxed);
-            End {
-                cause: last_commands(admin),
-                stopped: self.controller.reset().is_ok(),
-            }
-        });
-        end.clone()
+        self.state.with(|State { admin, end }| {
+            let end = end.get_or_insert_with(|| {
+                self.ending.store(true, Relaxed);
+                End {
+                    cause: last_commands(admin),
+                    stopped: self.controller.reset().is_ok(),
+                }
+            });
+            end.clone()
+        })
     }
 }
 

@@ -51,8 +51,8 @@ impl Options {
         Self { timeout, ..self }
     }
 
-    /// No interrupt and no thread: [`Nvme::poll`](crate::Nvme::poll) and
-    /// [`Pending::wait`](crate::Pending::wait) do the work.
+    /// No interrupt and no thread: [`Nvme::poll`](crate::Nvme::poll) does the work, and so does
+    /// waiting for a [`Pending`](crate::Pending).
     pub const fn polled(mut self) -> Self {
         self.polled = true;
         self

@@ -1,32 +1,43 @@
 //! An I/O queue's interface.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::{
+    fmt,
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use busdma::BufferMut;
+use busdma_device::Interrupt;
 use triomphe::Arc;
 
-use crate::{Error, Failed, slot::Request, worker::Worker};
+use crate::{
+    Error, Failed,
+    slot::{Outcome, Request},
+    worker::{Worker, Workers},
+};
 
 /// One of a controller's I/O queues, from [`Nvme::queues`](crate::Nvme::queues).
 ///
-/// It has its own rings, lock, interrupt vector and completion thread, so threads that keep to different
+/// It has its own rings, lock, interrupt vector and server, so threads that keep to different
 /// queues do not wait for each other. Threads may also share one.
 pub struct Queue<B: BufferMut + Send = Vec<u8>> {
     pub(crate) worker: Arc<Worker<B>>,
     /// Every queue's, since they share the bounce pool.
-    pub(crate) all: Arc<Vec<Arc<Worker<B>>>>,
+    pub(crate) all: Arc<Workers<B>>,
 }
 
 impl<B: BufferMut + Send> Queue<B> {
     /// Starts to fill `buffer` from the disk, from `block` on.
     pub fn read(&self, block: u64, buffer: B) -> Pending<'_, B> {
-        self.submit(false, block, buffer)
+        self.transfer(false, block, buffer)
     }
 
     /// Starts to write `buffer` to the disk, from `block` on.
     pub fn write(&self, block: u64, buffer: B) -> Pending<'_, B> {
-        self.submit(true, block, buffer)
+        self.transfer(true, block, buffer)
     }
 
     /// Tells the controller of the requests that `submit` makes all at once, at its end. That saves a
@@ -35,12 +46,10 @@ impl<B: BufferMut + Send> Queue<B> {
         struct End<'a, B: BufferMut>(&'a Worker<B>);
         impl<B: BufferMut> Drop for End<'_, B> {
             fn drop(&mut self) {
-                let mut state = self.0.state.lock();
-                state.batches -= 1;
-                self.0.service(&mut state);
+                self.0.end_batch();
             }
         }
-        self.worker.state.lock().batches += 1;
+        self.worker.begin_batch();
         let _end = End(&self.worker);
         submit()
     }
@@ -51,43 +60,72 @@ impl<B: BufferMut + Send> Queue<B> {
     ///
     /// As for [`Pending::wait`].
     pub fn flush(&self) -> Result<(), Error> {
-        let mut state = self.worker.state.lock();
-        let slot = self.worker.admit(&mut state)?;
-        state.io.begin_flush(slot);
-        drop(state);
-        Ok(self.worker.wait(&self.all, slot).map(drop)?)
+        Ok(self
+            .submit(Request::default(), None)
+            .wait_for_outcome()
+            .map(drop)?)
+    }
+
+    /// [`flush`](Self::flush), as a future.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Pending::wait`].
+    pub async fn flush_async(&self) -> Result<(), Error> {
+        let mut flush = self.submit(Request::default(), None);
+        Ok(poll_fn(|context| flush.poll_outcome(context))
+            .await
+            .map(drop)?)
     }
 
     /// Takes completions, and starts commands that were waiting. It does not sleep for the device.
     pub fn poll(&self) {
-        self.worker.service(&mut self.worker.state.lock());
+        self.worker.poll();
     }
 
-    fn submit(&self, write: bool, first_block: u64, mut buffer: B) -> Pending<'_, B> {
+    /// Takes the queue's completions as the controller interrupts, and wakes their futures. `sleep` is the
+    /// executor's timer, by which it notices a controller that has stopped answering.
+    ///
+    /// It ends when the controller is shut down or fails; or at once, if the queue has no interrupt or
+    /// is served already. The interrupt handler calls its waker. It may be dropped and started again.
+    pub async fn serve<F: Future>(&self, mut sleep: impl FnMut(Duration) -> F) {
+        struct Server<'a, B: BufferMut>(&'a Worker<B>, Option<Interrupt>);
+        impl<B: BufferMut> Drop for Server<'_, B> {
+            fn drop(&mut self) {
+                if let Some(interrupt) = self.1.take() {
+                    self.0.return_interrupt(interrupt);
+                }
+            }
+        }
+        let mut server = Server(&self.worker, self.worker.take_interrupt());
+        let mut timed_out = false;
+        while let Some(interrupt) = &mut server.1
+            && let Ok(timeout) = self.worker.serve(&self.all, timed_out)
+        {
+            let mut timer = pin!(timeout.map(&mut sleep));
+            timed_out = poll_fn(|context| match timer.as_mut().as_pin_mut() {
+                _ if interrupt.poll(context).is_ready() => Poll::Ready(false),
+                Some(timer) => timer.poll(context).map(|_| true),
+                None => Poll::Pending,
+            })
+            .await;
+        }
+    }
+
+    fn transfer(&self, write: bool, first_block: u64, mut buffer: B) -> Pending<'_, B> {
         let request = Request {
             write,
             first_block,
             len: busdma::source::total_len(&mut buffer),
         };
-        let (worker, mut state) = (&*self.worker, self.worker.state.lock());
-        let slot = (state.io.check(request)).and_then(|()| worker.admit(&mut state));
-        let slot = match slot {
-            Ok(slot) => {
-                state.io.begin(slot, request, buffer);
-                if state.batches == 0 {
-                    state.io.rings.announce(&worker.lifetime.controller);
-                }
-                Ok(slot)
-            }
-            Err(error) => Err(Failed {
-                error,
-                buffer: Some(buffer),
-            }),
-        };
+        self.submit(request, Some(buffer))
+    }
+
+    fn submit(&self, request: Request, buffer: Option<B>) -> Pending<'_, B> {
         Pending {
-            worker,
+            worker: &self.worker,
             all: &self.all,
-            slot: Some(slot),
+            slot: Some(self.worker.submit(request, buffer)),
         }
     }
 }
@@ -98,22 +136,31 @@ impl<B: BufferMut + Send> fmt::Debug for Queue<B> {
     }
 }
 
-/// A read or write in flight. Dropping it waits for it, and drops its buffer.
-#[must_use = "the outcome and the buffer come from `wait`"]
+/// A read or write that has been submitted: a future, or something to [`wait`](Self::wait) for.
+///
+/// In a queue that nobody [serves](Queue::serve), the future polls the controller, and wakes itself.
+///
+/// Dropping it does not wait. The driver keeps the buffer until the controller has finished with it,
+/// and then drops it. Such a write may land after later ones, or not at all.
+#[must_use = "the outcome and the buffer come from `wait` or `await`"]
 pub struct Pending<'a, B: BufferMut> {
     worker: &'a Worker<B>,
     all: &'a [Arc<Worker<B>>],
+    /// `None` once the outcome has been taken.
     slot: Option<Result<usize, Failed<B>>>,
 }
+
+// Nothing in it is ever pinned.
+impl<B: BufferMut> Unpin for Pending<'_, B> {}
+
+const ONE_OUTCOME: &str = "a request has only one outcome";
+const HAS_BUFFER: &str = "a read or write has a buffer";
 
 impl<B: BufferMut> Pending<'_, B> {
     /// Whether [`wait`](Self::wait) would return at once.
     pub fn is_done(&self) -> bool {
         match self.slot {
-            Some(Ok(slot)) => {
-                let mut state = self.worker.state.lock();
-                !self.worker.is_running(&mut state) || state.io.is_done(slot)
-            }
+            Some(Ok(slot)) => self.worker.is_done(slot),
             _ => true,
         }
     }
@@ -123,19 +170,39 @@ impl<B: BufferMut> Pending<'_, B> {
     /// # Errors
     ///
     /// If the request was invalid, could not be loaded, or was refused or lost by the controller.
-    pub fn wait(mut self) -> Result<B, Failed<B>> {
-        let slot = self.slot.take().expect("only `wait` and `drop` take it")?;
-        Ok(self
-            .worker
-            .wait(self.all, slot)?
-            .expect("a read or write has a buffer"))
+    ///
+    /// # Panics
+    ///
+    /// If it has already completed as a future.
+    pub fn wait(self) -> Result<B, Failed<B>> {
+        Ok(self.wait_for_outcome()?.expect(HAS_BUFFER))
+    }
+
+    fn wait_for_outcome(mut self) -> Outcome<B> {
+        let slot = self.slot.take().expect(ONE_OUTCOME)?;
+        self.worker.wait(self.all, slot)
+    }
+
+    fn poll_outcome(&mut self, context: &mut Context<'_>) -> Poll<Outcome<B>> {
+        let slot = self.slot.take().expect(ONE_OUTCOME)?;
+        let outcome = self.worker.poll_outcome(self.all, slot, context);
+        self.slot = outcome.is_pending().then_some(Ok(slot));
+        outcome
+    }
+}
+
+impl<B: BufferMut> Future for Pending<'_, B> {
+    type Output = Result<B, Failed<B>>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Poll::Ready(Ok(ready!(self.poll_outcome(context))?.expect(HAS_BUFFER)))
     }
 }
 
 impl<B: BufferMut> Drop for Pending<'_, B> {
     fn drop(&mut self) {
         if let Some(Ok(slot)) = self.slot.take() {
-            drop(self.worker.wait(self.all, slot));
+            self.worker.abandon(slot);
         }
     }
 }

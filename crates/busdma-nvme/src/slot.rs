@@ -2,7 +2,7 @@
 
 use core::{
     mem,
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 
@@ -18,7 +18,7 @@ use crate::{
 /// A flush has no buffer.
 pub(crate) type Outcome<B> = Result<Option<B>, Failed<B>>;
 
-/// A read or write, moved one command at a time.
+/// A read or write, moved one command at a time. The default is a flush.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Request {
     pub(crate) write: bool,
@@ -28,8 +28,8 @@ pub(crate) struct Request {
 
 pub(crate) enum Stage<B> {
     Free,
-    /// Too many bytes are in flight.
-    Waiting(B),
+    /// Too many bytes are in flight. A flush has no buffer.
+    Waiting(Option<B>),
     /// It may be waiting for bounce space.
     Loading(Load<B>),
     /// A flush has no flight.
@@ -42,6 +42,12 @@ pub(crate) struct Slot<B> {
     /// It is set by the first `service` after the stage began, which for a command is once the
     /// controller has been told of it.
     pub(crate) deadline: Option<Duration>,
+    /// That of the future which awaits the outcome.
+    pub(crate) waker: Option<Waker>,
+    /// Nobody wants the outcome of the request in `stage`.
+    pub(crate) abandoned: bool,
+    /// The request that takes over from an abandoned one, in a queue that had no other room.
+    pub(crate) next: Option<(Request, Option<B>)>,
     /// Here unless the stage has it.
     map: Option<Map>,
     page_list: Object<u64>,
@@ -61,6 +67,9 @@ impl<B: BufferMut> Slot<B> {
         Self {
             stage: Stage::Free,
             deadline: None,
+            waker: None,
+            abandoned: false,
+            next: None,
             map: Some(map),
             page_list,
             block_size,
@@ -72,23 +81,37 @@ impl<B: BufferMut> Slot<B> {
         }
     }
 
-    pub(crate) fn begin(&mut self, request: Request, buffer: B, max_transfer: usize) {
+    pub(crate) fn begin(&mut self, request: Request, buffer: Option<B>, max_transfer: usize) {
         (self.request, self.done) = (request, 0);
         self.step = (max_transfer / self.block_size).max(1) * self.block_size;
         self.stage = Stage::Waiting(buffer);
     }
 
     /// Ends the wait of a request that has begun.
-    pub(crate) fn admit(&mut self) {
+    pub(crate) fn admit(&mut self, rings: &mut Rings) {
         match mem::replace(&mut self.stage, Stage::Free) {
-            Stage::Waiting(buffer) => self.load_next_part(buffer),
+            Stage::Waiting(Some(buffer)) => self.load_next_part(buffer),
+            Stage::Waiting(None) => {
+                self.retries_left = RETRIES;
+                self.run(rings, None);
+            }
             other => self.stage = other,
         }
     }
 
-    pub(crate) fn begin_flush(&mut self, rings: &mut Rings) {
-        (self.request, self.done, self.retries_left) = (Request::default(), 0, RETRIES);
-        self.run(rings, None);
+    pub(crate) fn is_done(&self) -> bool {
+        !self.abandoned && matches!(self.stage, Stage::Done(_))
+    }
+
+    /// Forgets an abandoned request that has finished. Says whether the next has begun in its place.
+    pub(crate) fn reap(&mut self, max_transfer: usize) -> bool {
+        if !self.abandoned || !matches!(self.stage, Stage::Done(_)) {
+            return false;
+        }
+        (self.stage, self.abandoned) = (Stage::Free, false);
+        let next = self.next.take();
+        next.map(|(request, buffer)| self.begin(request, buffer, max_transfer))
+            .is_some()
     }
 
     /// Runs the next command, if its load is done.
@@ -130,7 +153,7 @@ impl<B: BufferMut> Slot<B> {
     pub(crate) fn fail(&mut self, error: Error, stopped: bool) {
         let buffer = match mem::replace(&mut self.stage, Stage::Free) {
             Stage::Loading(load) => load.cancel().map(|returned| self.keep_map(returned)),
-            Stage::Waiting(buffer) => Some(buffer),
+            Stage::Waiting(buffer) => buffer,
             Stage::Running(flight) => self.take_back(flight.filter(|_| stopped), false),
             settled => return self.stage = settled,
         };
@@ -162,7 +185,9 @@ impl<B: BufferMut> Slot<B> {
         let (buffer, blocks) = (self.keep_map(value), self.command_len() / self.block_size);
         let fewer_blocks = match error {
             // Without the pages that did not fit, or else with half the blocks.
-            busdma::Error::PoolTooSmall { pages, capacity } if blocks > 1 => {
+            busdma::Error::PoolTooSmall {
+                pages, capacity, ..
+            } if blocks > 1 => {
                 let excess = pages.saturating_sub(capacity).max(1) * page_size;
                 let fewer = blocks.checked_sub(excess.div_ceil(self.block_size));
                 fewer.filter(|&it| it != 0).unwrap_or(blocks / 2)

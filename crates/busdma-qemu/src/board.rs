@@ -10,7 +10,7 @@ use crate::{
     interrupts::Source,
     iommu::Iommu,
     mailbox::Mailbox,
-    pci::{self, AddressSpace, Msix, virtio},
+    pci::{self, AddressSpace, Msi, Msix, ahci, virtio},
     process::Process,
     ram::OwnMemory,
     window::{Space, Window},
@@ -55,6 +55,7 @@ pub(crate) struct Board<'a> {
 impl Board<'_> {
     /// Makes the devices ready for their drivers.
     pub(crate) fn set_up(&self, places: &[Place]) -> Vec<Arc<dyn Device>> {
+        pci::map_configuration_spaces(self.process);
         let mut addresses = AddressSpace::new();
         let devices = places.iter().map(|place| match place {
             Place::Pci { slot, virtio } => self.pci_device(*slot, *virtio, &mut addresses),
@@ -64,11 +65,14 @@ impl Board<'_> {
     }
 
     fn pci_device(&self, slot: u8, mode: virtio::Mode, addresses: &mut AddressSpace) -> QemuDevice {
-        let configuration = self.window(u16::from(slot) << 3, Space::Configuration, 256);
+        let device = u16::from(slot) << 3;
+        let space = Space::Memory(pci::configuration_address(device));
+        let configuration = self.window(device, space, pci::CONFIGURATION_SIZE);
         let bars = addresses.assign(&configuration);
         pci::enable(&configuration);
         // Devices may reach each other's registers, where bus addresses are physical ones.
-        if !matches!(self.machine.spec().name(), "offset" | "iommu") {
+        let is_physical = !matches!(self.machine.spec().name(), "offset" | "iommu");
+        if is_physical || pci::decodes_itself(&configuration) {
             for bar in bars.iter().flatten() {
                 if let Space::Memory(base) = bar.space {
                     self.iommu
@@ -76,10 +80,15 @@ impl Board<'_> {
                 }
             }
         }
-        let msix = Msix::find(&configuration, &bars);
+        let messages = (Msi::find(&configuration), Msix::find(&configuration, &bars));
         let line = pci::line(slot, &configuration);
-        let (configuration, bars) = virtio::present(mode, configuration, bars);
-        self.device(Some(configuration), bars.into(), line, msix)
+        let ahci = (bars[ahci::BAR].clone().zip(self.iommu.trace.clone()))
+            .filter(|_| ahci::is_ahci(&configuration));
+        let (configuration, mut bars) = virtio::present(mode, configuration, bars);
+        if let Some((window, trace)) = ahci {
+            bars[ahci::BAR] = Some(Arc::new(ahci::Ahci { window, trace }));
+        }
+        self.device(Some(configuration), bars.into(), line, messages)
     }
 
     fn isa_device(&self, ports: &[RangeInclusive<u16>], line: Option<u8>) -> QemuDevice {
@@ -91,7 +100,7 @@ impl Board<'_> {
             );
             Some(Arc::new(window) as Arc<dyn Registers>)
         };
-        self.device(None, ports.iter().map(block).collect(), line, None)
+        self.device(None, ports.iter().map(block).collect(), line, (None, None))
     }
 
     fn window(&self, device: u16, space: Space, size: usize) -> Window {
@@ -109,9 +118,9 @@ impl Board<'_> {
         configuration: Option<Arc<dyn Registers>>,
         bars: Vec<Option<Arc<dyn Registers>>>,
         line: Option<u8>,
-        msix: Option<Msix>,
+        (msi, msix): (Option<Msi>, Option<Msix>),
     ) -> QemuDevice {
-        let vectors = msix.as_ref().map(Msix::vectors);
+        let vectors = msix.as_ref().map(Msix::vectors).or(msi.as_ref().map(|_| 1));
         let source = Arc::new(Source {
             vectors: Vectors::new(vectors.unwrap_or(1)),
             line,
@@ -125,6 +134,7 @@ impl Board<'_> {
             configuration,
             bars,
             source,
+            msi,
             msix,
         }
     }

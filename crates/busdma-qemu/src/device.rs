@@ -3,9 +3,15 @@
 use std::sync::Arc;
 
 use busdma::Tag;
-use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
+use busdma_device::{
+    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, PciInterrupt, Registers,
+};
 
-use crate::{interrupts::Source, pci::Msix, process::Process};
+use crate::{
+    interrupts::Source,
+    pci::{Msi, Msix},
+    process::Process,
+};
 
 pub(crate) struct QemuDevice {
     pub(crate) tag: Tag,
@@ -14,6 +20,7 @@ pub(crate) struct QemuDevice {
     pub(crate) configuration: Option<Arc<dyn Registers>>,
     pub(crate) bars: Vec<Option<Arc<dyn Registers>>>,
     pub(crate) source: Arc<Source>,
+    pub(crate) msi: Option<Msi>,
     pub(crate) msix: Option<Msix>,
 }
 
@@ -46,17 +53,39 @@ unsafe impl Device for QemuDevice {
     }
 
     fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
-        let vectors = &self.source.vectors;
-        let before = vectors.enabled();
-        let count = vectors.enable(wanted);
-        if let (Some(msix), Some(mailbox)) = (&self.msix, &self.source.mailbox)
-            && count != before
-        {
-            msix.disable(before);
-            if vectors.are_messages() {
-                msix.enable(count, mailbox);
-            }
+        let count = wanted.clamp(1, self.msix.as_ref().map_or(1, Msix::vectors));
+        if count != self.source.vectors.enabled() {
+            let mechanism = match count {
+                1 => PciInterrupt::Intx,
+                _ => PciInterrupt::Msix,
+            };
+            self.select_interrupts(mechanism, count)?;
         }
+        self.health().map(|()| count)
+    }
+
+    fn select_interrupts(&self, mechanism: PciInterrupt, wanted: u16) -> Result<u16, DeviceError> {
+        let vectors = &self.source.vectors;
+        if vectors.are_messages() {
+            self.msi.iter().for_each(Msi::disable);
+            self.msix
+                .iter()
+                .for_each(|it| it.disable(vectors.enabled()));
+        }
+        vectors.enable_messages(0);
+        let count = match (mechanism, &self.msi, &self.msix, &self.source.mailbox) {
+            (PciInterrupt::Intx, ..) => self.source.line.is_some().into(),
+            (PciInterrupt::Msi, Some(msi), _, Some(mailbox)) => {
+                msi.enable(mailbox);
+                vectors.enable_messages(1)
+            }
+            (PciInterrupt::Msix, _, Some(msix), Some(mailbox)) => {
+                let count = vectors.enable_messages(wanted.max(1));
+                msix.enable(count, mailbox);
+                count
+            }
+            _ => 0,
+        };
         self.health().map(|()| count)
     }
 

@@ -40,7 +40,7 @@ pub(crate) struct Iommu {
     memory: Arc<OwnMemory>,
     /// The top table's address, locked while the tables change.
     top: Mutex<u64>,
-    trace: Option<Mutex<Trace>>,
+    pub(crate) trace: Option<Arc<Mutex<Trace>>>,
     /// Whether some device may do DMA that does not pass through here.
     is_bypassed: bool,
 }
@@ -72,7 +72,7 @@ impl Iommu {
             );
         }
         Self {
-            trace: trace.map(Mutex::new),
+            trace: trace.map(|trace| Arc::new(Mutex::new(trace))),
             is_bypassed,
             process: Arc::downgrade(process),
             memory,

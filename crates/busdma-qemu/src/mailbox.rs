@@ -1,4 +1,4 @@
-//! Where MSI-X messages land: a word of QEMU's RAM for each vector.
+//! Where messages land: a word of QEMU's RAM for each vector.
 
 use std::sync::{Arc, atomic::Ordering::AcqRel};
 

@@ -1,6 +1,6 @@
 //! The log in which QEMU's IOMMU notes each access, before it is made.
 
-use std::{ffi::OsString, fs::File, io, ops::Range, os::unix::fs::FileExt};
+use std::{ffi::OsString, fs::File, io, mem, ops::Range, os::unix::fs::FileExt};
 
 use busdma::{BusAddr, Direction};
 use busdma_sim::external::Sighting;
@@ -24,6 +24,8 @@ pub(crate) struct Trace {
     position: u64,
     buffer: Box<[u8]>,
     last: Option<Sighting>,
+    /// Read from the file, but not yet taken.
+    kept: Vec<Sighting>,
     /// Addresses that are not memory, and which devices may reach.
     pub(crate) ignored: Vec<Range<u64>>,
 }
@@ -41,6 +43,7 @@ impl Trace {
             position: 0,
             buffer: vec![0; 16 << 10].into(),
             last: None,
+            kept: Vec::new(),
             ignored: Vec::new(),
         };
         Ok((trace, options))
@@ -52,8 +55,17 @@ impl Trace {
         self.file.metadata().is_ok_and(|it| it.len() > 0)
     }
 
+    /// Leaves out the accesses that `device` is allowed during `action`.
+    pub(crate) fn overlook(&mut self, device: u16, action: impl FnOnce()) {
+        let before = self.take();
+        action();
+        let during = self.take().into_iter();
+        self.kept = before;
+        (self.kept).extend(during.filter(|it| it.device != device || it.refused.is_some()));
+    }
+
     pub(crate) fn take(&mut self) -> Vec<Sighting> {
-        let (mut sightings, start) = (Vec::new(), self.position);
+        let (mut sightings, start) = (mem::take(&mut self.kept), self.position);
         loop {
             let len = self
                 .file

@@ -11,7 +11,6 @@ use crate::process::Process;
 pub(crate) enum Space {
     Memory(u64),
     Ports(u64),
-    Configuration,
 }
 
 #[derive(Clone)]
@@ -52,14 +51,6 @@ impl Window {
                 .process
                 .ask(&[&command(["read", "write"], base + offset)]),
             Space::Ports(base) => self.process.ask(&[&command(["in", "out"], base + offset)]),
-            Space::Configuration => {
-                let select = format!(
-                    "outl 0xcf8 {:#x}",
-                    1 << 31 | u64::from(self.device) << 8 | offset & !3
-                );
-                self.process
-                    .ask(&[&select, &command(["in", "out"], 0xcfc + offset % 4)])
-            }
         };
         answer & width.all_ones()
     }

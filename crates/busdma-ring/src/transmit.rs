@@ -143,7 +143,7 @@ impl<B: Buffer> TransmitRing<B> {
                 value: 0,
                 expected: "at least 1",
             },
-            _ if needed > max => Error::TooManySegments { needed, max },
+            _ if needed > max => Error::too_many_segments(needed, max),
             _ => Error::Exhausted {
                 resource: "transmit descriptors",
                 limit: max as u64,

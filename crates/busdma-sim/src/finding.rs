@@ -33,7 +33,7 @@ pub enum Kind {
     DeferredWithoutLock,
     /// Two threads were inside calls on one map at once.
     LockNotHeld,
-    /// A call that may sleep ran with a `kthread` mutex held.
+    /// A thread slept, or made a call that may sleep, with a `kthread` mutex held.
     SleepUnderLock,
     /// A tag, map, mapping or DMA memory outlived the machine.
     Leak,
@@ -55,6 +55,19 @@ pub enum Kind {
     UninitialisedData,
     /// A load was refused by a limit that its tag has from a parent. Always a warning.
     InheritedLimit,
+    /// An interrupt's filter or handler, or a callout, slept or made a call that may sleep.
+    SleepInHandler,
+    /// Locks were taken in orders that make a ring, whether or not the threads overlapped.
+    LockOrder,
+    /// A ranged sync went past the end of its load.
+    SyncPastEnd,
+    /// A device could see a descriptor's ownership mark before its other fields, or the CPU could read
+    /// those before the mark that it tested. Only with `strict`.
+    MissingBarrier,
+    /// The CPU read or wrote outside a block of the heap, or in a freed one. Only with `watch-cpu`.
+    InvalidAccess,
+    /// A tag was refused for one of its arguments. Always a warning.
+    RefusedTag,
 }
 
 impl fmt::Display for Kind {
@@ -93,7 +106,7 @@ pub struct Finding {
     pub location: String,
     /// What happened the first time.
     pub message: String,
-    /// Where the mapping was loaded and last synced.
+    /// Where the mapping was loaded and last synced, and the callers.
     pub notes: Vec<String>,
     /// How often it happened.
     pub count: u64,
@@ -103,6 +116,12 @@ pub struct Finding {
     /// Whether it fails a test.
     #[serde(default)]
     pub severity: Severity,
+    /// The function that holds its location, and then that one's callers.
+    #[serde(default)]
+    pub functions: Vec<String>,
+    /// Whether `busdma check --allow` covers it.
+    #[serde(default)]
+    pub allowed: bool,
 }
 
 impl fmt::Display for Finding {

@@ -1,33 +1,34 @@
 #![doc = include_str!("../README.md")]
 
 mod checker;
+mod cpu;
 mod device;
 #[doc(hidden)]
 pub mod external;
 mod finding;
-mod iommu;
-mod layout;
+mod hardware;
+#[doc(hidden)]
+pub mod instrumented;
 mod machine;
-mod memory;
 pub mod nvme;
-mod platform;
 mod pointer;
 mod ranges;
 #[doc(hidden)]
 pub mod report;
-mod shared_ram;
+mod simulator;
 mod site;
 mod spec;
 mod stack;
+mod symbols;
 #[doc(hidden)]
 pub mod threads;
 mod trace;
 mod valgrind;
 
-pub use checker::Fault;
 pub use device::{Configuration, DeviceModel, Dma};
 pub use finding::{Finding, Kind, Severity};
 pub use machine::{Machine, MachineBuilder, on_every_machine};
+pub use simulator::accesses::Fault;
 pub use site::blame;
 pub use spec::{Spec, SpecError};
 pub use trace::Trace;

@@ -3,7 +3,6 @@
 use std::{
     fmt,
     fs::File,
-    io::{self, Write},
     panic::{self, AssertUnwindSafe},
     sync::Arc,
     time::Duration,
@@ -12,21 +11,18 @@ use std::{
 use busdma::{Bus, BusAddr, Counters, Error, PhysAddr, Tag, observe::Observer, raw::RawMap};
 use busdma_device::Device;
 use kthread::{Kernel, StdHost};
-use parking_lot::Mutex;
 
 use crate::{
-    DeviceModel, Dma, Finding, Kind, Spec, Trace,
-    checker::{Checker, NO_LOCK},
-    device::Plugged,
-    iommu::SimIommu,
-    layout::{BUS_OFFSET, SHARED_UP_TO},
-    memory::Memory,
-    platform::SimPlatform,
+    checker::failure::NO_LOCK,
+    device::{DeviceModel, Dma, Plugged},
+    finding::{Finding, Kind},
+    hardware::{iommu::SimIommu, layout::BUS_OFFSET, memory::Memory, shared_ram::SharedRam},
     report::{self, Record},
-    shared_ram::SharedRam,
+    simulator::{platform::SimPlatform, state::Simulator},
     site::Site,
-    spec::Model,
-    threads::Watch,
+    spec::{Model, Spec},
+    threads::{Judge, Watch},
+    trace::Trace,
     valgrind,
 };
 
@@ -38,8 +34,7 @@ pub struct Machine {
     spec: Spec,
     tag: Tag,
     kernel: Kernel,
-    memory: Arc<Mutex<Memory>>,
-    checker: Checker,
+    simulator: Simulator,
     /// The process that started it, which a forked child is not.
     process: u32,
     _watch: Option<Watch>,
@@ -95,11 +90,12 @@ impl MachineBuilder {
         // The flags of `busdma check` hold for the machines that a test chooses itself, too.
         if let (true, Ok(Some(asked))) = (report::is_listening(), Spec::from_env()) {
             spec.strict |= asked.strict;
+            spec.keep_going |= asked.keep_going;
             spec.watch_cpu |= asked.watch_cpu;
         }
         if spec.watch_cpu && self.checks && !valgrind::is_watching() {
             report::withdraw();
-            crate::restart_under_valgrind()?;
+            valgrind::restart_under_valgrind()?;
         }
         let trace = self.trace.or_else(report::trace);
         let mut kernel = Kernel::builder(StdHost);
@@ -108,15 +104,15 @@ impl MachineBuilder {
         }
         let kernel = kernel.build()?;
         let shared = self.ram.map(|ram| SharedRam::new(&ram, &spec));
-        let memory = Arc::new(Mutex::new(Memory::new(&spec, shared.transpose()?)));
+        let memory = Memory::new(&spec, shared.transpose()?);
         let iommu = (spec.model == Model::Iommu)
-            .then(|| SimIommu::new(spec.page_size, memory.lock().shared.clone()));
-        let checker = Checker::new(spec, self.checks, memory.clone(), iommu.clone(), trace);
-        let watch = self.checks.then(|| Watch::new(&checker, &kernel));
+            .then(|| SimIommu::new(spec.page_size, memory.shared.clone()));
+        let simulator = Simulator::new(spec, self.checks, memory, iommu.clone(), trace);
+        let watch = self.checks.then(|| Watch::new(simulator.clone(), &kernel));
 
-        let platform = SimPlatform::new(spec, memory.clone(), checker.clone());
+        let platform = SimPlatform::new(simulator.clone());
         let mut bus = Bus::builder(platform)
-            .observer(checker.clone())
+            .observer(simulator.clone())
             .callback_thread(&kernel);
         if let Some(pages) = spec.bounce_pages {
             bus = bus.bounce_pages(usize::try_from(pages).unwrap_or(usize::MAX));
@@ -124,6 +120,7 @@ impl MachineBuilder {
         let root = match (spec.model, iommu) {
             (Model::Offset, _) => bus.offset(BUS_OFFSET as i64),
             (Model::Noncoherent, _) => bus.noncoherent(),
+            (Model::Encrypted, _) => bus.confidential(),
             // The holes are x86's interrupt window and AMD's HyperTransport range.
             (_, Some(iommu)) => bus
                 .iommu(iommu, [BusAddr(0)..=BusAddr((1 << 48) - 1)])
@@ -132,13 +129,12 @@ impl MachineBuilder {
             _ => bus,
         };
         let tag = bridge(spec.model, &root.build()?)?;
-        checker.arm();
+        simulator.arm();
         Ok(Machine {
             spec,
             tag,
             kernel,
-            memory,
-            checker,
+            simulator,
             process: std::process::id(),
             _watch: watch.transpose()?,
         })
@@ -151,8 +147,7 @@ fn bridge(model: Model, root: &Tag) -> Result<Tag, Error> {
     match model {
         Model::Dma32 => tag.address_bits(32),
         Model::Isa => tag.address_bits(24).boundary(64 << 10),
-        Model::Encrypted => tag.window(BusAddr(SHARED_UP_TO), BusAddr::MAX),
-        Model::Direct | Model::Offset | Model::Noncoherent | Model::Iommu => tag,
+        Model::Direct | Model::Offset | Model::Noncoherent | Model::Iommu | Model::Encrypted => tag,
     }
     .build()
 }
@@ -209,7 +204,7 @@ impl Machine {
 
     /// Lets the test itself act as a device.
     pub fn dma(&self) -> Dma {
-        Dma::new(self.checker.clone())
+        Dma::new(self.simulator.clone())
     }
 
     /// Adds a device, for a driver to attach to.
@@ -219,10 +214,23 @@ impl Machine {
 
     /// The physical address of a byte of the process, for loading bare pages. `None` for page 0.
     pub fn physical_address(&self, byte: *const u8) -> Option<PhysAddr> {
-        self.memory
+        self.simulator
+            .memory
             .lock()
             .translate(byte.expose_provenance())
             .map(|run| run.start)
+    }
+
+    /// Makes the pages that `len` bytes from `start` touch physically contiguous, as a kernel's jumbo
+    /// clusters are. They stay out of a 32-bit device's reach. No part of them may be loaded at the time.
+    pub fn make_contiguous(&self, start: *const u8, len: usize) {
+        let start = start.expose_provenance();
+        (self.simulator.memory.lock()).make_contiguous(start..start.saturating_add(len));
+    }
+
+    /// Reports nothing that is left at the end as a leak: for a driver that cannot be detached.
+    pub fn forgive_leaks(&self) {
+        self.simulator.forgive_leaks();
     }
 
     /// Reports `wrong-tag` unless `map` was created from `tag`.
@@ -233,7 +241,7 @@ impl Machine {
     pub fn check_tag(&self, tag: &Tag, map: &RawMap) {
         if tag.id() != map.tag().id() {
             let message = "a map was used with a tag other than its own";
-            self.checker
+            self.simulator
                 .misuse(Kind::WrongTag, message, map.id(), Site::caller());
         }
     }
@@ -244,7 +252,7 @@ impl Machine {
     /// gives the tag a default lock instead, as the manual page does.
     #[track_caller]
     pub fn report_default_lock(&self, map: &RawMap) {
-        self.checker
+        self.simulator
             .misuse(Kind::DeferredWithoutLock, NO_LOCK, map.id(), Site::caller());
     }
 
@@ -254,7 +262,7 @@ impl Machine {
     #[doc(hidden)]
     #[track_caller]
     pub fn note_refused_destroy(&self, map: &RawMap) {
-        self.checker
+        self.simulator
             .refused_destroy(map.tag().id(), Some(map), panic::Location::caller());
     }
 
@@ -264,24 +272,24 @@ impl Machine {
     /// for `fail-nth`.
     #[track_caller]
     pub fn admit_allocation(&self, may_sleep: bool) -> bool {
-        self.checker.admit_allocation(may_sleep, Site::caller())
+        self.simulator.admit_allocation(may_sleep, Site::caller())
     }
 
     /// Adds a finding that a layer above the bus has made, at the caller's line or the place that
     /// [`blame`](crate::blame) gives.
     #[track_caller]
     pub fn report(&self, kind: Kind, message: &str, notes: &[String]) {
-        self.checker.report(kind, Site::caller(), message, notes);
+        self.simulator.report(kind, Site::caller(), message, notes);
     }
 
     /// The findings since the last call. Those that are taken fail neither the test nor `busdma check`.
     pub fn take_findings(&self) -> Vec<Finding> {
-        taken(self.checker.take_findings())
+        taken(self.simulator.take_findings())
     }
 
     /// The warnings since the last call. They fail nothing, and those not taken are printed at the end.
     pub fn take_warnings(&self) -> Vec<Finding> {
-        taken(self.checker.take_warnings())
+        taken(self.simulator.take_warnings())
     }
 
     /// Says that the test cannot run on this machine, so that `busdma check` shows it as skipped and not
@@ -296,16 +304,22 @@ impl Machine {
         taken(self.conclude())
     }
 
-    /// Ends the machine as the program exits, and prints its findings. They still fail `busdma check`.
+    /// Ends the machine as the program exits, and prints and counts its findings. They still fail `busdma check`.
     #[doc(hidden)]
-    pub fn finish_and_print(self) {
-        for finding in self.conclude() {
-            let _ = writeln!(io::stderr(), "{finding}\n");
-        }
+    pub fn finish_and_print(self) -> usize {
+        let findings = self.conclude();
+        report::print(&findings);
         if self.is_inherited() {
             // Its threads are the parent's, and may have held its locks.
             std::mem::forget(self);
         }
+        findings.len()
+    }
+
+    /// Prints the findings so far, as the program panics. They still fail `busdma check`.
+    #[doc(hidden)]
+    pub fn print_findings(&self) {
+        report::print(&self.simulator.take_findings());
     }
 
     fn is_inherited(&self) -> bool {
@@ -313,7 +327,7 @@ impl Machine {
     }
 
     fn conclude(&self) -> Vec<Finding> {
-        if self.is_inherited() && self.checker.is_busy() {
+        if self.is_inherited() && self.simulator.is_busy() {
             return Vec::new();
         }
         // The thread that runs callbacks holds their tag for a moment after the last one returns.
@@ -325,17 +339,17 @@ impl Machine {
                 let _ = thread.join_timeout(Duration::from_secs(5));
             }
         }
-        self.checker.conclude();
+        self.simulator.conclude();
         // `busdma check` shows each warning once, at its end.
         for warning in self
-            .checker
+            .simulator
             .take_warnings()
             .iter()
             .filter(|_| !report::is_listening())
         {
             eprintln!("{warning}\n");
         }
-        self.checker.take_findings()
+        self.simulator.take_findings()
     }
 }
 
@@ -351,13 +365,17 @@ impl Drop for Machine {
         let panicking = std::thread::panicking();
         if panicking {
             // A failing test leaks what it had in flight, which is not the news.
-            self.checker.forgive_leaks();
+            self.simulator.forgive_leaks();
         }
         let findings: Vec<String> = self.conclude().iter().map(Finding::to_string).collect();
-        match (findings.join("\n\n"), panicking) {
-            (text, _) if text.is_empty() => {}
-            (text, true) => eprintln!("{text}"),
-            (text, false) => panic!("{} DMA finding(s):\n\n{text}\n", findings.len()),
+        let text = match report::is_quiet() {
+            true => "`busdma check` lists the findings at its end".into(),
+            false => findings.join("\n\n"),
+        };
+        match findings.len() {
+            0 => {}
+            _ if panicking => eprintln!("{text}"),
+            count => panic!("{count} DMA finding(s):\n\n{text}\n"),
         }
     }
 }

@@ -34,6 +34,7 @@ pub struct Spec {
     pub(crate) fail_nth: Option<u64>,
     pub(crate) strict: bool,
     pub(crate) watch_cpu: bool,
+    pub(crate) keep_going: bool,
 }
 
 /// Why a string names no machine.
@@ -116,6 +117,16 @@ impl Spec {
         self.watch_cpu
     }
 
+    /// The same machine with the option `keep-going`: a missing sync is reported, and the bytes then
+    /// move as if it had been made.
+    #[must_use]
+    pub fn keeping_going(self) -> Self {
+        Self {
+            keep_going: true,
+            ..self
+        }
+    }
+
     fn set(&mut self, option: &str) -> Result<(), SpecError> {
         let (name, text) = option.split_once('=').unwrap_or((option, ""));
         let (name, text) = (name.trim(), text.trim());
@@ -135,6 +146,7 @@ impl Spec {
         };
         match name {
             "watch-cpu" => self.watch_cpu = switch()?,
+            "keep-going" => self.keep_going = switch()?,
             "strict" => self.strict = switch()?,
             "seed" => self.seed = number("a number", |_| true)?,
             "bounce-pages" => self.bounce_pages = Some(number("a number", |_| true)?),
@@ -150,8 +162,7 @@ impl Spec {
             }
             "fail-nth" => self.fail_nth = Some(number("at least 1", |n| n != 0)?),
             _ => {
-                let valid =
-                    "seed, bounce-pages, page-size, cache-line, fail-nth, strict, watch-cpu";
+                let valid = "seed, bounce-pages, page-size, cache-line, fail-nth, strict, watch-cpu, keep-going";
                 return Err(SpecError(format!(
                     "unknown option `{name}`; the options are {valid}"
                 )));
@@ -173,6 +184,7 @@ impl Default for Spec {
             fail_nth: None,
             strict: false,
             watch_cpu: false,
+            keep_going: false,
         }
     }
 }
@@ -212,7 +224,11 @@ impl fmt::Display for Spec {
         ] {
             value.map_or(Ok(()), |value| write!(f, ",{name}={value}"))?;
         }
-        for (name, on) in [("strict", self.strict), ("watch-cpu", self.watch_cpu)] {
+        for (name, on) in [
+            ("strict", self.strict),
+            ("watch-cpu", self.watch_cpu),
+            ("keep-going", self.keep_going),
+        ] {
             if on {
                 write!(f, ",{name}")?;
             }

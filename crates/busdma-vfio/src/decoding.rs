@@ -106,7 +106,7 @@ impl Registers for Configuration {
             // If it fails, only an access that is already under way can still fault.
             _ = for_all_bars(|bar| bar.pages.replace(None));
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: any DMA that the write starts stays in loaded memory, as this function requires.
         unsafe { self.space.write(offset, width, value) };
         if self.decoding_since().is_none()
             && !self.stops_decoding(|at| Some(self.space.read8(at)))
@@ -138,7 +138,7 @@ impl Registers for MappedBar {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        // SAFETY: the caller's promise.
+        // SAFETY: either path makes the caller's write, whose DMA stays in loaded memory, as required.
         unsafe {
             match self.configuration.decoding_since() {
                 Some(_) => self.registers.write(offset, width, value),

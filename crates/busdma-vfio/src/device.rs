@@ -4,7 +4,7 @@ use std::{fs::File, path::Path, sync::Arc};
 
 use busdma::{Bus, Tag};
 use busdma_device::{
-    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Pci, Registers,
+    Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Pci, PciInterrupt, Registers,
     pci_types::capability::PciCapability,
 };
 use kthread::Kernel;
@@ -105,7 +105,7 @@ fn open_files(root: &Path, address: PciAddress) -> Result<(Group, Arc<File>, Con
 pub struct PciDevice {
     address: PciAddress,
     ownership: Ownership,
-    interrupts: Option<Interrupts>,
+    interrupts: Interrupts,
     configuration: Arc<Configuration>,
     file: Arc<File>,
     _group: Group,
@@ -189,10 +189,15 @@ unsafe impl Device for PciDevice {
     }
 
     fn enable_vectors(&self, wanted: u16) -> Result<u16, DeviceError> {
-        let enabled = (self.interrupts.as_ref()).map_or(Ok(1), |it| it.enable(wanted));
-        enabled.map_err(|error| {
+        self.interrupts.enable(wanted).map_err(|error| {
             DeviceError::Failed(format!("cannot turn on {wanted} vectors: {error}"))
         })
+    }
+
+    fn select_interrupts(&self, mechanism: PciInterrupt, wanted: u16) -> Result<u16, DeviceError> {
+        let selected = self.interrupts.select(mechanism, wanted);
+        selected
+            .map_err(|error| DeviceError::Failed(format!("cannot turn on {mechanism:?}: {error}")))
     }
 
     fn attach_vector(
@@ -200,12 +205,11 @@ unsafe impl Device for PciDevice {
         vector: u16,
         handler: InterruptHandler,
     ) -> Result<InterruptKind, DeviceError> {
-        let interrupts = self.interrupts.as_ref();
-        (interrupts.ok_or(DeviceError::Unsupported("interrupt"))?).attach(vector, handler)
+        self.interrupts.attach(vector, handler)
     }
 
     fn detach_vector(&self, vector: u16) {
-        self.interrupts.iter().for_each(|it| it.detach(vector));
+        self.interrupts.detach(vector);
     }
 
     fn health(&self) -> Result<(), DeviceError> {
@@ -223,7 +227,7 @@ unsafe impl Device for PciDevice {
 
 impl Drop for PciDevice {
     fn drop(&mut self) {
-        self.interrupts = None;
+        self.interrupts.detach_all();
         let command = self.configuration.read16(COMMAND) & !BUS_MASTER;
         // SAFETY: both only stop DMA. Not every device can be reset.
         unsafe {

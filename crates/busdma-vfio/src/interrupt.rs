@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use busdma_device::{DeviceError, InterruptHandler, InterruptKind};
+use busdma_device::{DeviceError, InterruptHandler, InterruptKind, PciInterrupt};
 use kthread::{Current, Kernel, Thread};
 use parking_lot::Mutex;
 use vfio_bindings::bindings::vfio::{
@@ -18,22 +18,20 @@ use vfio_bindings::bindings::vfio::{
 
 use crate::ioctl::{Request, argument};
 
-/// In order of preference.
-const SOURCES: [(u32, InterruptKind); 3] = [
-    (VFIO_PCI_MSIX_IRQ_INDEX, InterruptKind::Message),
-    (VFIO_PCI_MSI_IRQ_INDEX, InterruptKind::Message),
-    (VFIO_PCI_INTX_IRQ_INDEX, InterruptKind::Line),
-];
-
 /// One vector is on from the device's opening, since a device may bind a queue to its vector as the
 /// queue is made.
 #[derive(Debug)]
 pub(crate) struct Interrupts {
-    source: Source,
-    /// The vectors that the device has.
-    most: u16,
+    device: Arc<File>,
     kernel: Kernel,
-    enabled: Mutex<Vec<Arc<Vector>>>,
+    enabled: Mutex<Enabled>,
+}
+
+/// With no source, the device can only be polled.
+#[derive(Debug, Default)]
+struct Enabled {
+    source: Option<Source>,
+    vectors: Vec<Arc<Vector>>,
 }
 
 /// MSI-X, MSI or INTx.
@@ -42,6 +40,8 @@ struct Source {
     device: Arc<File>,
     index: u32,
     kind: InterruptKind,
+    /// The vectors that the device has.
+    most: u16,
 }
 
 #[derive(Debug)]
@@ -64,45 +64,57 @@ impl Interrupts {
         device: &Arc<File>,
         wanted: Option<InterruptKind>,
         kernel: &Kernel,
-    ) -> io::Result<Option<Self>> {
-        let mut suitable =
-            (SOURCES.into_iter()).filter(|it| wanted.is_none_or(|kind| kind == it.1));
-        let found = suitable.find_map(|(index, kind)| {
-            let mut info = argument!(vfio_irq_info { index });
-            // SAFETY: the request fills in this structure.
-            unsafe { Request::IrqInfo.with(device, &mut info) }.ok()?;
-            let device = device.clone();
-            (info.count != 0).then(|| Self {
-                source: Source {
-                    device,
-                    index,
-                    kind,
-                },
-                most: info.count.try_into().unwrap_or(u16::MAX),
-                kernel: kernel.clone(),
-                enabled: Mutex::default(),
-            })
-        });
-        found.map(|it| it.enable(1).map(|_| it)).transpose()
+    ) -> io::Result<Self> {
+        let interrupts = Self {
+            device: device.clone(),
+            kernel: kernel.clone(),
+            enabled: Mutex::default(),
+        };
+        let best = [PciInterrupt::Msix, PciInterrupt::Msi, PciInterrupt::Intx]
+            .into_iter()
+            .filter_map(|mechanism| Source::find(device, mechanism))
+            .find(|source| wanted.is_none_or(|kind| kind == source.kind));
+        interrupts.switch(best, 1)?;
+        Ok(interrupts)
     }
 
+    /// Changes the number of vectors, and keeps the mechanism.
     pub(crate) fn enable(&self, wanted: u16) -> io::Result<u16> {
-        let (wanted, mut enabled) = (wanted.clamp(1, self.most), self.enabled.lock());
-        if enabled.len() == usize::from(wanted) {
+        let enabled = self.enabled.lock();
+        let Some(source) = enabled.source.clone() else {
+            return Ok(1);
+        };
+        let wanted = wanted.clamp(1, source.most);
+        if enabled.vectors.len() == usize::from(wanted) {
             return Ok(wanted);
         }
-        let mut vectors = (0..wanted)
+        drop(enabled);
+        self.switch(Some(source), wanted)
+    }
+
+    pub(crate) fn select(&self, mechanism: PciInterrupt, wanted: u16) -> io::Result<u16> {
+        self.switch(Source::find(&self.device, mechanism), wanted)
+    }
+
+    fn switch(&self, source: Option<Source>, wanted: u16) -> io::Result<u16> {
+        let count = source.as_ref().map_or(0, |it| wanted.clamp(1, it.most));
+        let mut vectors = (0..count)
             .map(|_| Vector::new())
             .collect::<io::Result<Vec<_>>>()?;
-        if !enabled.is_empty() {
-            // Not every kernel can add vectors to those that are on.
-            (self.source).set(VFIO_IRQ_SET_DATA_NONE | VFIO_IRQ_SET_ACTION_TRIGGER, 0, &[])?;
+        let mut enabled = self.enabled.lock();
+        if let Some(old) = enabled
+            .source
+            .as_ref()
+            .filter(|_| !enabled.vectors.is_empty())
+        {
+            // Not every kernel can add vectors to those that are on, and none allows two mechanisms.
+            old.set(VFIO_IRQ_SET_DATA_NONE | VFIO_IRQ_SET_ACTION_TRIGGER, 0, &[])?;
         }
-        let outcome = self.source.connect(&mut vectors);
-        let old = std::mem::replace(&mut *enabled, vectors);
+        let outcome = source.as_ref().map_or(Ok(0), |it| it.connect(&mut vectors));
+        let old = std::mem::replace(&mut *enabled, Enabled { source, vectors });
         // An old handler may be waiting for the lock.
         drop(enabled);
-        old.iter().for_each(|vector| vector.detach());
+        old.vectors.iter().for_each(|vector| vector.detach());
         outcome
     }
 
@@ -111,11 +123,13 @@ impl Interrupts {
         number: u16,
         handler: InterruptHandler,
     ) -> Result<InterruptKind, DeviceError> {
+        let source = self.enabled.lock().source.clone();
+        let source = source.ok_or(DeviceError::Unsupported("interrupt"))?;
         let vector = self.vector(number).ok_or(DeviceError::NoVector(number))?;
         let mut attached = vector.attached.lock();
         // The old thread must end before a new one reads the same events.
         *attached = None;
-        let (source, events) = (self.source.clone(), vector.events.clone());
+        let (kind, events) = (source.kind, vector.events.clone());
         let thread = (self.kernel).spawn("vfio-irq", move |me| source.serve(me, &events, &handler));
         *attached = Some(Attached {
             events: vector.events.clone(),
@@ -123,19 +137,45 @@ impl Interrupts {
                 DeviceError::Failed(format!("cannot start the interrupt thread: {error}"))
             })?,
         });
-        Ok(self.source.kind)
+        Ok(kind)
     }
 
     pub(crate) fn detach(&self, number: u16) {
         self.vector(number).iter().for_each(|it| it.detach());
     }
 
+    pub(crate) fn detach_all(&self) {
+        let vectors = self.enabled.lock().vectors.clone();
+        vectors.iter().for_each(|vector| vector.detach());
+    }
+
     fn vector(&self, number: u16) -> Option<Arc<Vector>> {
-        self.enabled.lock().get(usize::from(number)).cloned()
+        self.enabled
+            .lock()
+            .vectors
+            .get(usize::from(number))
+            .cloned()
     }
 }
 
 impl Source {
+    fn find(device: &Arc<File>, mechanism: PciInterrupt) -> Option<Self> {
+        let (index, kind) = match mechanism {
+            PciInterrupt::Intx => (VFIO_PCI_INTX_IRQ_INDEX, InterruptKind::Line),
+            PciInterrupt::Msi => (VFIO_PCI_MSI_IRQ_INDEX, InterruptKind::Message),
+            PciInterrupt::Msix => (VFIO_PCI_MSIX_IRQ_INDEX, InterruptKind::Message),
+        };
+        let mut info = argument!(vfio_irq_info { index });
+        // SAFETY: the request fills in this structure.
+        unsafe { Request::IrqInfo.with(device, &mut info) }.ok()?;
+        (info.count != 0).then(|| Self {
+            device: device.clone(),
+            index,
+            kind,
+            most: info.count.try_into().unwrap_or(u16::MAX),
+        })
+    }
+
     /// Turns on as many of `vectors` as the kernel has room for, drops the rest, and counts them.
     fn connect(&self, vectors: &mut Vec<Arc<Vector>>) -> io::Result<u16> {
         loop {

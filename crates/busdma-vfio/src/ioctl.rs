@@ -39,7 +39,7 @@ impl Request {
             return Ok(answer);
         }
         let number = libc::_IO(VFIO_TYPE.into(), VFIO_BASE + self as u32);
-        // SAFETY: the caller's promise.
+        // SAFETY: `argument` is what the request takes, and the caller answers for its effect, as required.
         match unsafe { libc::ioctl(file.as_raw_fd(), number, argument) } {
             ..0 => Err(io::Error::last_os_error()),
             result => Ok(result),
@@ -50,7 +50,7 @@ impl Request {
     ///
     /// As for `with_value`. An `argsz` in `argument` is no more than its size.
     pub(crate) unsafe fn with<T: ?Sized>(self, file: &File, argument: &mut T) -> io::Result<i32> {
-        // SAFETY: the caller's promise.
+        // SAFETY: `argument` suits the request and holds any `argsz` bytes, as this function requires.
         unsafe { self.with_value(file, ptr::from_mut(argument).expose_provenance()) }
     }
 }

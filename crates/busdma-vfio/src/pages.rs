@@ -36,7 +36,7 @@ unsafe fn map_at(
     };
     let offset = offset.try_into().map_err(io::Error::other)?;
     let access = libc::PROT_READ | libc::PROT_WRITE;
-    // SAFETY: the caller's promise.
+    // SAFETY: only a fixed address replaces a mapping, and this function requires that nothing needs it.
     let start = unsafe { libc::mmap(start.cast(), len, access, flags | kind, descriptor, offset) };
     let start = NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED);
     Ok(start.ok_or_else(io::Error::last_os_error)?.cast())

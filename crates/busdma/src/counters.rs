@@ -1,10 +1,10 @@
 //! What a bus has done so far.
 
-use core::{cell::Cell, fmt, ptr::NonNull, sync::atomic::Ordering::Relaxed};
+use core::{cell::Cell, sync::atomic::Ordering::Relaxed};
 
 use crate::{
-    port::{Lock, Platform},
-    support::list::{Link, Linked, List},
+    pool::Locked,
+    support::{Link, List, linked},
 };
 
 /// The maps that are counted in one hold of the lock.
@@ -28,77 +28,27 @@ pub struct Counters {
     pub waiting_loads: usize,
     /// The size of the bounce pool.
     pub pool_pages: usize,
-    /// The pages of the pool that loads hold now, wholly or in part.
+    /// The pages of the pool that loads hold now.
     pub pool_pages_in_use: usize,
-}
-
-/// The part of the bounce pool that one tag can use, in pages. It displays as a sentence, to follow a
-/// refusal in a log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BounceSpace {
-    /// Those that no load holds any of.
-    pub free: usize,
-    /// Those that it has now.
-    pub size: usize,
-    /// Those that it may grow to, as maps are created.
-    pub allowed: usize,
-}
-
-impl fmt::Display for BounceSpace {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            free,
-            size,
-            allowed,
-        } = self;
-        write!(
-            f,
-            "{free} of the tag's {size} bounce page(s) are free, and {allowed} are allowed"
-        )
-    }
 }
 
 /// Loads, segments and bounced bytes. They wrap.
 type Sums = [u64; 3];
 
 /// One map's share of the totals, so that a load writes no shared cache line.
+#[derive(Default)]
 #[repr(C)]
 pub(crate) struct Tally {
-    /// These two are under the lock.
+    /// Under the lock.
     link: Link<Self>,
+    /// What the census has added to its sums so far. Under the lock.
     collected: Cell<Sums>,
-    /// It lives for as long as the tally is in a census.
-    bounced: Option<NonNull<Count>>,
-    loads: Count,
-    segments: Count,
+    pub(crate) bounced_bytes: Count,
+    pub(crate) loads: Count,
+    pub(crate) segments: Count,
 }
 
-impl Linked for Tally {
-    fn link(&self) -> &Link<Self> {
-        &self.link
-    }
-}
-
-impl Tally {
-    #[inline]
-    pub(crate) fn new(bounced: Option<NonNull<Count>>) -> Self {
-        let (link, collected, loads, segments) = Default::default();
-        Self {
-            link,
-            collected,
-            bounced,
-            loads,
-            segments,
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn count_load(&self, segments: usize) {
-        self.loads.add(1);
-        self.segments.add(segments as u64);
-    }
-}
+linked!(Tally, link);
 
 /// The tallies of a bus's maps, and what has been collected from them. It is under the platform's lock.
 #[derive(Default)]
@@ -110,67 +60,47 @@ pub(crate) struct Census {
 
 // SAFETY: every method holds the lock, and a tally's counts are atomic.
 unsafe impl Send for Census {}
-// SAFETY: as for `Send`.
+// SAFETY: every method holds the lock.
 unsafe impl Sync for Census {}
 
 impl Census {
     /// # Safety
     ///
     /// The tally is new, stays where it is, and is removed before it goes.
-    #[inline]
-    pub(crate) unsafe fn add(&self, _: &Lock<'_>, tally: &Tally) {
+    pub(crate) unsafe fn add(&self, _: &Locked<'_>, tally: &Tally) {
         self.len.update(|len| len + 1);
-        // SAFETY: the caller's promise.
-        unsafe { self.tallies.insert(tally, None) };
+        // SAFETY: the caller says that it is on no list, and leaves this one in time.
+        unsafe { self.tallies.insert(tally.into(), None) };
     }
 
     /// # Safety
     ///
     /// The tally has been added.
-    #[inline]
-    pub(crate) unsafe fn remove(&self, _: &Lock<'_>, tally: &Tally) {
+    pub(crate) unsafe fn remove(&self, _: &Locked<'_>, tally: &Tally) {
         self.len.update(|len| len - 1);
         self.collect(tally);
-        // SAFETY: the caller's promise.
+        // SAFETY: `add` has put it on the list.
         unsafe { self.tallies.remove(tally) };
     }
 
     /// Each tally that is collected goes to the back, so the lock can be let go at any point.
-    pub(crate) fn counters(&self, platform: &dyn Platform) -> Counters {
-        let mut left = None;
-        loop {
-            let _lock = Lock::take(platform);
-            let left = left.get_or_insert(self.len.get());
-            for tally in core::iter::from_fn(|| self.tallies.first()).take(BATCH.min(*left)) {
+    pub(crate) fn sums(&self, pool: &Locked<'_>) -> Sums {
+        for count in 1..=self.len.get() {
+            if let Some(tally) = self.tallies.first() {
                 self.collect(tally);
-                // SAFETY: it is on the list.
-                unsafe {
-                    self.tallies.remove(tally);
-                    self.tallies.insert(tally, None);
-                }
+                // SAFETY: it is on the list, and has left it before it joins again.
+                unsafe { self.tallies.insert(self.tallies.remove(tally), None) };
             }
-            *left = left.saturating_sub(BATCH);
-            if *left == 0 {
-                let [loads, segments, bounced_bytes] = self.sums.get();
-                return Counters {
-                    loads,
-                    segments,
-                    bounced_bytes,
-                    ..Counters::default()
-                };
-            }
+            count.is_multiple_of(BATCH).then(|| pool.unlocked(|| ()));
         }
+        self.sums.get()
     }
 
-    #[inline]
     fn collect(&self, tally: &Tally) {
-        // SAFETY: see the field.
-        let bounced = tally.bounced.map_or(0, |it| unsafe { it.as_ref() }.get());
-        let now = [tally.loads.get(), tally.segments.get(), bounced];
+        let now = [&tally.loads, &tally.segments, &tally.bounced_bytes].map(Count::get);
         let (before, sums) = (tally.collected.replace(now), self.sums.get());
-        (self.sums).set(core::array::from_fn(|i| {
-            sums[i].wrapping_add(now[i].wrapping_sub(before[i]))
-        }));
+        let add = |i: usize| sums[i].wrapping_add(now[i].wrapping_sub(before[i]));
+        self.sums.set(core::array::from_fn(add));
     }
 }
 
@@ -182,19 +112,14 @@ pub(crate) struct Count(
 );
 
 impl Count {
-    #[inline]
     pub(crate) fn add(&self, amount: u64) {
         let sum = self.get().wrapping_add(amount);
         #[cfg(target_has_atomic = "64")]
         self.0.store(sum, Relaxed);
         #[cfg(not(target_has_atomic = "64"))]
-        {
-            self.0[0].store(sum as u32, Relaxed);
-            self.0[1].store((sum >> 32) as u32, Relaxed);
-        }
+        (0..2).for_each(|half| self.0[half].store((sum >> (32 * half)) as u32, Relaxed));
     }
 
-    #[inline]
     fn get(&self) -> u64 {
         #[cfg(target_has_atomic = "64")]
         return self.0.load(Relaxed);

@@ -1,16 +1,18 @@
 //! Watching a bus from outside, as a checker or a tracer does.
 //!
-//! An observed bus runs the same engine as any other, and reports each call before and after it.
+//! An observed bus runs the same code as any other, and reports each call before and after it.
 
-use core::{ops::Range, panic::Location};
+use core::{any::Any, panic::Location};
 
-pub use crate::engine::{Cause, Decision};
+pub use crate::event::Operation;
 use crate::{
-    Error, TagId,
-    raw::{RawMap, SyncOps},
+    base::Error,
+    event::{Event, Listener, Site, TagId},
+    map::RawMap,
 };
 
 /// Hears of every call on a bus. It is never called with the platform's lock held.
+#[expect(unused_variables, reason = "the names document the methods")]
 pub trait Observer: Send + Sync + 'static {
     /// A call is about to do its work. [`after`](Self::after) follows on the same thread.
     ///
@@ -20,35 +22,18 @@ pub trait Observer: Send + Sync + 'static {
     /// [`Error::Unmapped`] also stops a sync of the explicit API before it touches any memory: it says
     /// that the loaded bytes have gone. Otherwise an error is ignored.
     fn before(&self, call: &Call<'_>) -> Result<(), Error> {
-        let _ = call;
         Ok(())
     }
 
     /// A call has done its work. No callback has run yet. A load that has to wait succeeds here,
     /// with its map [`Deferred`](crate::raw::MapState::Deferred).
-    fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
-        let _ = (call, outcome);
-    }
+    fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {}
 
     /// A destroy of `tag`, or of its `map`, was refused with [`Error::Busy`]. It changed nothing.
-    fn refused_destroy(
-        &self,
-        tag: TagId,
-        map: Option<&RawMap>,
-        location: &'static Location<'static>,
-    ) {
-        let _ = (tag, map, location);
-    }
+    fn refused_destroy(&self, tag: TagId, map: Option<&RawMap>, location: Site) {}
 
     /// A layer above the bus is about to clear away a loaded `map` that its driver has left behind.
-    fn leaked(&self, map: &RawMap) {
-        let _ = map;
-    }
-
-    /// The engine has decided something about the load in progress on this thread.
-    fn decided(&self, decision: &Decision) {
-        let _ = decision;
-    }
+    fn leaked(&self, map: &RawMap) {}
 }
 
 /// One call into busdma.
@@ -65,49 +50,31 @@ pub struct Call<'a> {
     pub location: Option<&'static Location<'static>>,
 }
 
-/// What a [`Call`] does.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Operation {
-    /// Creates a tag.
-    CreateTag,
-    /// The tag's last handle, child and map have gone.
-    DestroyTag,
-    /// Creates a map.
-    CreateMap,
-    /// Destroys a map. A map that is dropped while loaded is leaked instead.
-    DestroyMap,
-    /// Allocates DMA memory, with its map.
-    #[non_exhaustive]
-    Allocate {
-        /// Whether it may sleep.
-        may_sleep: bool,
-        /// Whether it was allocated as [`self_ordered`](crate::raw::MemoryOptions::self_ordered).
-        self_ordered: bool,
-    },
-    /// Frees DMA memory, with its map.
-    Free,
-    /// Loads a map, or defers that.
-    Load,
-    /// Completes a deferred load.
-    Resume,
-    /// Syncs a mapping. Bounced bytes are copied, and caches maintained, between `before` and `after`.
-    #[non_exhaustive]
-    Sync {
-        /// The operations.
-        ops: SyncOps,
-        /// The bytes, counted from the start of the load.
-        range: Range<usize>,
-        /// Whether the safe API made the call. After a transfer's POST sync its buffer may be
-        /// borrowed, and nothing else may touch it until the end of the next PRE sync.
-        safe: bool,
-        /// Whether this is a PREREAD that gives up what the bytes held, and so copies nothing in.
-        fill: bool,
-    },
-    /// The CPU copies items into or out of a [`Memory`](crate::Memory), between `before` and `after`.
-    /// A simulated device must not touch that memory meanwhile.
-    #[non_exhaustive]
-    Access,
-    /// Unloads a map, or cancels its deferred load.
-    Unload,
+impl<'a> Call<'a> {
+    fn of(event: &Event<'a>) -> Self {
+        Self {
+            operation: event.operation.clone(),
+            tag: event.tag,
+            map: event.map.and_then(<dyn Any>::downcast_ref),
+            location: event.site,
+        }
+    }
+}
+
+impl<O: Observer> Listener for O {
+    fn before(&self, event: &Event<'_>) -> Result<(), Error> {
+        Observer::before(self, &Call::of(event))
+    }
+
+    fn after(&self, event: &Event<'_>, error: Option<&Error>) {
+        Observer::after(self, &Call::of(event), error.map_or(Ok(()), |it| Err(*it)));
+    }
+
+    fn refused_destroy(&self, tag: TagId, map: Option<&dyn Any>, site: Site) {
+        Observer::refused_destroy(self, tag, map.and_then(<dyn Any>::downcast_ref), site);
+    }
+
+    fn leaked(&self, map: &dyn Any) {
+        (map.downcast_ref()).inspect(|map| Observer::leaked(self, map));
+    }
 }

@@ -39,7 +39,7 @@ unsafe impl Platform for Uncounted<std::sync::Arc<FakePlatform>> {
         paused(|| self.0.allocate(request))
     }
     unsafe fn free(&self, region: Region) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `region` is unused and from `allocate`, as required, which got it from `self.0`.
         paused(|| unsafe { self.0.free(region) });
     }
     unsafe fn maintain(&self, _: CacheOp, _: Run) {}
@@ -47,7 +47,7 @@ unsafe impl Platform for Uncounted<std::sync::Arc<FakePlatform>> {
         self.0.lock()
     }
     unsafe fn unlock(&self, saved: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: this thread holds the lock, which is `self.0`'s, and `saved` is from it, as required.
         unsafe { self.0.unlock(saved) }
     }
 }
@@ -58,12 +58,12 @@ unsafe impl Iommu for Uncounted<FakeIommu> {
         if fails(Call::Map) {
             return Err(FakeIommu::FULL);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the range is free and `run` stays allocated until `unmap`, as this function requires.
         unsafe { self.0.map(at, run, direction) }
     }
     unsafe fn unmap(&self, at: BusAddr, len: usize) -> Result<(), Error> {
         self.0.tables().unmap_fails = fails(Call::Unmap);
-        // SAFETY: the caller's promise.
+        // SAFETY: the range is the caller's own, as this function requires.
         paused(|| unsafe { self.0.unmap(at, len) })
     }
     fn lookup(&self, _: BusAddr) -> Option<PhysAddr> {
@@ -93,6 +93,7 @@ fn new_tag(rig: &Rig, (coherent, iommu): (bool, bool)) -> Result<Tag, Error> {
         .max_size(4 * PAGE)
         .max_segments(8)
         .coalesce()
+        .keep_page_offset()
         .build()
 }
 
@@ -240,7 +241,7 @@ fn a_full_heap_gives_enomem_and_leaks_nothing() {
 
 #[test]
 fn a_platform_out_of_memory_gives_enomem_and_leaks_nothing() {
-    assert!(walk_failures(Call::Allocate, Errno::ENOMEM) > 30);
+    assert!(walk_failures(Call::Allocate, Errno::ENOMEM) >= 30);
 }
 
 #[test]

@@ -131,6 +131,11 @@ impl Current {
     #[cold]
     #[track_caller]
     fn answer_requests(&self) -> bool {
+        // A suspender that still saw the flag made its request before this, so the request shows below.
+        self.thread.record.withdraw(Request::FIRST_CHECK);
+        if !self.thread.requested(u32::MAX) {
+            return true;
+        }
         self.wait_for_release();
         self.thread.set_state(State::Running);
         !self.stop_requested()
@@ -233,6 +238,7 @@ impl Current {
                 Some("exit"),
                 Location::caller(),
             )
+            .for_a_lock()
             .until(alone);
         }
         self.thread.retire(exit);

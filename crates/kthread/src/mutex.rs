@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sleep::MUTEX;
 use crate::sleep_queue::Key;
 use crate::sync::{AtomicU32, defer};
-use crate::watch::{Event, Line};
+use crate::watch::{Event, Identity, Line};
 use crate::{Channel, Error, Kernel, Sleep};
 
 const FREE: u32 = 0;
@@ -28,6 +28,7 @@ pub(crate) struct Lock<T: ?Sized> {
     public: bool,
     /// What a public one adds to the count behind `holds_mutex`: 0 if its holder may sleep, or else 1.
     weight: i8,
+    identity: Identity,
     value: UnsafeCell<T>,
 }
 
@@ -41,6 +42,7 @@ impl<T> Lock<T> {
             owner: AtomicUsize::new(0),
             public: false,
             weight: 1,
+            identity: Identity::new(),
             value: UnsafeCell::new(value),
         }
     }
@@ -61,32 +63,41 @@ impl<T: ?Sized> Lock<T> {
         Key::Private(Channel::of(&self.state))
     }
 
-    fn try_acquire(&self, kernel: &Kernel, line: Line) -> bool {
+    /// `waits` says whether the caller will wait if this fails.
+    fn try_acquire(&self, kernel: &Kernel, waits: bool, line: Line) -> bool {
         let acquired = self
             .state
             .compare_exchange(FREE, HELD, Acquire, Relaxed)
             .is_ok();
         if acquired {
-            self.take_ownership(kernel, line);
+            self.take_ownership(kernel, waits, line);
         }
         acquired
     }
 
     fn acquire(&self, kernel: &Kernel, line: Line) {
-        if !self.try_acquire(kernel, line) {
+        if !self.try_acquire(kernel, true, line) {
             let sleep = Sleep::new(kernel, self.key(), self.public.then_some(MUTEX), line);
             // It has no time-out and no request ends it, so it cannot fail.
-            let _ = sleep.until(|| self.state.swap(CONTENDED, Acquire) == FREE);
-            self.take_ownership(kernel, line);
+            let _ = sleep
+                .for_a_lock()
+                .until(|| self.state.swap(CONTENDED, Acquire) == FREE);
+            self.take_ownership(kernel, true, line);
         }
     }
 
-    fn take_ownership(&self, kernel: &Kernel, line: Line) {
+    fn take_ownership(&self, kernel: &Kernel, waits: bool, line: Line) {
         let task = kernel.task();
         self.owner.store(task.as_ptr().addr().get(), Relaxed);
         if self.public {
             task.count_mutexes(self.weight.into());
-            kernel.tell(|| Event::Locked(self.key().channel(), line));
+            kernel.tell(|| Event::Locked {
+                channel: self.key().channel(),
+                id: self.identity.get(),
+                waits,
+                sleepable: self.weight == 0,
+                line,
+            });
         }
     }
 
@@ -122,6 +133,7 @@ impl<T> Mutex<T> {
             owner: AtomicUsize::new(0),
             public: true,
             weight: 1,
+            identity: Identity::new(),
             value: UnsafeCell::new(value),
         };
         Self { kernel: None, lock }
@@ -133,6 +145,15 @@ impl<T> Mutex<T> {
         lock.public = true;
         let kernel = Some(kernel.clone());
         Self { kernel, lock }
+    }
+
+    /// Lets its holder sleep, as the holder of an sx(9) lock may. [`Kernel::holds_mutex`] overlooks it,
+    /// and the checker counts taking it as a call that may sleep.
+    #[doc(alias = "sx")]
+    #[must_use]
+    pub fn sleepable(mut self) -> Self {
+        self.lock.weight = 0;
+        self
     }
 
     /// Gives up the mutex for its value.
@@ -159,15 +180,16 @@ impl<T: ?Sized> Mutex<T> {
     /// If the calling thread already holds it.
     #[track_caller]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        if let Some(guard) = self.try_lock() {
-            return guard;
+        let kernel = self.kernel();
+        if self.lock.try_acquire(kernel, true, Location::caller()) {
+            return MutexGuard::new(&self.lock, kernel);
         }
         let name = core::any::type_name::<T>();
         assert!(
             !self.is_owned(),
             "the thread already holds this mutex, a `Mutex<{name}>`"
         );
-        self.lock.lock(self.kernel())
+        self.lock.lock(kernel)
     }
 
     /// Takes the mutex if it is free.
@@ -175,7 +197,7 @@ impl<T: ?Sized> Mutex<T> {
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         let kernel = self.kernel();
         self.lock
-            .try_acquire(kernel, Location::caller())
+            .try_acquire(kernel, false, Location::caller())
             .then(|| MutexGuard::new(&self.lock, kernel))
     }
 
@@ -293,9 +315,7 @@ impl RawMutex {
     /// One that `holds_mutex` overlooks, for the C library's `Giant`. It is not a stable interface.
     #[doc(hidden)]
     pub fn sleepable_in(kernel: &Kernel) -> Self {
-        let mut mutex = Self::new_in(kernel);
-        mutex.0.lock.weight = 0;
-        mutex
+        Self(Mutex::new_in((), kernel).sleepable())
     }
 
     /// Takes the mutex, sleeping until it is free.
@@ -318,7 +338,19 @@ impl RawMutex {
     #[must_use]
     #[track_caller]
     pub fn try_lock(&self) -> bool {
-        self.0.lock.try_acquire(self.0.kernel(), Location::caller())
+        self.0
+            .lock
+            .try_acquire(self.0.kernel(), false, Location::caller())
+    }
+
+    /// [`try_lock`](Self::try_lock), for a caller that will wait if it fails. It is not a stable interface.
+    #[doc(hidden)]
+    #[must_use]
+    #[track_caller]
+    pub fn lock_if_free(&self) -> bool {
+        self.0
+            .lock
+            .try_acquire(self.0.kernel(), true, Location::caller())
     }
 
     /// Releases the mutex.

@@ -9,7 +9,7 @@ use spin::Once;
 
 use crate::sleep_queue::Key;
 use crate::sync::{Arc, try_arc, try_string};
-use crate::table::{ProcessEntry, ThreadEntry};
+use crate::table::ProcessEntry;
 use crate::thread::{Request, ThreadRecord};
 use crate::{Channel, Error, Exit, Kernel, Thread};
 
@@ -97,7 +97,9 @@ impl Process {
     }
 
     /// Asks every thread to suspend, wakes sleepers on the process's [`channel`](Self::channel),
-    /// and waits until all have stopped. A thread added before the resume stops before it starts.
+    /// and waits until one thread has stopped, and so has every other that has ever made a suspend
+    /// check. The rest run on, and stop at their first check if they make one. A thread added before
+    /// the resume stops before it starts.
     ///
     /// # Errors
     ///
@@ -122,10 +124,7 @@ impl Process {
                 if table.live_process(self.id())?.resumes != resumes {
                     return Err(Error::Interrupted);
                 }
-                Ok(table
-                    .threads_of(self.id())
-                    .all(ThreadEntry::is_stopped)
-                    .then_some(()))
+                Ok(table.is_process_stopped(self.id()).then_some(()))
             })
     }
 

@@ -75,6 +75,7 @@ pub struct Sleep<'a> {
     reason: Option<&'a str>,
     deadline: Option<Duration>,
     ended_by: u32,
+    is_for_a_lock: bool,
     line: Line,
 }
 
@@ -86,6 +87,7 @@ impl<'a> Sleep<'a> {
             reason,
             deadline: None,
             ended_by: 0,
+            is_for_a_lock: false,
             line,
         }
     }
@@ -118,6 +120,19 @@ impl<'a> Sleep<'a> {
         self
     }
 
+    /// Tells a watcher that it is allowed wherever taking a mutex is. It is not a stable interface.
+    #[doc(hidden)]
+    pub fn for_a_lock(mut self) -> Self {
+        self.is_for_a_lock = true;
+        self
+    }
+
+    fn announce(&self) {
+        if !self.is_for_a_lock {
+            self.kernel.tell(|| Event::Sleeping(self.line));
+        }
+    }
+
     /// Sleeps until `condition` holds, testing it at first and after each wakeup.
     ///
     /// A waker that makes it true and then calls [`Kernel::wakeup`] is never missed, and needs
@@ -128,6 +143,7 @@ impl<'a> Sleep<'a> {
     ///
     /// [`Error::TimedOut`] or [`Error::Interrupted`], if the condition is still false then.
     pub fn until(self, mut condition: impl FnMut() -> bool) -> Result<(), Error> {
+        self.announce();
         while !condition() {
             // A waker that came before this thread was queued shows in the second test.
             match self.enqueued(|place| (!condition()).then(|| self.block(place, false))) {
@@ -172,6 +188,7 @@ impl<'a> Sleep<'a> {
     pub fn wait_after(self, release: impl FnOnce()) -> Result<(), Error> {
         self.enqueued(|place| {
             release();
+            self.announce();
             self.block(place, true)
         })
     }

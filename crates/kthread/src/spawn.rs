@@ -212,7 +212,7 @@ impl<'a> ThreadBuilder<'a> {
         let record = try_arc(ThreadRecord {
             cpu: self.cpu,
             channel: self.channel,
-            requests: AtomicU32::new(requests),
+            requests: AtomicU32::new(requests | Request::FIRST_CHECK),
             ..ThreadRecord::new(table.next_thread_id, self.name, process, State::Created)?
         })?;
         try_grow(&mut table.threads)?;

@@ -118,6 +118,21 @@ impl Table {
             .iter()
             .filter(move |entry| entry.record.process.id == process)
     }
+
+    /// The threads that have ever made a suspend check answer for their process, since a helper that
+    /// only sleeps never would. Until one has, all of them do.
+    pub(crate) fn is_process_stopped(&self, process: u64) -> bool {
+        let (mut any_checks, mut all_stopped) = (false, true);
+        for entry in self.threads_of(process) {
+            let checks = !entry.record.requested(Request::FIRST_CHECK);
+            if checks && !entry.is_stopped() {
+                return false;
+            }
+            any_checks |= checks;
+            all_stopped &= entry.is_stopped();
+        }
+        any_checks || all_stopped
+    }
 }
 
 impl Kernel {

@@ -34,6 +34,8 @@ impl Request {
     /// Started with no suspend pending, and not in its function yet. A suspend that comes now must
     /// wait for the thread's first check.
     pub(crate) const LET_GO: u32 = 1 << 6;
+    /// The thread has made no suspend check yet. Its first takes the slow path, and clears this.
+    pub(crate) const FIRST_CHECK: u32 = 1 << 7;
 }
 
 pub(crate) struct ThreadRecord {

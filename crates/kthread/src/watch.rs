@@ -2,6 +2,8 @@
 //! operating system are reported, each on its own thread. Not a stable interface.
 
 use core::panic::Location;
+#[cfg(feature = "std")]
+use core::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use crate::{Channel, Kernel, Thread};
 
@@ -11,10 +13,25 @@ pub type Line = &'static Location<'static>;
 /// What the calling thread does.
 #[derive(Clone, Copy, Debug)]
 pub enum Event<'a> {
-    /// It has taken the mutex whose waiters sleep on this channel.
-    Locked(Channel, Line),
-    /// It is about to release that mutex.
+    /// It has taken a mutex.
+    Locked {
+        /// Where the mutex's waiters sleep.
+        channel: Channel,
+        /// Tells it from an earlier mutex at the same address.
+        id: u64,
+        /// Whether the thread would have waited for it.
+        waits: bool,
+        /// Whether its holder may sleep.
+        sleepable: bool,
+        /// Where.
+        line: Line,
+    },
+    /// It is about to release the mutex whose waiters sleep on this channel.
     Unlocking(Channel),
+    /// It is dropping the mutex with this id.
+    Dropped(u64),
+    /// It has asked to sleep, though it may not have to.
+    Sleeping(Line),
     /// It is about to block.
     Blocking(Wait<'a>),
     /// It runs again.
@@ -61,6 +78,45 @@ static WATCHER: std::sync::OnceLock<fn(Event<'_>)> = std::sync::OnceLock::new();
 #[cfg(feature = "std")]
 pub fn install(watcher: fn(Event<'_>)) {
     let _ = WATCHER.set(watcher);
+}
+
+/// A mutex's id is its address, and a serial number that it gets when a watcher first asks.
+pub(crate) struct Identity(#[cfg(feature = "std")] AtomicU16);
+
+#[cfg(feature = "std")]
+impl Identity {
+    pub(crate) const fn new() -> Self {
+        Self(AtomicU16::new(0))
+    }
+
+    /// Only the mutex's holder asks.
+    pub(crate) fn get(&self) -> u64 {
+        static NEXT: AtomicU16 = AtomicU16::new(1);
+        while self.0.load(Relaxed) == 0 {
+            self.0.store(NEXT.fetch_add(1, Relaxed), Relaxed);
+        }
+        (Channel::of(self).address() as u64) << 16 | u64::from(self.0.load(Relaxed))
+    }
+}
+
+#[cfg(feature = "std")]
+impl Drop for Identity {
+    fn drop(&mut self) {
+        if let Some(watcher) = WATCHER.get().filter(|_| self.0.load(Relaxed) != 0) {
+            watcher(Event::Dropped(self.get()));
+        }
+    }
+}
+
+#[cfg(not(feature = "std"))]
+impl Identity {
+    pub(crate) const fn new() -> Self {
+        Self()
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        0
+    }
 }
 
 impl Kernel {

@@ -27,13 +27,13 @@ unsafe impl GlobalAlloc for Rationed {
         };
         ALLOWED.set(left);
         LIVE.set(LIVE.get() + 1);
-        // SAFETY: the caller's promises are the same.
+        // SAFETY: `layout` has a non-zero size, as this function requires.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
         LIVE.set(LIVE.get() - 1);
-        // SAFETY: the caller's promises are the same.
+        // SAFETY: `memory` is from `alloc`, and so from `System`, with `layout`, as this function requires.
         unsafe { System.dealloc(memory, layout) }
     }
 }

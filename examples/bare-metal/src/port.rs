@@ -50,7 +50,7 @@ unsafe impl Host for Scheduler {
     }
 
     unsafe fn restore_interrupts(&self, saved: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `saved` is from the latest masking in force, as required, so only that section ends.
         unsafe { cpu::restore_interrupts(saved) }
     }
 }

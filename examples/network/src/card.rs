@@ -135,7 +135,7 @@ impl Card {
     /// Their buffers stay loaded until the card marks them done, or a [`reset`](Self::reset) has succeeded.
     #[track_caller]
     pub(crate) unsafe fn advance(&self, ring: Ring, tail: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the buffers stay loaded for as long as the card has them, as this function requires.
         unsafe { self.registers.write32(ring as usize + TAIL, tail as u32) }
     }
 }

@@ -19,7 +19,7 @@ fn probe_barrier() {
 /// It is never called.
 #[unsafe(no_mangle)]
 unsafe fn probe_doorbell(base: NonNull<u8>, value: u32, lock: &AtomicU32) {
-    // SAFETY: the caller's promise.
+    // SAFETY: this function is never called, as it requires, so nothing is written at `base`.
     unsafe { Mmio::new(base, 4096).write32(0, value) };
     lock.store(0, Release);
 }
@@ -31,10 +31,10 @@ unsafe fn probe_doorbell(base: NonNull<u8>, value: u32, lock: &AtomicU32) {
 /// It is never called.
 #[unsafe(no_mangle)]
 unsafe fn probe_loops(base: NonNull<u8>, count: u8) {
-    // SAFETY: the caller's promise.
+    // SAFETY: this function is never called, as it requires, so `base` need not be mapped.
     let registers = unsafe { Mmio::new(base, 4096) };
     let offsets = (0..usize::from(count)).map(|index| 4 * index);
     let sum = (offsets.clone()).fold(0, |sum, at| registers.read32(at).wrapping_add(sum));
-    // SAFETY: the caller's promise.
+    // SAFETY: this function is never called, as it requires, so the writes start no DMA.
     offsets.for_each(|at| unsafe { registers.write32(at, sum) });
 }

@@ -84,7 +84,7 @@ pub(super) fn check(toolchain: Toolchain, target: &str) -> Result<()> {
 }
 
 /// The lines of a function, with single spaces.
-fn function(listing: &str, name: &str) -> Result<Vec<String>> {
+pub(super) fn function(listing: &str, name: &str) -> Result<Vec<String>> {
     let body = listing.split_once(&format!("\n{name}:"));
     let body = body.and_then(|(_, rest)| rest.split_once(".Lfunc_end"));
     let (body, _) = body.with_context(|| format!("the listing lacks {name}"))?;

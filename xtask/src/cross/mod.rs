@@ -1,5 +1,6 @@
 //! Building for other CPUs, and for targets that have no operating system.
 
+mod c_barriers;
 mod instructions;
 
 use std::{
@@ -45,7 +46,7 @@ const CRATES: [(&str, &[&str]); 8] = [
     ),
     ("busdma-capi", &[]),
 ];
-const DEBIAN_COMPILER: [(&str, &str); 4] = [
+pub(crate) const DEBIAN_COMPILER: [(&str, &str); 4] = [
     ("/usr/share/doc/rustc-web", "rustc-web"),
     ("/usr/share/doc/cargo-web", "cargo-web"),
     ("/usr/share/doc/rust-web-src", "rust-web-src"),
@@ -72,6 +73,7 @@ pub(crate) enum Toolchain {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    c_barriers::check(options.install)?;
     let rare = RARE_CPUS.into_iter().filter(|_| options.rare_cpus);
     let all = Vec::from_iter(TARGETS.into_iter().chain(MORE_CPUS).chain(rare));
     for (toolchain, targets) in by_toolchain(&TARGETS, options.install)? {

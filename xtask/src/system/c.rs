@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::mutations;
+use super::{disk, mutations};
 use crate::{debian, install_c, install_kit, shell};
 
 const NEEDS: [(&str, &str); 3] = [
@@ -22,6 +22,7 @@ pub(super) fn run(install: bool) -> Result<()> {
     let outside = tempfile::tempdir()?;
     let example = build_example(outside.path(), install)?;
     check_exports(&outside.path().join("lib"))?;
+    install_kit::make("check", outside.path())?;
     for (program, machine, shared) in [
         ("e1000", "dma32", true),
         ("e1000-static", "noncoherent,strict", false),
@@ -29,18 +30,20 @@ pub(super) fn run(install: bool) -> Result<()> {
         let program = example.join(program);
         let needs = shell::output(Command::new("readelf").arg("--dynamic").arg(&program))?;
         ensure!(
-            needs.contains("libbusdma.so.1") == shared,
+            needs.contains("libbusdma.so.2") == shared,
             "{} is linked wrongly",
             program.display()
         );
-        let (verdict, log) = check(&program, machine)?;
+        let (verdict, log) = check_with(&program, machine, &["e1000"])?;
         ensure!(
             verdict["failed_runs"] == 0 && verdict["findings"] == Value::Array(Vec::new()),
             "{log}{verdict:#}"
         );
         println!("ok the_e1000_driver_is_clean ({machine}, shared library: {shared})");
     }
+    shell::run(&mut Command::new(build_interrupts(outside.path())?))?;
     check_error_paths(&example.join("e1000"))?;
+    disk::run(outside.path())?;
     mutations::run(&example)?;
     check_careless_twin(&example)
 }
@@ -54,6 +57,30 @@ pub(super) fn build_example(prefix: &Path, install: bool) -> Result<PathBuf> {
     install_c::copy_tree(&shell::root().join("examples/e1000"), &example)?;
     make(&example, "all")?;
     Ok(example)
+}
+
+/// Builds the test of each kind of interrupt, from the files that are installed in `prefix`.
+pub(super) fn build_interrupts(prefix: &Path) -> Result<PathBuf> {
+    let program = prefix.join("interrupts");
+    let flags = shell::output(
+        Command::new("pkg-config")
+            .args(["--static", "--cflags", "--libs", "busdma-freebsd"])
+            .env("PKG_CONFIG_PATH", "lib/pkgconfig")
+            .arg("--define-variable=prefix=.")
+            .current_dir(prefix),
+    )?;
+    shell::run(
+        install_c::tool("CC", "cc")
+            .current_dir(prefix)
+            .arg(shell::root().join("xtask/vfio-guest/interrupts.c"))
+            .args(flags.split_whitespace().map(|flag| match flag {
+                "-lbusdma" => "-l:libbusdma.a",
+                _ => flag,
+            }))
+            .arg("-o")
+            .arg(&program),
+    )?;
+    Ok(program)
 }
 
 pub(super) fn make(example: &Path, target: &str) -> Result<()> {
@@ -89,23 +116,20 @@ fn check_exports(lib: &Path) -> Result<()> {
     Ok(())
 }
 
-/// What `busdma check` says of `program`, and what that printed.
+/// What `busdma check` says of the Ethernet test's plain steps, and what that printed.
 fn check(program: &Path, machine: &str) -> Result<(Value, String)> {
-    let output = shell::cargo()
-        .args([
-            "run",
-            "--quiet",
-            "--package",
-            "busdma-cli",
-            "--",
-            "check",
-            "--json",
-            "--machine",
-            machine,
-            "--",
-        ])
+    check_with(program, machine, &["-p", "e1000"])
+}
+
+pub(super) fn check_with(
+    program: &Path,
+    machine: &str,
+    arguments: &[&str],
+) -> Result<(Value, String)> {
+    let output = Command::new(shell::build_command()?)
+        .args(["check", "--json", "--machine", machine, "--"])
         .arg(program)
-        .arg("e1000")
+        .args(arguments)
         .output()?;
     let log = String::from_utf8_lossy(&output.stderr);
     let verdict: Value = serde_json::from_slice(&output.stdout).with_context(|| log.to_string())?;

@@ -1,6 +1,9 @@
 //! `busdma check`, on the tutorial's code and on the project's drivers.
 
-use std::process::{Command, Stdio};
+use std::{
+    fs,
+    process::{Command, Stdio},
+};
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
@@ -12,7 +15,7 @@ const BOTH_FLAGS: &[&str] = &["--strict", "--watch-cpu"];
 
 pub(super) fn run(install: bool) -> Result<()> {
     debian::require(&[("valgrind", "valgrind")], install)?;
-    shell::run(shell::cargo().args(["build", "--quiet", "--package", "busdma-cli"]))?;
+    shell::build_command()?;
 
     let tutorial = check(&[], &cargo_test("sim", "tutorial::"))?;
     ensure!(
@@ -26,7 +29,16 @@ pub(super) fn run(install: bool) -> Result<()> {
 
     let e1000 = c::build_example(folder.path(), install)?.join("e1000");
     let e1000 = e1000.display().to_string();
-    check(BOTH_FLAGS, &[&e1000, "-n", "5", "e1000"])?;
+    let verdict = check(BOTH_FLAGS, &[&e1000, "-n", "5", "e1000"])?;
+    let syncs = &verdict["coverage"]["syncs"];
+    let calls = fs::read_to_string(shell::root().join("examples/e1000/if_em.c"))?
+        .matches("bus_dmamap_sync(")
+        .count();
+    let missed = syncs["not_run"].as_array().map_or(0, Vec::len);
+    ensure!(
+        syncs["total"] == calls && syncs["ran"] == calls - missed && missed < calls,
+        "the driver's {calls} syncs are miscounted: {syncs}"
+    );
     Ok(())
 }
 

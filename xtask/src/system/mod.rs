@@ -1,16 +1,17 @@
-//! The tests that need QEMU or the built command.
+//! Whole programs and kernels, under QEMU or the built command.
 
-mod bare_metal;
+mod arceos;
+pub(crate) mod bare_metal;
 mod c;
 mod checker;
+mod disk;
+mod guest;
 mod mutations;
 mod network;
 mod vfio;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-
-use crate::{debian, shell};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -23,13 +24,13 @@ pub(crate) struct Options {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Suite {
-    /// QEMU's device models, plugged into the simulated machine
-    Qemu,
     /// A Linux guest with real VFIO, behind an emulated IOMMU
     Vfio,
     /// The example kernel, on an AArch64 and a RISC-V board
     BareMetal,
-    /// The installed C library, with a driver for QEMU's e1000
+    /// ArceOS from crates.io, on four CPUs
+    Arceos,
+    /// The installed C library, and the kit, with drivers for QEMU's e1000 and AHCI
     C,
     /// `busdma check` on the tutorial, and on the drivers with both of its flags
     Checker,
@@ -43,16 +44,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         named => named,
     };
     suites.iter().try_for_each(|suite| match suite {
-        Suite::Qemu => qemu(options.install),
+        Suite::Arceos => arceos::run(options.install),
         Suite::BareMetal => bare_metal::run(options.install),
         Suite::C => c::run(options.install),
         Suite::Checker => checker::run(options.install),
         Suite::Network => network::run(options.install),
         Suite::Vfio => vfio::run(options.install),
     })
-}
-
-fn qemu(install: bool) -> Result<()> {
-    debian::require(&[("qemu-system-x86_64", "qemu-system-x86")], install)?;
-    shell::run(shell::cargo().args(["test", "--workspace", "--tests", "--", "--ignored"]))
 }

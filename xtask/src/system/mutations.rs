@@ -33,7 +33,7 @@ struct Verdict {
 
 /// `example` is a copy of the example, beside an installed library.
 pub(super) fn run(example: &Path) -> Result<()> {
-    shell::run(shell::cargo().args(["build", "--quiet", "--package", "busdma-cli"]))?;
+    shell::build_command()?;
     let mutants = mutants(&fs::read_to_string(example.join(DRIVER))?);
     let built = mutants
         .iter()
@@ -135,7 +135,9 @@ fn check(program: &Path, options: &[&str]) -> Result<Verdict> {
         .args(options)
         .arg("--")
         .arg(program)
-        .args(["-n", "20", "e1000"])
+        .args(["-p", "-n", "20", "e1000"])
+        // A run then fails only if its traffic does.
+        .env("BUSDMA_EXIT_STATUS", "0")
         .output()?;
     let log = String::from_utf8_lossy(&output.stderr);
     let report: Value = serde_json::from_slice(&output.stdout).with_context(|| log.to_string())?;

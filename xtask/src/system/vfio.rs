@@ -24,7 +24,8 @@ const MACHINE: &str = "-accel tcg -machine q35,kernel-irqchip=split -m 1G -nodef
     -device edu,addr=5 -device edu,addr=6.0,multifunction=on -device nvme,serial=neighbour,addr=6.1 \
     -device pcie-root-port,id=downstream,chassis=1,addr=7 -device edu,bus=downstream \
     -netdev hubport,id=a,hubid=0 -device e1000,netdev=a,romfile=,addr=0x10 \
-    -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=,addr=0x11";
+    -netdev hubport,id=b,hubid=0 -device e1000,netdev=b,romfile=,addr=0x11 \
+    -netdev hubport,id=c,hubid=1 -device e1000e,netdev=c,romfile=,addr=0x12";
 const MIB: usize = 1 << 20;
 /// Who writes the file to the disk, and where.
 const COPIES: [(&str, usize); 4] = [
@@ -50,6 +51,7 @@ pub(super) fn run(install: bool) -> Result<()> {
         shell::target_dir().join("release/vfio-guest"),
         shell::target_dir().join("debug/busdma"),
         example.join("e1000-static"),
+        super::c::build_interrupts(&folder.join("c"))?,
         exchange,
     ];
     build_initrd(&folder, &kernel, &file, &programs)?;

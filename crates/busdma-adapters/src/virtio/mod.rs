@@ -4,21 +4,21 @@
 
 mod pci;
 
-use alloc::vec::Vec;
 use core::{fmt, marker::PhantomData, ptr::NonNull};
 
 use busdma::{
     Direction, Error, Tag,
     port::Caching,
-    raw::{MapState, MemoryOptions, RawMap, RawMemory, SyncOps},
+    raw::{MemoryOptions, RawMap, RawMemory, SyncOps},
     source::Fragment,
 };
-use spin::Mutex;
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 
-use self::pci::Bar;
+use self::pci::Bars;
 pub use self::pci::TransportError;
-use crate::common::{load_whole, make_room, start_of};
+use crate::common::{
+    Backing, Entry, IDLE_BYTES, IDLE_ENTRIES, Installed, Key, Mappings, longest_segment,
+};
 
 /// Names one [`Adapter`]. Devices on different tags, and tests that run in parallel, each need their own.
 ///
@@ -60,39 +60,33 @@ macro_rules! virtio_slot {
 
 /// The tags, maps and memory behind a [`TagHal`].
 ///
-/// It has a spin lock, so a driver that runs in an interrupt handler must mask that interrupt elsewhere.
+/// A buffer is shared in place if it can be, and otherwise as a copy in DMA memory. It never takes space
+/// in the bus's bounce pool: sharing cannot fail or wait, and a receive buffer may stay shared for ever.
 #[derive(Default)]
-pub struct Adapter(Mutex<Option<State>>);
+pub struct Adapter(Installed<State>);
 
 struct State {
     rings: Tag,
-    memory: Vec<RawMemory>,
-    carriers: Vec<Carrier>,
-    bars: Vec<Bar>,
-}
-
-/// Shares one buffer at a time: in place if it can, and otherwise as a copy in memory of its own.
-///
-/// It never keeps space in the bus's bounce pool: sharing cannot fail or wait, and a receive buffer may
-/// stay shared for ever.
-struct Carrier {
-    in_place: RawMap,
-    /// Always loaded.
-    copy: RawMemory,
-    /// The buffer's bus address, its address for the CPU, and its length.
-    shared: Option<(PhysAddr, usize, usize)>,
+    /// It never bounces.
+    buffers: Tag,
+    /// A copy's memory has a power of two of bytes, or else one of these.
+    copy_sizes: (usize, usize),
+    /// Their kind is the size of the copy, which is 0 for a map.
+    mappings: Mappings<usize>,
+    bars: Bars,
 }
 
 impl Adapter {
     /// An adapter with no tag yet.
     pub const fn new() -> Self {
-        Self(Mutex::new(None))
+        Self(Installed::new())
     }
 
-    /// Prepares for `buffers` shared buffers at once, of up to `max_size` bytes each, and sets aside DMA
-    /// memory to bounce them all. Count a buffer for each descriptor of each queue.
+    /// Prepares for `buffers` shared buffers at once, of up to `max_size` bytes each. Count a buffer for
+    /// each descriptor of each queue. Within that count, sharing in place allocates nothing.
     ///
-    /// `Hal::share` has no way to fail, so it panics past these numbers. Within them it always succeeds.
+    /// A buffer that bounces gets its DMA memory when it is shared, and little is kept afterwards.
+    /// `Hal::share` has no way to fail, so it panics if there is none, or for a buffer past `max_size`.
     ///
     /// # Errors
     ///
@@ -100,24 +94,31 @@ impl Adapter {
     /// `parent` allows no segment of `max_size`.
     #[track_caller]
     pub fn install(&self, parent: &Tag, buffers: usize, max_size: usize) -> Result<(), Error> {
-        let whole = || Tag::builder(parent).max_segments(1);
-        let mut new = State {
-            rings: whole().alignment(PAGE_SIZE as u64).build()?,
-            memory: Vec::new(),
-            carriers: Vec::new(),
-            bars: Vec::new(),
-        };
-        let tag = whole().max_size(max_size).build()?;
-        make_room(&mut new.carriers, buffers)?;
-        for _ in 0..buffers {
-            new.carriers.push(Carrier::new(&tag, max_size)?);
-        }
-        let mut state = self.0.lock();
-        if state.is_some() {
-            return Err(Error::Busy { users: 1 });
-        }
-        *state = Some(new);
-        Ok(())
+        let smallest = parent.bus().cache_line().min(max_size);
+        (self.0).set(State::new(
+            parent,
+            buffers,
+            (smallest, max_size),
+            IDLE_BYTES,
+        )?)
+    }
+
+    /// Like [`install`](Self::install), but sets aside the DMA memory to bounce every buffer. Within those
+    /// numbers sharing then always succeeds, and works in an interrupt handler.
+    ///
+    /// # Errors
+    ///
+    /// As for `install`.
+    #[track_caller]
+    pub fn install_reserved(
+        &self,
+        parent: &Tag,
+        buffers: usize,
+        max_size: usize,
+    ) -> Result<(), Error> {
+        let state = State::new(parent, buffers, (max_size, max_size), usize::MAX)?;
+        state.prepare(buffers, max_size)?;
+        self.0.set(state)
     }
 
     /// Frees everything. What a driver has left shared or allocated is freed too, and a checker is told
@@ -127,145 +128,139 @@ impl Adapter {
     ///
     /// Every driver on this adapter has been dropped, and its device reset.
     pub unsafe fn uninstall(&self) {
-        let Some(state) = self.0.lock().take() else {
-            return;
-        };
-        let shared = state.carriers.iter().filter(|it| it.shared.is_some());
-        shared.for_each(|carrier| carrier.map().report_leak());
-        for memory in state.memory {
-            // Memory at address 0 was never given to a driver.
-            if start_of(memory.map()) != 0 {
-                memory.map().report_leak();
+        // SAFETY: with no driver, nothing borrows the state or uses the mappings.
+        unsafe {
+            if let Some(mut state) = self.0.take() {
+                state.mappings.free_leaks();
             }
-            // SAFETY: the caller's promise.
-            unsafe { memory.free() };
         }
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        work(installed(&mut self.0.lock()))
+    fn state(&self) -> &State {
+        (self.0.get()).expect("the virtio adapter has not been installed")
+    }
+}
+
+impl State {
+    #[track_caller]
+    fn new(
+        parent: &Tag,
+        buffers: usize,
+        copy_sizes: (usize, usize),
+        idle_bytes: usize,
+    ) -> Result<Self, Error> {
+        if !(1..=longest_segment(parent)).contains(&copy_sizes.1) {
+            return Err(Error::InvalidArgument {
+                name: "max_size",
+                value: copy_sizes.1 as u64,
+                expected: "at least 1, and no more than one of the tag's segments",
+            });
+        }
+        let whole = || Tag::builder(parent).max_segments(1);
+        // The rings are in the table too.
+        let entries = buffers.saturating_add(IDLE_ENTRIES);
+        let state = Self {
+            rings: whole().alignment(PAGE_SIZE as u64).build()?,
+            buffers: whole().never_bounce().build()?,
+            copy_sizes,
+            mappings: Mappings::new(parent.bus(), entries, idle_bytes)?,
+            bars: Bars::new(parent.bus()),
+        };
+        state.prepare(buffers, 0)?;
+        Ok(state)
+    }
+
+    /// Makes `count` idle entries for copies of `size`.
+    fn prepare(&self, count: usize, size: usize) -> Result<(), Error> {
+        (0..count).try_for_each(|_| {
+            let entry = Entry::new(size, size, self.create(size, MemoryOptions::new())?)?;
+            // SAFETY: it is new.
+            unsafe { self.mappings.give_back(entry) };
+            Ok(())
+        })
+    }
+
+    fn create(&self, size: usize, options: MemoryOptions) -> Result<Backing, Error> {
+        // The device may see all of a copy's memory, so that holds nothing of its last owner's.
+        let options = options.size(size).zeroed().self_ordered();
+        match size {
+            0 => RawMap::new(&self.buffers).map(Backing::Map),
+            _ => RawMemory::new(&self.buffers, options).map(Backing::Memory),
+        }
     }
 
     /// The driver never syncs its rings, so memory that needs cache maintenance will not do.
     #[track_caller]
     fn allocate(&self, pages: usize) -> Option<(PhysAddr, NonNull<u8>)> {
-        let tag = self.0.lock().as_ref()?.rings.clone();
-        let options = MemoryOptions::new()
-            .size(pages.checked_mul(PAGE_SIZE)?)
-            .zeroed()
-            .self_ordered()
-            .caching(Caching::Coherent);
-        let memory = RawMemory::new(&tag, options).ok()?;
-        let pointer = memory.pointer();
-        if !memory.is_coherent() || !pointer.addr().get().is_multiple_of(PAGE_SIZE) {
+        let len = pages.checked_mul(PAGE_SIZE)?;
+        let options = MemoryOptions::new().size(len).zeroed().self_ordered();
+        let memory = RawMemory::new(&self.rings, options.caching(Caching::Coherent)).ok()?;
+        let (pointer, cpu) = (memory.pointer(), memory.pointer().addr().get());
+        if !memory.is_coherent() || !cpu.is_multiple_of(PAGE_SIZE) {
             return None;
         }
-        let mut guard = self.0.lock();
-        let all = &mut installed(&mut guard).memory;
-        make_room(all, 1).ok()?;
+        // No copy is of this kind.
+        let entry = Entry::new(usize::MAX, len, Backing::Memory(memory)).ok()?;
+        let whole = Fragment::new(pointer.as_ptr(), len);
         // SAFETY: the memory is ours alone so far.
-        let address = unsafe { load_whole(&memory) }.ok()?;
-        all.push(memory);
-        drop(guard);
-        match address {
-            // The driver would take it for a failure, so that memory stays out of the way.
-            0 => self.allocate(pages),
-            _ => Some((address, pointer)),
-        }
-    }
-}
-
-fn installed(state: &mut Option<State>) -> &mut State {
-    state
-        .as_mut()
-        .expect("the virtio adapter has not been installed")
-}
-
-impl Carrier {
-    #[track_caller]
-    fn new(tag: &Tag, size: usize) -> Result<Self, Error> {
-        let in_place = RawMap::new(tag)?;
-        let copy = RawMemory::new(tag, MemoryOptions::new().size(size).zeroed().self_ordered())?;
-        // SAFETY: the memory is ours alone so far.
-        unsafe { load_whole(&copy) }?;
-        Ok(Self {
-            in_place,
-            copy,
-            shared: None,
-        })
-    }
-
-    fn is_copy(&self) -> bool {
-        self.in_place.state() == MapState::Unloaded
-    }
-
-    /// The one through which the buffer is shared.
-    fn map(&self) -> &RawMap {
-        if self.is_copy() {
-            self.copy.map()
-        } else {
-            &self.in_place
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for `Hal::share`.
-    #[track_caller]
-    unsafe fn share(&mut self, buffer: NonNull<[u8]>, direction: Direction) -> PhysAddr {
-        let (start, len, max) = (buffer.cast::<u8>(), buffer.len(), self.copy.size());
-        assert!(
-            len <= max,
-            "a virtio buffer has {len} bytes, but the adapter was installed for {max}"
-        );
-        // SAFETY: `&mut self` gives us both maps, the driver keeps the buffer until `unshare`, and it
-        // fits in the copy.
-        let address = unsafe {
-            let loaded = self
-                .in_place
-                .load(Fragment::new(start.as_ptr(), len), direction);
-            let map = if loaded.is_ok() && self.in_place.bounces().next().is_none() {
-                &self.in_place
-            } else {
-                self.in_place.unload();
-                start.copy_to_nonoverlapping(self.copy.pointer(), len);
-                self.copy.map()
-            };
-            // A read is copied and cleaned too, so that a short one leaves the rest of the buffer as it was.
-            map.sync_range(SyncOps::before(direction) | SyncOps::PREWRITE, ..len)
-                .expect("the map is loaded in that direction");
-            start_of(map)
-        };
-        self.shared = Some((address, start.addr().get(), len));
-        address
-    }
-
-    /// # Safety
-    ///
-    /// As for `Hal::unshare`, and `buffer` is the one that this carrier shares.
-    #[track_caller]
-    unsafe fn unshare(&mut self, buffer: NonNull<[u8]>, direction: Direction) {
-        self.shared = None;
-        let (copied, map) = (self.is_copy(), self.map());
-        // SAFETY: `&mut self` gives us both maps, and the driver has the buffer back from the device.
-        unsafe {
-            let synced = map.sync_range(SyncOps::after(direction), ..buffer.len());
-            self.in_place.unload();
-            synced.expect("a virtio buffer is unshared in the direction it was shared in");
-            if copied && direction.device_writes() {
-                (self.copy.pointer()).copy_to_nonoverlapping(buffer.cast(), buffer.len());
+        match unsafe { (self.mappings).enter(entry, whole, cpu, Direction::Bidirectional) }.ok()? {
+            // The driver would take it for a failure, so it stays out of the way of a second try.
+            0 => {
+                let again = self.allocate(pages);
+                // SAFETY: no device has heard of it.
+                unsafe { self.free(Key { bus: 0, cpu, len }) };
+                again
             }
+            bus => Some((bus, pointer)),
         }
     }
-}
 
-impl Drop for Carrier {
-    fn drop(&mut self) {
-        // SAFETY: either no device has heard of this carrier, or `uninstall` was promised that they have
-        // been reset. An unload does not touch the buffer, which may have gone.
+    /// Says whether there were such rings.
+    ///
+    /// # Safety
+    ///
+    /// The device has finished with them.
+    #[track_caller]
+    unsafe fn free(&self, key: Key) -> bool {
+        let Some(entry) = self.mappings.remove(key) else {
+            return false;
+        };
+        // SAFETY: the device has finished, and the entry has left the table.
+        unsafe { entry.map().unload() };
+        true
+    }
+
+    /// Shares `buffer` through a map, or if `size` is not 0 through a copy of that size.
+    ///
+    /// # Safety
+    ///
+    /// As for `Hal::share`, and the buffer fits in the copy.
+    #[track_caller]
+    unsafe fn share(
+        &self,
+        buffer: NonNull<[u8]>,
+        direction: Direction,
+        size: usize,
+    ) -> Result<PhysAddr, Error> {
+        let (start, len) = (buffer.cast::<u8>(), buffer.len());
+        let create = || self.create(size, MemoryOptions::new().no_wait());
+        let (entry, bytes) = (
+            self.mappings.take(&size, size, create)?,
+            Fragment::new(start.as_ptr(), len),
+        );
+        // SAFETY: the entry is ours alone until its address is returned, the driver keeps the buffer
+        // until `unshare`, and that fits in the copy.
         unsafe {
-            self.in_place.unload();
-            self.copy.map().unload();
+            if let Backing::Memory(copy) = &entry.backing {
+                start.copy_to_nonoverlapping(copy.pointer(), len);
+            }
+            let address =
+                (self.mappings).enter(entry.clone(), bytes, start.addr().get(), direction)?;
+            // A read is cleaned too, so that a short one leaves the rest of the buffer as it was.
+            entry
+                .map()
+                .sync(SyncOps::before(direction) | SyncOps::PREWRITE)?;
+            Ok(address)
         }
     }
 }
@@ -293,33 +288,23 @@ fn convert(direction: BufferDirection) -> Direction {
 unsafe impl<S: Slot> Hal for TagHal<S> {
     #[track_caller]
     fn dma_alloc(pages: usize, _direction: BufferDirection) -> (PhysAddr, NonNull<u8>) {
-        S::adapter()
-            .allocate(pages)
-            .unwrap_or((0, NonNull::dangling()))
+        let rings = match S::adapter().0.get() {
+            Some(state) => state.allocate(pages),
+            None => None,
+        };
+        rings.unwrap_or((0, NonNull::dangling()))
     }
 
     #[track_caller]
-    unsafe fn dma_dealloc(_address: PhysAddr, pointer: NonNull<u8>, _pages: usize) -> i32 {
-        let memory = S::adapter().with(|state| {
-            let index = state
-                .memory
-                .iter()
-                .position(|memory| memory.pointer() == pointer)?;
-            Some(state.memory.swap_remove(index))
-        });
-        let Some(memory) = memory else {
-            return -1;
-        };
-        // SAFETY: the caller is done with it.
-        unsafe { memory.free() };
-        0
+    unsafe fn dma_dealloc(bus: PhysAddr, pointer: NonNull<u8>, pages: usize) -> i32 {
+        let (cpu, len) = (pointer.addr().get(), pages.saturating_mul(PAGE_SIZE));
+        // SAFETY: the driver frees its rings only once the device has finished with them.
+        let freed = unsafe { S::adapter().state().free(Key { bus, cpu, len }) };
+        if freed { 0 } else { -1 }
     }
 
     unsafe fn mmio_phys_to_virt(address: PhysAddr, size: usize) -> NonNull<u8> {
-        let state = S::adapter().0.lock();
-        let mut bars = state.iter().flat_map(|it| it.bars.iter().rev());
-        let known = bars.find_map(|bar| bar.map(address, size));
-        drop(state);
+        let known = (S::adapter().0.get()).and_then(|state| state.bars.map(address, size));
         known
             .or_else(|| S::map_registers(address, size))
             .expect("`Slot::map_registers` cannot map these registers")
@@ -327,26 +312,38 @@ unsafe impl<S: Slot> Hal for TagHal<S> {
 
     #[track_caller]
     unsafe fn share(buffer: NonNull<[u8]>, direction: BufferDirection) -> PhysAddr {
-        let mut state = S::adapter().0.lock();
-        let idle = installed(&mut state)
-            .carriers
-            .iter_mut()
-            .find(|it| it.shared.is_none());
-        let idle = idle.expect("more buffers are shared than the virtio adapter was installed for");
-        // SAFETY: the caller's promise.
-        unsafe { idle.share(buffer, convert(direction)) }
+        let (state, direction, len) = (S::adapter().state(), convert(direction), buffer.len());
+        let (smallest, max) = state.copy_sizes;
+        assert!(
+            len <= max,
+            "a virtio buffer has {len} bytes, but the adapter was installed for {max}"
+        );
+        let size = len.next_power_of_two().clamp(smallest, max);
+        // In place, and then as a copy. Nobody can be told of a failure, so that gets a second try.
+        let mut shared = Err(Error::NotLoaded);
+        for size in [0, size, size] {
+            if shared.is_err() {
+                // SAFETY: the conditions are this method's own, and a copy has at least `len` bytes.
+                shared = unsafe { state.share(buffer, direction, size) };
+            }
+        }
+        shared.expect("a virtio buffer cannot be bounced; `install_reserved` sets memory aside")
     }
 
     #[track_caller]
-    unsafe fn unshare(address: PhysAddr, buffer: NonNull<[u8]>, direction: BufferDirection) {
-        let shared = Some((address, buffer.addr().get(), buffer.len()));
-        let mut state = S::adapter().0.lock();
-        let carrier = installed(&mut state)
-            .carriers
-            .iter_mut()
-            .find(|it| it.shared == shared);
-        let carrier = carrier.expect("a virtio buffer was unshared that is not shared");
-        // SAFETY: the caller's promise.
-        unsafe { carrier.unshare(buffer, convert(direction)) }
+    unsafe fn unshare(bus: PhysAddr, buffer: NonNull<[u8]>, direction: BufferDirection) {
+        let (state, direction) = (S::adapter().state(), convert(direction));
+        let (cpu, len) = (buffer.addr().get(), buffer.len());
+        let entry = state.mappings.remove(Key { bus, cpu, len });
+        let entry = entry.expect("a virtio buffer was unshared that is not shared");
+        // SAFETY: the driver has the buffer back from the device, and the entry has left the table.
+        unsafe {
+            let synced = entry.map().sync(SyncOps::after(direction));
+            synced.expect("a virtio buffer is unshared in the direction it was shared in");
+            if let (Backing::Memory(copy), true) = (&entry.backing, direction.device_writes()) {
+                copy.pointer().copy_to_nonoverlapping(buffer.cast(), len);
+            }
+            state.mappings.give_back(entry);
+        }
     }
 }

@@ -3,6 +3,7 @@
 use alloc::{sync::Arc, vec::Vec};
 use core::ptr::NonNull;
 
+use busdma::Bus;
 use busdma_device::{Device, DeviceError, Registers};
 use virtio_drivers::{
     PhysAddr,
@@ -13,6 +14,7 @@ use virtio_drivers::{
 };
 
 use super::{Slot, TagHal};
+use crate::common::Locked;
 
 /// Why a device gives no transport.
 #[derive(Debug, thiserror::Error)]
@@ -26,8 +28,33 @@ pub enum TransportError {
     Virtio(#[from] VirtioPciError),
 }
 
+/// The BARs of each transport so far, newest first. It is searched outside the lock, so it only grows.
+pub(super) struct Bars(Locked<Option<Arc<Link>>>);
+
+struct Link(Vec<Bar>, Option<Arc<Link>>);
+
+impl Bars {
+    pub(super) fn new(bus: &Bus) -> Self {
+        Self(Locked::new(bus, None))
+    }
+
+    fn add(&self, bars: Vec<Bar>) {
+        let mut link = Arc::new(Link(bars, None));
+        self.0.with(|first| {
+            Arc::get_mut(&mut link).expect("it is new").1 = first.take();
+            *first = Some(link);
+        });
+    }
+
+    pub(super) fn map(&self, address: PhysAddr, size: usize) -> Option<NonNull<u8>> {
+        let first = self.0.with(|first| first.clone());
+        let links = core::iter::successors(first.as_deref(), |link| link.1.as_deref());
+        (links.flat_map(|link| &link.0)).find_map(|bar| bar.map(address, size))
+    }
+}
+
 /// A memory BAR, at the address that configuration space gives.
-pub(super) struct Bar {
+struct Bar {
     address: PhysAddr,
     registers: Arc<dyn Registers>,
 }
@@ -59,7 +86,7 @@ impl Bar {
         }
     }
 
-    pub(super) fn map(&self, address: PhysAddr, size: usize) -> Option<NonNull<u8>> {
+    fn map(&self, address: PhysAddr, size: usize) -> Option<NonNull<u8>> {
         let offset = usize::try_from(address.checked_sub(self.address)?).ok()?;
         let start = self.registers.pointer().ok()?.as_ptr();
         NonNull::new(start.wrapping_add(offset)).filter(|_| {
@@ -104,15 +131,7 @@ impl<S: Slot> TagHal<S> {
     /// for as long as the transport lives, and the transport is dropped before the adapter is uninstalled.
     pub unsafe fn pci_transport(device: &dyn Device) -> Result<PciTransport, TransportError> {
         let space = device.configuration()?;
-        let bars = Bar::all(device, &*space)?;
-        S::adapter().with(|state| {
-            state.bars.retain(|old| {
-                !bars
-                    .iter()
-                    .any(|new| Arc::ptr_eq(&old.registers, &new.registers))
-            });
-            state.bars.extend(bars);
-        });
+        S::adapter().state().bars.add(Bar::all(device, &*space)?);
         let function = DeviceFunction {
             bus: 0,
             device: 0,

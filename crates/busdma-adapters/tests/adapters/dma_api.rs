@@ -1,4 +1,4 @@
-//! `dma-api`. A published driver runs on this adapter in `examples/bare-metal`.
+//! `dma-api`, on the simulated machines.
 
 use std::ptr::NonNull;
 
@@ -6,9 +6,9 @@ use busdma::{BusAddr, Errno};
 use busdma_adapters::dma_api::Adapter;
 use busdma_sim::{Kind, Machine, on_every_machine};
 use dma_api::{
-    DeviceDma, DmaAddr, DmaConstraints,
+    DeviceDma, DmaAddr, DmaCoherency, DmaConstraints, DmaDeviceInfo,
     DmaDirection::{Bidirectional, FromDevice, ToDevice},
-    DmaError, DmaOp,
+    DmaDomainId, DmaError, DmaOp,
 };
 
 const ANYWHERE: DmaConstraints = DmaConstraints::new(u64::MAX);
@@ -162,20 +162,46 @@ fn what_cannot_be_mapped_is_an_error_and_the_adapter_goes_on() {
 }
 
 #[test]
-fn each_failed_allocation_is_an_error_that_leaks_nothing() {
-    let succeeds = |nth: &u32| {
-        let machine = Machine::new(format!("iommu,fail-nth={nth}").parse().unwrap());
+fn each_failed_allocation_is_an_error_or_is_made_good_and_leaks_nothing() {
+    let fails = |nth: &u32| {
+        let machine = Machine::new(format!("dma32,fail-nth={nth}").parse().unwrap());
         with_adapter(&machine, ANYWHERE, |dma, _| {
             let mut buffer = [0_u8; 64];
             let ring = dma.coherent_array_zero::<u8>(64);
             let mut map = || dma.map_streaming_slice(&mut buffer, 1, ToDevice).map(drop);
             (ring.and_then(|_| map()).and_then(|()| map()))
                 .map_err(|error| assert_eq!(error, DmaError::NoMemory))
-                .is_ok()
+                .is_err()
         })
     };
-    // A tag, memory and a load; a tag, a map and a load; and only a load for the second mapping.
-    assert_eq!((1..20).find(succeeds), Some(3 + 3 + 1 + 1));
+    // The first two are `install`'s tags. Then a tag, memory or a map, and a load can each fail the ring
+    // and the first mapping, and a load the second. A failed try in place only makes a buffer bounce.
+    assert_eq!((3..30).filter(fails).count(), 3 + 3 + 1);
+}
+
+#[test]
+fn devices_of_either_coherence_share_one_adapter() {
+    on_every_machine(|machine| {
+        with_adapter(machine, ANYWHERE, |_, adapter| {
+            let snooping = machine
+                .tag()
+                .is_coherent()
+                .then_some(DmaCoherency::Coherent);
+            for coherency in snooping.into_iter().chain([DmaCoherency::NonCoherent]) {
+                let info = DmaDeviceInfo::new(DmaDomainId::Direct, coherency, ANYWHERE);
+                let (dma, mut buffer) = (DeviceDma::new(info, adapter), [1_u8; 100]);
+                let mut ring = dma.coherent_array_zero::<u8>(64).unwrap();
+                ring.set_cpu(0, 5);
+                assert_eq!(device_reads(machine, ring.dma_addr(), 2), [5, 0]);
+                let map = dma.map_streaming_slice_for_device(&mut buffer, 1, Bidirectional);
+                let map = map.unwrap();
+                assert_eq!(device_reads(machine, map.dma_addr(), 100), [1; 100]);
+                device_writes(machine, map.dma_addr(), &[2; 100]);
+                map.complete_for_cpu(0..100);
+                assert_eq!(map.to_vec_cpu(), [2; 100]);
+            }
+        });
+    });
 }
 
 #[test]

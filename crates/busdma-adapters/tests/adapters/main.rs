@@ -2,5 +2,6 @@
 
 mod dma_api;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod kernel;
 mod published;
 mod virtio;

@@ -97,7 +97,7 @@ fn assert_only(machine: Machine, kind: Kind, count: u64, function: &str) {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn virtio_drivers_writes_and_reads_a_disk() {
     virtio_slot!(Disk);
     let (qemu, image) = disk("virtio-blk-pci");
@@ -118,7 +118,7 @@ fn virtio_drivers_writes_and_reads_a_disk() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn virtio_drivers_passes_frames_and_leaks_its_receive_buffers() {
     virtio_slot!(Net);
     on_each_machine(&two_cards("virtio-net-pci"), |machine, devices| {
@@ -145,7 +145,7 @@ fn virtio_drivers_passes_frames_and_leaks_its_receive_buffers() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn virtio_drivers_talks_through_a_console_and_leaks_its_receive_buffer() -> Outcome {
     virtio_slot!(Console);
     let (mut ours, theirs) = UnixStream::pair()?;
@@ -174,7 +174,7 @@ fn virtio_drivers_talks_through_a_console_and_leaks_its_receive_buffer() -> Outc
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn nvme_driver_writes_and_reads_a_disk_but_does_not_sync_its_identify_buffers() {
     static ADAPTER: Adapter = Adapter::new();
     let (qemu, image) = disk("nvme,serial=1");
@@ -212,7 +212,7 @@ fn nvme_driver_writes_and_reads_a_disk_but_does_not_sync_its_identify_buffers() 
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn eth_intel_passes_frames() {
     static ADAPTER: Adapter = Adapter::new();
     on_each_machine(&two_cards("e1000"), |machine, devices| {

@@ -126,15 +126,15 @@ fn sharing_a_receive_buffer_in_place_cleans_its_lines() {
 fn an_install_that_runs_out_of_memory_gives_enomem_and_leaks_nothing() {
     let succeeds = |nth: &u32| {
         let machine = Machine::new(format!("dma32,fail-nth={nth}").parse().unwrap());
-        let outcome = Test::<4>::adapter().install(machine.tag(), 2, 2048);
+        let outcome = Test::<4>::adapter().install_reserved(machine.tag(), 2, 2048);
         // SAFETY: it has no driver.
         unsafe { Test::<4>::adapter().uninstall() };
         outcome
             .map_err(|error| assert_eq!(error.errno(), Errno::ENOMEM))
             .is_ok()
     };
-    // Two tags; and for each buffer a map, memory and its load.
-    assert_eq!((1..20).find(succeeds), Some(2 + 2 * 3 + 1));
+    // Two tags; and for each buffer a map and memory.
+    assert_eq!((1..20).find(succeeds), Some(2 + 2 * 2 + 1));
 }
 
 #[test]
@@ -170,12 +170,9 @@ fn what_is_left_at_the_uninstall_is_freed_and_named_as_a_leak() {
             Test::<1>::adapter().uninstall();
         }
         let findings = machine.take_findings().into_iter();
-        let expected = [4, 1].map(|below| (Kind::Leak, format!("{}:{}", file!(), first + below)));
-        assert_eq!(
-            findings
-                .map(|it| (it.kind, it.location))
-                .collect::<Vec<_>>(),
-            expected
-        );
+        let mut found = Vec::from_iter(findings.map(|it| (it.kind, it.location)));
+        found.sort_by(|a, b| a.1.cmp(&b.1));
+        let expected = [1, 4].map(|below| (Kind::Leak, format!("{}:{}", file!(), first + below)));
+        assert_eq!(found, expected);
     });
 }

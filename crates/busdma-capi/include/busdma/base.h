@@ -50,6 +50,18 @@ BUSDMA_API int vsnprintf(char *buffer, size_t size, const char *fmt, va_list ap)
 #define BUSDMA_SITE NULL
 #endif
 
+/* Those of loads and syncs lie in sections of their own, from which `busdma check` lists the ones that never ran. */
+#if __STDC_HOSTED__ && defined(__ELF__) && defined(__GNUC__) && !defined(__cplusplus)
+#define BUSDMA_SITE_IN(name) (__extension__({						\
+	static const char busdma_site[] __attribute__((__section__(name))) = BUSDMA_SITE; \
+	busdma_site;									\
+}))
+#else
+#define BUSDMA_SITE_IN(name) BUSDMA_SITE
+#endif
+#define BUSDMA_LOAD_SITE BUSDMA_SITE_IN(".busdma.loads")
+#define BUSDMA_SYNC_SITE BUSDMA_SITE_IN(".busdma.syncs")
+
 /*
  * Calls on threads and mutexes pass their line beside their arguments: BUSDMA_AT(x) is x, and makes
  * this line that of the thread's next such call. The string must last for good.
@@ -59,6 +71,16 @@ BUSDMA_API void busdma_at(const char *site);
 #define BUSDMA_AT(value) (busdma_at(BUSDMA_SITE), (value))
 #else
 #define BUSDMA_AT(value) (value)
+#endif
+
+/* Tells the checker of a barrier that it cannot see, such as one in assembly. It orders nothing itself. */
+#if __STDC_HOSTED__
+BUSDMA_API void busdma_sim_barrier(void);
+/* For the hooks of busdma-instrumented: the program is instrumented, and `code` is about to make this access. */
+BUSDMA_API void busdma_sim_instrument(void);
+BUSDMA_API void busdma_sim_access(const volatile void *address, size_t len, int writes, const void *code);
+#else
+#define busdma_sim_barrier() ((void)0)
 #endif
 
 /* Lets a pointer to a struct mtx_padalign stand for one to a struct mtx. */

@@ -71,9 +71,8 @@ typedef struct {
 } bus_dma_template_t;
 
 BUSDMA_API int busdma_tag_create(const bus_dma_template_t *t, bus_dma_filter_t *filter,
-    void *filterarg, bus_dma_tag_t *dmat, const char *site);
-BUSDMA_API int busdma_tag_destroy(bus_dma_tag_t dmat);
-BUSDMA_API int busdma_tag_destroy_at(bus_dma_tag_t dmat, const char *site);
+    void *filterarg, size_t page_size, bus_dma_tag_t *dmat, const char *site);
+BUSDMA_API int busdma_tag_destroy(bus_dma_tag_t dmat, const char *site);
 BUSDMA_API int busdma_map_create(bus_dma_tag_t dmat, int flags, bus_dmamap_t *mapp,
     const char *site);
 BUSDMA_API int busdma_map_destroy(bus_dma_tag_t dmat, bus_dmamap_t map, const char *site);
@@ -102,7 +101,7 @@ busdma_tag_create_at(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t boun
 	const bus_dma_template_t t = { parent, alignment, boundary, lowaddr, highaddr, maxsize,
 		nsegments, maxsegsz, flags, lockfunc, lockfuncarg, NULL };
 
-	return (busdma_tag_create(&t, filtfunc, filtfuncarg, dmat, site));
+	return (busdma_tag_create(&t, filtfunc, filtfuncarg, PAGE_SIZE, dmat, site));
 }
 
 /* A map's first word, and the only one that is not private, has the operations that do anything. */
@@ -141,9 +140,9 @@ bus_dma_tag_create(bus_dma_tag_t parent, bus_size_t alignment, bus_addr_t bounda
 BUSDMA_INLINE int
 bus_dma_tag_destroy(bus_dma_tag_t dmat)
 {
-	return (busdma_tag_destroy(dmat));
+	return (busdma_tag_destroy(dmat, NULL));
 }
-#define bus_dma_tag_destroy(...) busdma_tag_destroy_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dma_tag_destroy(...) busdma_tag_destroy(__VA_ARGS__, BUSDMA_SITE)
 
 /* The domain is only a preference, and a platform has one kind of memory. */
 BUSDMA_INLINE int
@@ -172,7 +171,7 @@ bus_dmamap_sync(bus_dma_tag_t dmat, bus_dmamap_t map, bus_dmasync_op_t op)
 {
 	busdma_sync_at(dmat, map, op, NULL);
 }
-#define bus_dmamap_sync(...) busdma_sync_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_sync(...) busdma_sync_at(__VA_ARGS__, BUSDMA_SYNC_SITE)
 
 /*
  * Syncs only these bytes of the load. Any that lie past its end are left out. The load's callback must
@@ -184,7 +183,7 @@ bus_dmamap_sync_range(bus_dma_tag_t dmat, bus_dmamap_t map, bus_size_t offset, b
 {
 	busdma_sync_range_at(dmat, map, offset, len, op, NULL);
 }
-#define bus_dmamap_sync_range(...) busdma_sync_range_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_sync_range(...) busdma_sync_range_at(__VA_ARGS__, BUSDMA_SYNC_SITE)
 
 BUSDMA_INLINE void
 bus_dmamap_unload(bus_dma_tag_t dmat, bus_dmamap_t map)

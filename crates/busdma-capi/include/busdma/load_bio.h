@@ -70,7 +70,7 @@ BUSDMA_INLINE int
 busdma_load_bio_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct bio *bio,
     bus_dmamap_callback_t *callback, void *arg, int flags, const char *site)
 {
-	return (busdma_load_and_call(dmat, map, busdma_bio_source(bio), callback, arg, flags, site));
+	return (busdma_load_pages_and_call(dmat, map, busdma_bio_source(bio), callback, arg, flags, site));
 }
 
 BUSDMA_INLINE int
@@ -79,6 +79,6 @@ bus_dmamap_load_bio(bus_dma_tag_t dmat, bus_dmamap_t map, struct bio *bio,
 {
 	return (busdma_load_bio_at(dmat, map, bio, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_bio(...) busdma_load_bio_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_bio(...) busdma_load_bio_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

@@ -70,7 +70,7 @@ busdma_load_ccb_at(bus_dma_tag_t dmat, bus_dmamap_t map, const union ccb *ccb,
 		callback(arg, &none, 0, 0);
 		return (0);
 	}
-	return (busdma_load_and_call(dmat, map, busdma_ccb_source(ccb), callback, arg, flags, site));
+	return (busdma_load_pages_and_call(dmat, map, busdma_ccb_source(ccb), callback, arg, flags, site));
 }
 
 BUSDMA_INLINE int
@@ -79,6 +79,6 @@ bus_dmamap_load_ccb(bus_dma_tag_t dmat, bus_dmamap_t map, union ccb *ccb,
 {
 	return (busdma_load_ccb_at(dmat, map, ccb, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_ccb(...) busdma_load_ccb_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_ccb(...) busdma_load_ccb_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

@@ -45,7 +45,7 @@ bus_dmamap_load_crp_buffer(bus_dma_tag_t dmat, bus_dmamap_t map, struct crypto_b
 {
 	return (busdma_load_crp_buffer_at(dmat, map, cb, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_crp_buffer(...) busdma_load_crp_buffer_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_crp_buffer(...) busdma_load_crp_buffer_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 BUSDMA_INLINE int
 busdma_load_crp_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct cryptop *crp,
@@ -62,6 +62,6 @@ bus_dmamap_load_crp(bus_dma_tag_t dmat, bus_dmamap_t map, struct cryptop *crp,
 {
 	return (busdma_load_crp_at(dmat, map, crp, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_crp(...) busdma_load_crp_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_crp(...) busdma_load_crp_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

@@ -36,7 +36,7 @@ busdma_next_unmapped(const struct mbuf *m, struct busdma_cursor *cursor)
 		if (position < size) {
 			cursor->physical = m->m_epg_pa[page] + start + position;
 			busdma_take(cursor, size - position, len);
-			return (BUSDMA_PHYSICAL);
+			return (BUSDMA_PAGE);
 		}
 		position -= size;
 	}
@@ -89,49 +89,27 @@ memdesc_mbuf(struct mbuf *mbuf)
 	return (busdma_memdesc(busdma_mbuf_source(mbuf)));
 }
 
-BUSDMA_INLINE int
-busdma_is_one_mbuf(const struct mbuf *m)
+BUSDMA_FILLER(busdma_fill_mbufs, busdma_next_mbuf)
+
+/* It is a call, so that only a chain's load has a batch in its frame. */
+static __attribute__((__noinline__, __unused__)) struct busdma_loaded
+busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m, int flags, const char *site)
 {
-	return (m != NULL && m->m_next == NULL && m->m_len > 0 && !BUSDMA_MBUF_UNMAPPED(m));
+	const struct busdma_source source = { busdma_next_mbuf, m, 0, 0 }, invalid = busdma_invalid_source();
+
+	if (m == NULL)
+		return (busdma_load_source(dmat, map, &invalid, flags, site));
+	return (busdma_load_with(dmat, map, source, busdma_next_mbuf, busdma_fill_mbufs, flags, site));
 }
 
+/* These loads are never deferred. */
 BUSDMA_INLINE struct busdma_loaded
-busdma_load_one_mbuf(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m, int flags,
-    const char *site)
+busdma_load_mbufs(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m, int flags, const char *site)
 {
-	return (busdma_load(dmat, map, m->m_data, (size_t)m->m_len, flags | BUS_DMA_LOAD_MBUF, site));
-}
-
-/* An ordinary packet is listed here, which costs less than a call for each mbuf. */
-BUSDMA_INLINE struct busdma_loaded
-busdma_load_mbufs(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
-    const char *site)
-{
-	struct busdma_buffer buffers[16], *end = buffers;
-
-	flags |= BUS_DMA_LOAD_MBUF;
-	for (const struct mbuf *m = first; m != NULL && end != buffers + 16; m = m->m_next) {
-		long len = m->m_len;
-
-		if (len <= 0 || m->m_data == NULL || BUSDMA_MBUF_UNMAPPED(m))
-			break;
-		end->pointer = m->m_data;
-		end++->len = (size_t)len;
-		if (m->m_next == NULL)
-			return (busdma_load_buffers(dmat, map, buffers, (size_t)(end - buffers), flags,
-			    site));
-	}
-	const struct busdma_source source = busdma_mbuf_source(first);
-	return (busdma_load_source(dmat, map, &source, flags, site));
-}
-
-BUSDMA_INLINE struct busdma_loaded
-busdma_load_chain(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *first, int flags,
-    const char *site)
-{
-	if (busdma_is_one_mbuf(first))
-		return (busdma_load_one_mbuf(dmat, map, first, flags, site));
-	return (busdma_load_mbufs(dmat, map, first, flags, site));
+	flags |= BUS_DMA_NOWAIT | BUS_DMA_LOAD_MBUF;
+	if (m != NULL && m->m_next == NULL && m->m_len >= 0 && !BUSDMA_MBUF_UNMAPPED(m))
+		return (busdma_load(dmat, map, m->m_data, (size_t)m->m_len, flags, site));
+	return (busdma_load_chain(dmat, map, m, flags, site));
 }
 
 BUSDMA_INLINE int
@@ -140,7 +118,7 @@ busdma_load_mbuf_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m,
 {
 	if (callback == NULL)
 		return (EINVAL);
-	return (busdma_finish_load2(busdma_load_chain(dmat, map, m, flags, site),
+	return (busdma_finish_load2(busdma_load_mbufs(dmat, map, m, flags, site),
 	    busdma_mbuf_source(m).len, callback, arg));
 }
 
@@ -150,30 +128,7 @@ bus_dmamap_load_mbuf(bus_dma_tag_t dmat, bus_dmamap_t map, struct mbuf *mbuf,
 {
 	return (busdma_load_mbuf_at(dmat, map, mbuf, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_mbuf(...) busdma_load_mbuf_at(__VA_ARGS__, BUSDMA_SITE)
-
-BUSDMA_INLINE int
-busdma_copy_segments(struct busdma_loaded loaded, bus_dma_segment_t *segs, int *nsegs)
-{
-	/* gcc would warn of the loop where `segs` has room for just one, so it is not shown which object that is. */
-	__asm__("" : "+r"(segs));
-	*nsegs = loaded.nseg;
-	if (__builtin_expect(loaded.nseg == 0, 0))
-		return (busdma_error_now(loaded));
-	size_t left = (unsigned)loaded.nseg * sizeof(*segs);
-	do {
-		left -= sizeof(*segs);
-		__builtin_memcpy((char *)segs + left, (const char *)loaded.segs + left, sizeof(*segs));
-	} while (left != 0);
-	return (0);
-}
-
-/* A call, so that a ring's usual load does not take `loaded` apart. */
-static __attribute__((__noinline__, __unused__)) int
-busdma_copy_segments_apart(struct busdma_loaded loaded, bus_dma_segment_t *segs, int *nsegs)
-{
-	return (busdma_copy_segments(loaded, segs, nsegs));
-}
+#define bus_dmamap_load_mbuf(...) busdma_load_mbuf_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 BUSDMA_INLINE int
 busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *m,
@@ -181,15 +136,14 @@ busdma_load_mbuf_sg_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct mbuf *
 {
 	if (segs == NULL || nsegs == NULL)
 		return (EINVAL);
-	flags |= BUSDMA_SEGMENTS_UNCHANGED;
-	if (!busdma_is_one_mbuf(m))
-		return (busdma_copy_segments(busdma_load_mbufs(dmat, map, m, flags, site), segs, nsegs));
-	struct busdma_loaded loaded = busdma_load_one_mbuf(dmat, map, m, flags, site);
-	if (__builtin_expect(loaded.nseg != 1, 0))
-		return (busdma_copy_segments_apart(loaded, segs, nsegs));
-	segs[0] = loaded.segs[0];
-	*nsegs = 1;
-	return (0);
+	struct busdma_loaded loaded = busdma_load_mbufs(dmat, map, m, flags | BUSDMA_SEGMENTS_UNCHANGED, site);
+	for (int i = 0; i < loaded.nseg; i++) {
+		/* The compiler would call memcpy, or warn where `segs` has room for just one, if it saw through this. */
+		__asm__("" : "+r"(segs));
+		*segs++ = loaded.segs[i];
+	}
+	*nsegs = loaded.nseg;
+	return (loaded.error);
 }
 
 /* `segs` has room for the tag's nsegments. */
@@ -199,6 +153,6 @@ bus_dmamap_load_mbuf_sg(bus_dma_tag_t dmat, bus_dmamap_t map, struct mbuf *mbuf,
 {
 	return (busdma_load_mbuf_sg_at(dmat, map, mbuf, segs, nsegs, flags, NULL));
 }
-#define bus_dmamap_load_mbuf_sg(...) busdma_load_mbuf_sg_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_mbuf_sg(...) busdma_load_mbuf_sg_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

@@ -4,7 +4,7 @@
 
 #include <busdma/load.h>
 
-/* Made by the memdesc_ functions. A deferred load needs what it describes, but not the description. */
+/* Made by the memdesc_ functions. A load needs only the bytes once it has returned. */
 struct memdesc {
 	struct busdma_source md_source;
 };
@@ -55,6 +55,6 @@ bus_dmamap_load_mem(bus_dma_tag_t dmat, bus_dmamap_t map, struct memdesc *mem,
 {
 	return (busdma_load_mem_at(dmat, map, mem, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_mem(...) busdma_load_mem_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_mem(...) busdma_load_mem_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

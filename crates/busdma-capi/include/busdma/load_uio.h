@@ -29,6 +29,8 @@ busdma_next_iovec(const struct busdma_source *source, struct busdma_cursor *curs
 	return (cursor->space != NULL ? BUSDMA_USER : BUSDMA_INVALID);
 }
 
+BUSDMA_FILLER(busdma_fill_iovecs, busdma_next_iovec)
+
 BUSDMA_INLINE struct busdma_source
 busdma_uio_source(const struct uio *uio)
 {
@@ -55,8 +57,11 @@ busdma_load_uio_at(bus_dma_tag_t dmat, bus_dmamap_t map, const struct uio *uio,
 	if (callback == NULL)
 		return (EINVAL);
 	const struct busdma_source source = busdma_uio_source(uio);
-	return (busdma_finish_load2(busdma_load_source(dmat, map, &source, flags, site), source.len,
-	    callback, arg));
+	flags |= BUS_DMA_NOWAIT;
+	struct busdma_loaded loaded = source.next == busdma_next_iovec ?
+	    busdma_load_with(dmat, map, source, busdma_next_iovec, busdma_fill_iovecs, flags, site) :
+	    busdma_load_source(dmat, map, &source, flags, site);
+	return (busdma_finish_load2(loaded, source.len, callback, arg));
 }
 
 BUSDMA_INLINE int
@@ -65,6 +70,6 @@ bus_dmamap_load_uio(bus_dma_tag_t dmat, bus_dmamap_t map, struct uio *uio,
 {
 	return (busdma_load_uio_at(dmat, map, uio, callback, arg, flags, NULL));
 }
-#define bus_dmamap_load_uio(...) busdma_load_uio_at(__VA_ARGS__, BUSDMA_SITE)
+#define bus_dmamap_load_uio(...) busdma_load_uio_at(__VA_ARGS__, BUSDMA_LOAD_SITE)
 
 #endif

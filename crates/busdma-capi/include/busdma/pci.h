@@ -7,7 +7,8 @@
 /*
  * Starts QEMU on a machine of the kind that BUSDMA_MACHINE names, with a device for each description,
  * as QEMU's -device takes it. Each netdev=ID becomes a port on one private hub. `image` is NULL, or a
- * raw disk that a device can use as drive=disk.
+ * raw disk that a device can use as drive=disk. A description that starts with a plus sign, such as
+ * "+scsi-hd,drive=disk", goes on the bus of an earlier device, and its place in `devices` gets NULL.
  *
  * Both of these return 0, EINVAL, or EIO with the cause on standard error. The device may do DMA.
  */
@@ -19,10 +20,12 @@ BUSDMA_API int busdma_vfio_open(const char *address, device_t *dev);
 BUSDMA_API int busdma_device_close(device_t dev);
 
 /*
- * Turns on up to *count MSI-X messages, and stores how many that is, which is 0 unless the device has
- * two or more. A count of 0 goes back to its one interrupt. EBUSY while an interrupt resource is held.
+ * A device starts with its line. These turn on up to *count MSI-X or plain MSI messages in its place, and
+ * store how many that is. With a count of 0, asked for or stored, it has its line. EBUSY while an interrupt
+ * resource is held.
  */
 BUSDMA_API int busdma_messages_enable(device_t dev, int *count);
+BUSDMA_API int busdma_msi_enable(device_t dev, int *count);
 
 BUSDMA_API uint32_t busdma_config_read(device_t dev, int reg, int width);
 BUSDMA_API void busdma_config_write(device_t dev, int reg, uint32_t value, int width);

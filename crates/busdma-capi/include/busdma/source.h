@@ -1,13 +1,8 @@
-/* Describing anything that comes in pieces. The library asks for them, and knows no layout. */
+/* Describing anything that comes in pieces. They are listed here, so the library knows no layout. */
 #ifndef BUSDMA_SOURCE_H
 #define BUSDMA_SOURCE_H
 
 #include <busdma/dma.h>
-
-struct busdma_buffer {
-	const void *pointer;
-	size_t len;
-};
 
 enum busdma_piece {
 	BUSDMA_END,
@@ -15,7 +10,8 @@ enum busdma_piece {
 	BUSDMA_PHYSICAL, /* len bytes at physical */
 	BUSDMA_USER,     /* len bytes at pointer, in the address space that `space` names */
 	BUSDMA_INVALID,  /* the load fails with EINVAL */
-	BUSDMA_CLUSTER   /* as BUSDMA_VIRTUAL, in cache lines that hold no other data */
+	BUSDMA_CLUSTER,  /* as BUSDMA_VIRTUAL, in cache lines that hold no other data */
+	BUSDMA_PAGE      /* as BUSDMA_PHYSICAL, worked out with PAGE_SIZE, which must be the machine's */
 };
 
 /* One walk. `item` starts as the source's object, and `index` and `done` as 0. */
@@ -31,8 +27,8 @@ struct busdma_cursor {
 };
 
 /*
- * `next` gives the next piece, and decides what the other fields mean. A load may walk several times.
- * A deferred one copies this structure, and needs what it points to until the callback.
+ * `next` gives the next piece, and decides what the other fields mean. A load may walk several times,
+ * but not after it has returned.
  */
 struct busdma_source {
 	enum busdma_piece (*next)(const struct busdma_source *source, struct busdma_cursor *cursor);
@@ -40,6 +36,71 @@ struct busdma_source {
 	uint64_t number;
 	size_t len;
 };
+
+/* A piece as the library takes it. `detail` is the address space, or the page size. */
+struct busdma_fragment {
+	uint64_t address;
+	size_t len;
+	uintptr_t detail;
+	enum busdma_piece kind;
+};
+
+#define BUSDMA_BATCH 16
+
+/* Some of a source's pieces. The library reads the first four fields, and calls `fill` for more. */
+struct busdma_batch {
+	void (*fill)(struct busdma_batch *batch, int from_start);
+	const struct busdma_fragment *first, *end;
+	int has_more;
+	struct busdma_source source;
+	struct busdma_cursor cursor;
+	struct busdma_fragment fragments[BUSDMA_BATCH];
+};
+
+typedef enum busdma_piece busdma_next_t(const struct busdma_source *, struct busdma_cursor *);
+
+/* Lists the next pieces. Where `next` is a constant, the compiler makes one loop of the two. */
+BUSDMA_INLINE __attribute__((__always_inline__)) void
+busdma_fill_with(struct busdma_batch *batch, const struct busdma_source source, busdma_next_t *next,
+    int from_start)
+{
+	struct busdma_cursor cursor = { source.object, 0, 0, NULL, NULL, 0, 0 };
+	struct busdma_fragment *it = &batch->fragments[0];
+	enum busdma_piece kind;
+
+	if (!from_start)
+		cursor = batch->cursor;
+	batch->has_more = 0;
+	while ((kind = next(&source, &cursor)) != BUSDMA_END) {
+		int is_physical = kind == BUSDMA_PHYSICAL || kind == BUSDMA_PAGE;
+
+		if (!is_physical && cursor.pointer == NULL && cursor.len != 0 && kind != BUSDMA_USER)
+			kind = BUSDMA_INVALID;
+		it->address = is_physical ? cursor.physical : (uintptr_t)cursor.pointer;
+		it->len = cursor.len;
+		if (kind == BUSDMA_USER || kind == BUSDMA_PAGE)
+			it->detail = kind == BUSDMA_USER ? (uintptr_t)cursor.space : (uintptr_t)PAGE_SIZE;
+		it++->kind = kind;
+		if (kind == BUSDMA_INVALID)
+			break;
+		if (it == batch->fragments + BUSDMA_BATCH) {
+			batch->source = source;
+			batch->cursor = cursor;
+			batch->has_more = 1;
+			break;
+		}
+	}
+	batch->end = it;
+}
+
+/* Defines `name`, a `fill` for the sources whose walker is `next`. */
+#define BUSDMA_FILLER(name, next) \
+	BUSDMA_INLINE void name(struct busdma_batch *batch, int from_start) \
+	{ \
+		busdma_fill_with(batch, batch->source, next, from_start); \
+	}
+
+BUSDMA_FILLER(busdma_fill_any, batch->source.next)
 
 BUSDMA_INLINE enum busdma_piece
 busdma_next_invalid(const struct busdma_source *source, struct busdma_cursor *cursor)

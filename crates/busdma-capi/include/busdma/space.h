@@ -52,11 +52,29 @@ BUSDMA_SPACE_ACCESS(8, uint64_t)
 #define bus_write_4(r, o, v) bus_space_write_4((r), 0, (o), (v))
 #define bus_write_8(r, o, v) bus_space_write_8((r), 0, (o), (v))
 
+/* Orders accesses as a device sees them. On most CPUs a fence for threads orders only what other CPUs see. */
+BUSDMA_INLINE void
+busdma_device_fence(void)
+{
+	busdma_sim_barrier();
+#if defined(__aarch64__) || (defined(__arm__) && __ARM_ARCH >= 7)
+	__asm__ __volatile__("dsb sy" : : : "memory");
+#elif defined(__riscv)
+	__asm__ __volatile__("fence iorw, iorw" : : : "memory");
+#elif defined(__loongarch__)
+	__asm__ __volatile__("dbar 0" : : : "memory");
+#elif defined(__x86_64__)
+	__asm__ __volatile__("mfence" : : : "memory");
+#else
+	__atomic_thread_fence(__ATOMIC_SEQ_CST);
+#endif
+}
+
 BUSDMA_INLINE void
 bus_space_barrier(bus_space_tag_t t, bus_space_handle_t h, bus_size_t o, bus_size_t len, int flags)
 {
 	(void)t, (void)h, (void)o, (void)len, (void)flags;
-	__atomic_thread_fence(__ATOMIC_SEQ_CST);
+	busdma_device_fence();
 }
 #define bus_barrier(r, o, len, flags) bus_space_barrier((r), 0, (o), (len), (flags))
 

@@ -91,8 +91,8 @@ bus_dma_template_fill(bus_dma_template_t *t, const bus_dma_param_t *params, unsi
 BUSDMA_INLINE int
 bus_dma_template_tag(const bus_dma_template_t *t, bus_dma_tag_t *dmat)
 {
-	return (busdma_tag_create(t, NULL, NULL, dmat, NULL));
+	return (busdma_tag_create(t, NULL, NULL, PAGE_SIZE, dmat, NULL));
 }
-#define bus_dma_template_tag(t, dmat) busdma_tag_create((t), NULL, NULL, (dmat), BUSDMA_SITE)
+#define bus_dma_template_tag(t, dmat) busdma_tag_create((t), NULL, NULL, PAGE_SIZE, (dmat), BUSDMA_SITE)
 
 #endif

@@ -47,8 +47,19 @@ BUSDMA_API int busdma_intr_setup(device_t dev, driver_filter_t *filter, driver_i
     void *arg);
 BUSDMA_API int busdma_intr_teardown(device_t dev);
 
+/* Of the machine that the device is on. */
+BUSDMA_API size_t busdma_device_page_size(device_t dev);
+/* How many loads on the device's bus have had to wait. */
+BUSDMA_API uint64_t busdma_device_deferred_loads(device_t dev);
+
 /* For a bus layer such as newbus. A child has its parent's tag, and no hardware. */
 BUSDMA_API device_t busdma_device_child(device_t parent);
+/*
+ * A resource for a child, which has no registers until it is aimed at those of `space` from `offset` on.
+ * It is released as any other. The second gives 0 or EINVAL.
+ */
+BUSDMA_API struct resource *busdma_resource_window(device_t dev);
+BUSDMA_API int busdma_resource_aim(struct resource *window, bus_space_tag_t space, bus_space_handle_t offset);
 /* Where that layer may keep a pointer of its own, which starts as NULL. */
 BUSDMA_API void **busdma_device_context(device_t dev);
 
@@ -59,7 +70,7 @@ bus_get_dma_tag(device_t dev)
 }
 
 /*
- * Registers, by *rid = PCIR_BAR(n); or an interrupt, which is number 0 until MSI-X messages take its
+ * Registers, by *rid = PCIR_BAR(n); or an interrupt, whose line is number 0 until messages take its
  * place as 1 and up. NULL if there is none of that type and number, or if it is held already.
  */
 BUSDMA_INLINE struct resource *

@@ -26,9 +26,10 @@ struct mtx_padalign {
 /* In a kernel its holder keeps interrupts masked and its waiters spin, so a filter may take it. */
 #define MTX_SPIN 0x1
 #define MTX_RECURSE 0x4
+/* The checker gives it no place in the order of locks. */
+#define MTX_NOWITNESS 0x8
 /* These concern FreeBSD's lock debugging, and are ignored. */
 #define MTX_QUIET 0x2
-#define MTX_NOWITNESS 0x8
 #define MTX_DUPOK 0x10
 #define MTX_NOPROFILE 0x20
 #define MTX_NEW 0x40

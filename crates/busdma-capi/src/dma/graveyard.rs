@@ -31,7 +31,7 @@ pub(super) struct Graveyard<T> {
 ///
 /// `pointer` is null, or is one count of an `Arc`.
 unsafe fn release<T>(pointer: *mut T) {
-    // SAFETY: the caller's promise.
+    // SAFETY: a non-null `pointer` is one count of an `Arc`, as this function requires.
     drop((!pointer.is_null()).then(|| unsafe { Arc::from_raw(pointer) }));
 }
 

@@ -2,36 +2,32 @@
 
 use core::{
     cell::{Cell, UnsafeCell},
-    ffi::c_int,
     mem::{self, ManuallyDrop},
     ptr::{self, NonNull},
-    sync::atomic::AtomicI32,
 };
 
-use busdma::raw::{RawMap, RawMemory, SyncOps, steps::Steps};
+use busdma::raw::{MapState, RawMap, RawMemory, SyncOps};
 use triomphe::Arc;
 
-use super::{
-    platform::TablePlatform,
-    showing::SegmentCopy,
-    tag::{Port, TagHandle},
-};
+use super::{showing::SegmentCopy, tag::TagHandle};
 use crate::{
     abi::{Errno, Text, allocate},
     system::{Checker, Grave},
 };
 
 /// It lives in an `Arc`, whose one count C has. The cells belong to whoever has the map to itself.
+/// What a load reads comes first.
 #[repr(C)]
 pub(super) struct MapHandle {
-    habit: Cell<Habit>,
+    /// The sync operations that the header passes on. The others have nothing to do for this load.
+    syncs: Cell<u32>,
     /// What that is after a load in place, and after one that is bounced.
-    habits: [Habit; 2],
+    effective_syncs: [u8; 2],
     /// Whether the map is alive, and has no checker.
     is_quick: Cell<bool>,
-    /// Whether it is also on a bus that was made from a C table.
-    is_on_table: Cell<bool>,
-    /// `tag`, if the map is both and has no memory of its own, and otherwise no tag's address.
+    /// Whether `copy` is there.
+    shows_copy: bool,
+    /// `tag`, if the map is quick and has no memory of its own, and otherwise no tag's address.
     plain_tag: Cell<*const TagHandle>,
     /// The map in `owner`, while that has one, found without a branch.
     raw: ManuallyDrop<RawMap>,
@@ -39,34 +35,12 @@ pub(super) struct MapHandle {
     /// The tag cannot be destroyed while the map is alive.
     tag: NonNull<TagHandle>,
     pub(super) checker: Option<Checker>,
-    /// Who tells the callback of a load that has had to wait.
-    pub(super) handover: AtomicI32,
-    pub(super) copy: Option<SegmentCopy>,
-    pub(super) parked: Cell<Parked>,
-}
-
-/// A load's arguments, while it asks the platform. In registers they would have to be saved.
-#[derive(Clone, Copy)]
-pub(super) struct Parked {
-    pub(super) start: *const u8,
-    pub(super) len: usize,
-    pub(super) flags: c_int,
-}
-
-/// What follows from the last load.
-#[derive(Clone, Copy)]
-#[repr(C)]
-struct Habit {
-    /// The sync operations that the header passes on. The others have nothing to do.
-    syncs: u32,
-    /// `plain_tag` if the load was in place, and otherwise no tag's address. The next is likely to be
-    /// in place too, and then changes nothing here.
-    tag: *const TagHandle,
+    copy: Option<SegmentCopy>,
 }
 
 // SAFETY: the manual page asks for one user at a time.
 unsafe impl Sync for MapHandle {}
-// SAFETY: as for `Sync`.
+// SAFETY: the pointers stand for a shared reference to a tag, which is `Sync`.
 unsafe impl Send for MapHandle {}
 
 pub(super) enum Owner {
@@ -90,50 +64,31 @@ impl MapHandle {
             .reads_segments_again(raw.tag())
             .then(|| SegmentCopy::new(raw.tag()));
         let (syncs, is_quick) = (tag.effective_syncs(raw.tag()), tag.checker.is_none());
-        let is_on_table = is_quick && matches!(tag.port, Port::Table { .. });
-        let plain_tag = if is_on_table && is_map {
-            tag
-        } else {
-            ptr::dangling()
-        };
-        let habit = |syncs: SyncOps, tag| Habit {
-            syncs: syncs.bits(),
-            tag,
-        };
-        let habits = [habit(syncs[0], plain_tag), habit(syncs[1], ptr::dangling())];
         allocate(Self {
-            habit: Cell::new(habits[0]),
-            habits,
-            is_quick: Cell::new(is_quick),
-            is_on_table: Cell::new(is_on_table),
-            plain_tag: Cell::new(plain_tag),
-            // SAFETY: a `RawMap` is a counted pointer. This copy is never dropped, and is only used
-            // while `owner` has the original.
+            syncs: syncs[0].bits().into(),
+            effective_syncs: syncs.map(|it| it.bits() as u8),
+            is_quick: is_quick.into(),
+            shows_copy: copy.is_some(),
+            plain_tag: Cell::new(if is_quick && is_map {
+                tag
+            } else {
+                ptr::dangling()
+            }),
+            // SAFETY: a `RawMap` is only pointers. This copy is never dropped, and is used only while
+            // `owner` has the original.
             raw: ManuallyDrop::new(unsafe { ptr::read(raw) }),
             copy: copy.transpose()?,
             owner: owner.into(),
             tag: tag.into(),
             checker: tag.checker,
-            parked: Cell::new(Parked {
-                start: ptr::null(),
-                len: 0,
-                flags: 0,
-            }),
-            handover: AtomicI32::new(0),
         })
         .map(Arc::into_raw)
     }
 
     /// For a handle that is known to be alive.
-    #[inline(always)]
+    #[inline]
     pub(super) fn raw(&self) -> &RawMap {
         &self.raw
-    }
-
-    /// For a handle that is known to be alive.
-    #[inline(always)]
-    pub(super) fn steps(&self) -> Steps<'_> {
-        Steps::of(&self.raw)
     }
 
     /// For a handle that is known to be alive.
@@ -154,41 +109,51 @@ impl MapHandle {
     ///
     /// The caller has the map to itself, and keeps nothing that it has borrowed from it.
     pub(super) unsafe fn end(&self, remains: Owner) {
-        let (syncs, tag) = (SyncOps::all().bits(), ptr::dangling());
-        self.habit.set(Habit { syncs, tag });
+        self.syncs.set(SyncOps::all().bits());
         self.is_quick.set(false);
-        self.is_on_table.set(false);
         self.plain_tag.set(ptr::dangling());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller has the map to itself, and has nothing borrowed from the owner.
         drop(mem::replace(unsafe { &mut *self.owner.get() }, remains));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_quick(&self) -> bool {
         self.is_quick.get()
     }
 
-    /// The bus's platform, if the map is quick and that was made from a C table.
-    #[inline(always)]
-    pub(super) fn table(&self) -> Option<&TablePlatform> {
-        // SAFETY: see the field.
-        (self.is_on_table.get()).then(|| unsafe { self.steps().platform() })
+    /// Whether a load with this tag needs no checks.
+    #[inline]
+    pub(super) fn is_plain(&self, tag: Option<&TagHandle>) -> bool {
+        self.plain_tag.get() == tag.map_or(ptr::null(), ptr::from_ref)
     }
 
-    #[inline(always)]
-    pub(super) fn is_plain(&self, tag: *const TagHandle) -> bool {
-        self.plain_tag.get() == tag
-    }
-
-    #[inline(always)]
-    pub(super) fn is_habitual(&self, tag: *const TagHandle) -> bool {
-        self.habit.get().tag == tag
+    #[inline]
+    pub(super) fn copy(&self) -> Option<&SegmentCopy> {
+        if self.shows_copy {
+            self.copy.as_ref()
+        } else {
+            None
+        }
     }
 
     /// Lets the header skip the syncs that the load just made does not need.
-    #[inline(always)]
-    pub(super) fn note_load(&self, is_bounced: bool) {
-        self.habit.set(self.habits[usize::from(is_bounced)]);
+    #[inline]
+    pub(super) fn note_load(&self) {
+        let syncs = self.effective_syncs[usize::from(self.raw.is_bounced())];
+        self.syncs.set(syncs.into());
+    }
+
+    /// FreeBSD's drivers do not unload a map that has got no segments, since there it holds nothing.
+    ///
+    /// # Safety
+    ///
+    /// The map is alive, and the caller has it to itself.
+    #[inline]
+    pub(super) unsafe fn unload_if_empty(&self) {
+        if self.raw.state() == MapState::Loaded && self.raw.segments().is_empty() {
+            // SAFETY: the caller has the map to itself, and no device can be using a load of no bytes.
+            unsafe { self.raw.unload() };
+        }
     }
 
     #[inline]

@@ -1,125 +1,82 @@
 //! Loads. The header calls the callback of one that does not wait.
+//!
+//! Each function relies on what the manual page asks of a driver: it has the map to itself, and the
+//! source stays in place until the unload.
 
-use core::{ffi::c_int, mem, ptr, slice, sync::atomic::Ordering::SeqCst};
+use core::{cell::Cell, ffi::c_int, ptr};
 
 use busdma::{
-    Direction, Error, PhysAddr, Segment,
-    raw::{
-        MapState, RawMap,
-        steps::{Flags, Outcome, Steps},
-    },
+    Direction, Error, Segment,
+    raw::{LoadStatus, RawMap},
     source::{Fragment, Source},
 };
 
 use super::{
-    BUS_DMA_LOAD_MBUF, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED, BUSDMA_WILL_DEFER,
-    handle::{MapHandle, Owner, Parked},
-    platform::TablePlatform,
-    source::{Buffer, Buffers, Pieces},
+    BUS_DMA_LOAD_MBUF, BUS_DMA_NOWAIT, BUS_DMA_NOWRITE, BUSDMA_SEGMENTS_UNCHANGED,
+    handle::{MapHandle, Owner},
+    source::{Batch, Pieces},
     tag::TagHandle,
 };
-use crate::abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text};
+use crate::{
+    abi::{EINPROGRESS, EINVAL, ENOMEM, Errno, Opaque, Text},
+    system,
+};
 
 type Callback = unsafe extern "C" fn(Opaque, *mut Segment, c_int, c_int);
 
-const BUSDMA_WOULD_WAIT: Errno = Errno(-1);
-
-/// The states of [`MapHandle::handover`], beside 0 and an error number, which are answers.
-const LOADER_PRESENT: i32 = -2;
-const LOADER_GONE: i32 = -3;
-
 /// `struct busdma_loaded`.
 #[repr(C)]
-#[cfg_attr(target_pointer_width = "32", repr(packed(4)))]
 struct Loaded {
     segments: *const Segment,
-    /// Its two `int`s. As one word they pass through a tail call untouched.
-    count_and_error: u64,
+    count: c_int,
+    error: c_int,
 }
 
 impl Loaded {
-    #[inline(always)]
-    fn new(segments: *const Segment, count: usize, error: c_int) -> Self {
-        // SAFETY: both are plain numbers.
-        let count_and_error = unsafe { mem::transmute::<[c_int; 2], u64>([count as c_int, error]) };
+    #[inline]
+    fn done(segments: *const Segment, count: usize) -> Self {
+        let count = count as c_int;
         Self {
             segments,
-            count_and_error,
+            count,
+            error: 0,
         }
     }
 
-    #[inline(always)]
-    fn count_and_error(&self) -> [c_int; 2] {
-        // SAFETY: as in `new`.
-        unsafe { mem::transmute(self.count_and_error) }
-    }
-
-    /// A map has room for a first segment even when it has none.
-    #[inline]
-    fn done(segments: &[Segment]) -> Self {
-        Self::new(segments.as_ptr(), segments.len(), 0)
-    }
-
-    #[inline]
     fn failed(Errno(error): Errno) -> Self {
-        Self::new(ptr::null(), 0, error)
+        Self {
+            segments: ptr::null(),
+            count: 0,
+            error,
+        }
     }
 
+    /// Only a bus's own tag has no lock function.
     #[cold]
     fn refused(error: Error) -> Self {
-        match error {
-            Error::WouldWait { .. } => Self::failed(BUSDMA_WOULD_WAIT),
-            error => Self::failed(error.into()),
-        }
+        Self::failed(if error == Error::NoLockFunction {
+            ENOMEM
+        } else {
+            error.into()
+        })
     }
 
+    /// The segments of a map that has just been loaded.
+    ///
+    /// # Safety
+    ///
     /// The caller has the map to itself, and has told no device yet.
     #[inline(always)]
-    unsafe fn of(map: &MapHandle, steps: &Steps<'_>, outcome: Outcome, flags: c_int) -> Self {
-        #[inline(never)]
-        unsafe extern "C" fn why(map: &MapHandle, is_busy: bool) -> Loaded {
-            let outcome = if is_busy {
-                Outcome::AlreadyLoaded
-            } else {
-                Outcome::Failed
-            };
-            // SAFETY: the promise to `of`.
-            unsafe { map.steps().error(outcome) }.map_or(Loaded::failed(EINVAL), Loaded::refused)
-        }
-        // SAFETY: the caller's promise.
-        unsafe {
-            match outcome {
-                Outcome::Loaded => Self::shown(map, steps, flags),
-                Outcome::Deferred => Self::failed(BUSDMA_WOULD_WAIT),
-                _ => why(map, outcome == Outcome::AlreadyLoaded),
-            }
-        }
-    }
-
-    /// The same, for a load that has succeeded.
-    #[inline(always)]
-    unsafe fn shown(map: &MapHandle, steps: &Steps<'_>, flags: c_int) -> Self {
-        map.note_load(steps.is_bounced());
-        // SAFETY: the caller's promise.
-        unsafe {
-            match flags & BUSDMA_SEGMENTS_UNCHANGED != 0 || map.copy.is_none() {
-                true => Self::done(steps.segments()),
-                false => Self::copied(map),
-            }
-        }
-    }
-
-    #[inline(never)]
-    unsafe extern "C" fn copied(map: &MapHandle) -> Self {
-        let own = map.raw().segments();
-        match map
-            .copy
-            .as_ref()
-            .map_or(Ok(own.as_ptr()), |copy| copy.of(own))
-        {
-            Ok(segments) => Self::new(segments, own.len(), 0),
+    unsafe fn of(map: &MapHandle, flags: c_int) -> Self {
+        let segments = map.raw().segments();
+        map.note_load();
+        let copy = map
+            .copy()
+            .filter(|_| flags & BUSDMA_SEGMENTS_UNCHANGED == 0);
+        match copy.map_or(Ok(segments.as_ptr()), |copy| copy.of(segments)) {
+            Ok(shown) => Self::done(shown, segments.len()),
             Err(error) => {
-                // SAFETY: the promise to `of`.
+                // SAFETY: the caller has the map to itself, and no device has its segments.
                 unsafe { map.raw().unload() };
                 Self::failed(error)
             }
@@ -127,20 +84,7 @@ impl Loaded {
     }
 }
 
-/// # Safety
-///
-/// As the manual page asks, the caller has the map to itself, and the source stays in place until the
-/// unload. The map is alive.
-#[inline(never)]
-unsafe fn load(map: &MapHandle, source: impl Source, flags: c_int) -> Loaded {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let steps = map.steps();
-        Loaded::of(map, &steps, steps.load(source, terms(flags)), flags)
-    }
-}
-
-#[inline(always)]
+#[inline]
 fn direction(flags: c_int) -> Direction {
     match flags & BUS_DMA_NOWRITE {
         0 => Direction::Bidirectional,
@@ -148,290 +92,176 @@ fn direction(flags: c_int) -> Direction {
     }
 }
 
-/// An mbuf's cache lines are its own, as the header asks.
+/// # Safety
+///
+/// The map is alive and the caller's alone, and the source's bytes stay in place until the unload.
 #[inline(always)]
-fn terms(flags: c_int) -> Flags {
-    Flags {
-        is_read_only: flags & BUS_DMA_NOWRITE != 0,
-        owns_lines: flags & BUS_DMA_LOAD_MBUF != 0,
-        may_wait: flags & BUSDMA_WILL_DEFER != 0,
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_load(
-    tag: *const TagHandle,
-    map: Option<&MapHandle>,
-    start: *const u8,
-    len: usize,
-    flags: c_int,
-    site: Text,
-) -> Loaded {
-    // SAFETY: the manual page's terms. A map that is plain, or habitual, is alive.
+unsafe fn load(map: &MapHandle, source: impl Source, flags: c_int) -> Loaded {
+    // SAFETY: the caller's conditions are those of these calls, and the load has told no device.
     unsafe {
-        match map.filter(|_| !start.is_null()) {
-            Some(map) if map.is_habitual(tag) && map.steps().may_keep(len) => {
-                load_as_before(flags, map, start, len)
-            }
-            Some(map) if map.is_plain(tag) => load_plainly(flags, map, start, len),
-            _ => load_carefully(tag.as_ref(), map, start, len, flags, site),
+        map.unload_if_empty();
+        match (map.raw()).begin_load(source, direction(flags), flags & BUS_DMA_NOWAIT == 0) {
+            Ok(LoadStatus::Loaded) => Loaded::of(map, flags),
+            Ok(LoadStatus::Deferred) => Loaded::failed(EINPROGRESS),
+            Err(error) => Loaded::refused(error),
         }
     }
 }
 
-/// [`busdma_load`] for a ring's slot. It keeps little across the platform's call, and calls nothing else.
-#[inline(never)]
-unsafe extern "C" fn load_as_before(
-    flags: c_int,
-    map: &MapHandle,
-    start: *const u8,
-    len: usize,
-) -> Loaded {
-    map.parked.set(Parked { start, len, flags });
-    // SAFETY: as in `busdma_load`, which has seen that the map is on a table.
-    unsafe {
-        let (run, parked) = (translate_parked(map), || map.parked.get());
-        let (steps, terms) = (map.steps(), || terms(parked().flags));
-        match run.and_then(|it| steps.keep(it, parked().len, terms)) {
-            Some(segment) => Loaded::done(slice::from_ref(segment)),
-            None => load_plainly(parked().flags, map, parked().start, parked().len),
-        }
-    }
-}
-
-/// The flags come first so that the other arguments stay in the registers that they came in.
-#[inline(never)]
-unsafe extern "C" fn load_plainly(
-    flags: c_int,
-    map: &MapHandle,
-    start: *const u8,
-    len: usize,
-) -> Loaded {
-    #[inline(never)]
-    unsafe extern "C" fn load_long(map: &MapHandle) -> Loaded {
-        // SAFETY: as in `load_as_before`.
-        unsafe { load_parked(map, None) }
-    }
-    map.parked.set(Parked { start, len, flags });
-    // SAFETY: as in `load_as_before`.
-    unsafe {
-        match (map.steps().may_be_lone(len)).then(|| translate_parked(map)) {
-            Some(run @ Some(_)) => load_parked(map, run),
-            _ => load_long(map),
-        }
-    }
-}
-
-#[inline(always)]
-unsafe fn load_parked(map: &MapHandle, run: Option<PhysAddr>) -> Loaded {
-    let (steps, Parked { start, len, flags }) = (map.steps(), map.parked.get());
-    // SAFETY: as in `load_as_before`.
-    unsafe {
-        let table = steps.platform::<TablePlatform>();
-        let outcome = steps.load_one(table, start, len, run, terms(flags));
-        Loaded::of(map, &steps, outcome, map.parked.get().flags)
-    }
-}
-
-/// Where the bytes lie, if they are contiguous. The map is on a table.
-#[inline(always)]
-unsafe fn translate_parked(map: &MapHandle) -> Option<PhysAddr> {
-    // SAFETY: the caller's promise.
-    let table = unsafe { map.steps().platform::<TablePlatform>() };
-    let Parked { start, len, .. } = map.parked.get();
-    let (physical, run_len) = table.translate_raw(start, len);
-    (map.parked.get().len <= run_len).then_some(physical)
-}
-
-/// [`busdma_load`] for a map that is not plain, or with arguments that may be wrong.
-#[inline(never)]
-unsafe extern "C" fn load_carefully(
-    tag: Option<&TagHandle>,
-    map: Option<&MapHandle>,
-    start: *const u8,
-    len: usize,
-    flags: c_int,
-    site: Text,
-) -> Loaded {
-    checked(tag, map, site, |map| {
-        // The map's own memory is known to be coherent, or to have its cache lines to itself.
-        let memory = if let Owner::Memory(memory) = map.owner() {
-            Some(memory)
-        } else {
-            None
-        };
-        let own = memory.and_then(|memory| {
-            let offset = start.addr().checked_sub(memory.pointer().addr().get())?;
-            let end = offset
-                .checked_add(len)
-                .filter(|&end| end <= memory.size())?;
-            Some((memory, offset..end))
-        });
-        // SAFETY: as in `busdma_load`.
-        unsafe {
-            match own {
-                Some((memory, range)) => (memory.load(range, direction(flags)))
-                    .map_or_else(Loaded::refused, |_| Loaded::shown(map, &map.steps(), flags)),
-                None if start.is_null() && len != 0 => Loaded::failed(EINVAL),
-                None => load(map, Fragment::new(start, len), flags),
-            }
-        }
-    })
-}
-
-#[inline(never)]
+/// Runs a load if the map is alive and is the tag's. The checker lays it at `site`.
+#[cold]
 fn checked(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
     site: Text,
-    load: impl FnOnce(&MapHandle) -> Loaded,
+    load: &dyn Fn(&MapHandle) -> Loaded,
 ) -> Loaded {
     let loaded = map.and_then(|map| map.at(tag, site, || map.belongs_to(tag).then(|| load(map))));
     loaded.flatten().unwrap_or_else(|| Loaded::failed(EINVAL))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_load_source(
+unsafe extern "C" fn busdma_load(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
-    pieces: &Pieces,
+    start: *const u8,
+    len: usize,
     flags: c_int,
     site: Text,
 ) -> Loaded {
-    // Each piece says whether its cache lines are its own.
-    let flags = flags & !BUS_DMA_LOAD_MBUF;
-    // SAFETY: as in `busdma_load`.
-    checked(tag, map, site, |map| unsafe { load(map, *pieces, flags) })
+    // SAFETY: the driver keeps to the manual page, and both ways have seen that the map is alive.
+    unsafe {
+        match map {
+            Some(map) if map.is_plain(tag) => load_buffer(map, start, len, flags),
+            _ => load_buffer_checked(tag, map, start, len, flags, site),
+        }
+    }
+}
+
+/// # Safety
+///
+/// As for [`load`].
+#[inline(never)]
+unsafe extern "C" fn load_buffer(
+    map: &MapHandle,
+    start: *const u8,
+    len: usize,
+    flags: c_int,
+) -> Loaded {
+    if start.is_null() && len != 0 {
+        return Loaded::failed(EINVAL);
+    }
+    let buffer = Fragment::new(start, len);
+    // SAFETY: the header asks that an mbuf's lines are its own, and the caller meets the conditions of `load`.
+    unsafe {
+        let is_mbuf = flags & BUS_DMA_LOAD_MBUF != 0;
+        load(
+            map,
+            if is_mbuf {
+                buffer.with_own_lines()
+            } else {
+                buffer
+            },
+            flags,
+        )
+    }
+}
+
+/// DMA memory is loaded as such, since that may be coherent, and has its cache lines to itself.
+///
+/// # Safety
+///
+/// As for [`load`], but the map may be missing, or not alive.
+#[cold]
+unsafe extern "C" fn load_buffer_checked(
+    tag: Option<&TagHandle>,
+    map: Option<&MapHandle>,
+    start: *const u8,
+    len: usize,
+    flags: c_int,
+    site: Text,
+) -> Loaded {
+    // SAFETY: `checked` has seen that the map is alive, and the caller has it to itself.
+    checked(tag, map, site, &|map| unsafe {
+        if let Owner::Memory(memory) = map.owner()
+            && let Some(offset) = start.addr().checked_sub(memory.pointer().addr().get())
+            && let Some(end) = offset.checked_add(len).filter(|&end| end <= memory.size())
+        {
+            map.unload_if_empty();
+            let loaded = memory.load(offset..end, direction(flags));
+            return loaded.map_or_else(Loaded::refused, |_| Loaded::of(map, flags));
+        }
+        load_buffer(map, start, len, flags)
+    })
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_load_buffers(
-    tag: *const TagHandle,
-    map: Option<&MapHandle>,
-    first: *const Buffer,
-    count: usize,
-    flags: c_int,
-    site: Text,
-) -> Loaded {
-    // SAFETY: as in `busdma_load`, and the header asks for `count` buffers.
-    unsafe {
-        match map {
-            Some(map) if map.is_habitual(tag) && map.steps().may_keep_list() => {
-                load_buffers_as_before(map.steps().platform(), map, first, count, flags)
-            }
-            Some(map) if map.is_plain(tag) => load_buffers_plainly(flags, map, first, count),
-            _ => load_buffers_carefully(tag.as_ref(), map, first, count, flags, site),
-        }
-    }
-}
-
-/// [`busdma_load_buffers`] for a ring's slot. As an argument, the table is known not to change in the loop.
-#[inline(never)]
-unsafe extern "C" fn load_buffers_as_before(
-    table: &TablePlatform,
-    map: &MapHandle,
-    first: *const Buffer,
-    count: usize,
-    flags: c_int,
-) -> Loaded {
-    // SAFETY: as in `busdma_load_buffers`, which has seen that the map is on a table.
-    unsafe {
-        let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
-        match steps.keep_list(table, pieces, terms(flags)) {
-            true => Loaded::done(steps.segments()),
-            false => load_buffers_plainly(flags, map, first, count),
-        }
-    }
-}
-
-#[inline(never)]
-unsafe extern "C" fn load_buffers_plainly(
-    flags: c_int,
-    map: &MapHandle,
-    first: *const Buffer,
-    count: usize,
-) -> Loaded {
-    // SAFETY: as in `load_buffers_as_before`.
-    unsafe {
-        let (steps, pieces) = (map.steps(), slice::from_raw_parts(first.cast(), count));
-        let outcome = steps.load_list(steps.platform::<TablePlatform>(), pieces, terms(flags));
-        Loaded::of(map, &steps, outcome, flags)
-    }
-}
-
-#[inline(never)]
-unsafe extern "C" fn load_buffers_carefully(
+unsafe extern "C" fn busdma_load_batch(
     tag: Option<&TagHandle>,
     map: Option<&MapHandle>,
-    first: *const Buffer,
-    count: usize,
+    batch: *mut Batch,
     flags: c_int,
     site: Text,
 ) -> Loaded {
-    // SAFETY: as in `busdma_load_buffers`.
-    checked(tag, map, site, |map| unsafe {
-        load(map, Buffers(slice::from_raw_parts(first, count)), flags)
-    })
+    // SAFETY: the driver keeps to the manual page, and both ways have seen that the map is alive.
+    unsafe {
+        match map {
+            Some(map) if map.is_plain(tag) => load_batch(map, batch, flags),
+            _ => checked(tag, map, site, &|map| load_batch(map, batch, flags)),
+        }
+    }
+}
+
+/// # Safety
+///
+/// As for [`load`], and the header has filled the batch with its source's first pieces.
+#[inline(never)]
+unsafe extern "C" fn load_batch(map: &MapHandle, batch: *mut Batch, flags: c_int) -> Loaded {
+    let (page_size, wrong_page_size) = (map.raw().tag().bus().page_size(), &Cell::new(None));
+    let pieces = Pieces {
+        batch,
+        page_size,
+        has_moved_on: false,
+        wrong_page_size,
+    };
+    // SAFETY: the caller meets the conditions of `load`.
+    let loaded = unsafe { load(map, pieces, flags) };
+    if let Some(wrong) = wrong_page_size.get() {
+        system::log(format_args!(
+            "bus_dmamap_load: a list of pages is refused, because PAGE_SIZE is {wrong} and the machine's \
+             pages have {page_size} bytes; compile with -DPAGE_SIZE={page_size}"
+        ));
+    }
+    loaded
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_load_later(
     map: &MapHandle,
-    pieces: &Pieces,
-    flags: c_int,
     callback: Callback,
     arg: Opaque,
     site: Text,
-) -> Loaded {
-    let Some(lock) = map.tag().lock() else {
-        if map.raw().state() == MapState::Deferred {
-            // SAFETY: as in `busdma_load`. This drops the plan that the map has kept.
-            map.tag().at(site, || unsafe { map.raw().unload() });
-        }
-        return Loaded::failed(ENOMEM);
-    };
-    // Headers that do not give `BUSDMA_WILL_DEFER`, and DMA memory, have only been refused so far.
-    if map.raw().state() != MapState::Deferred {
-        let flags = flags & !BUS_DMA_LOAD_MBUF | BUSDMA_WILL_DEFER;
-        // SAFETY: as in `busdma_load`.
-        let loaded = map.tag().at(site, || unsafe { load(map, *pieces, flags) });
-        if map.raw().state() != MapState::Deferred {
-            return loaded;
-        }
+) {
+    let Some(lock) = map.tag().lock() else { return };
+    if let (Some(checker), true) = (map.checker, lock.is_default()) {
+        checker.blame(site, || checker.default_lock(map.raw()));
     }
-    // Space may come free at any moment. Until this call returns, the answer goes to its caller.
-    let handover = &map.handover;
-    handover.store(LOADER_PRESENT, SeqCst);
     let waiting = lock.defer();
     let answer = move |_: &RawMap, outcome: Result<(), Error>| {
         drop(waiting);
-        // SAFETY: this runs under the tag's lock.
-        let loaded = outcome.map_or_else(Loaded::refused, |()| unsafe {
-            Loaded::shown(map, &map.steps(), 0)
-        });
-        let [count, error] = loaded.count_and_error();
-        if map.handover.swap(error, SeqCst) == LOADER_GONE {
+        // SAFETY: this runs under the tag's lock, and the manual page asks for a callback that suits
+        // its argument.
+        unsafe {
+            let loaded = outcome.map_or_else(Loaded::refused, |()| Loaded::of(map, 0));
             let mut none = Segment::default();
-            let segments = match error {
-                0 => loaded.segments.cast_mut(),
-                _ => &raw mut none,
+            let segments = match loaded.count {
+                0 => &raw mut none,
+                _ => loaded.segments.cast_mut(),
             };
-            // SAFETY: the manual page asks for a callback that suits its argument.
-            unsafe { callback(arg, segments, count, error) };
+            callback(arg, segments, loaded.count, loaded.error);
         }
     };
-    map.tag().at(site, || {
-        // SAFETY: as in `busdma_load`; and a map cannot be destroyed while its load waits.
-        unsafe { map.steps().defer(*pieces, answer) };
-        let waits = handover.load(SeqCst) == LOADER_PRESENT;
-        if let (Some(checker), true) = (map.checker, waits && lock.is_default()) {
-            checker.default_lock(map.raw());
-        }
-    });
-    match handover.swap(LOADER_GONE, SeqCst) {
-        LOADER_PRESENT => Loaded::failed(EINPROGRESS),
-        // SAFETY: as in `busdma_load`.
-        0 => unsafe { Loaded::shown(map, &map.steps(), flags) },
-        error => Loaded::failed(Errno(error)),
-    }
+    // SAFETY: the header calls this straight after a load that was deferred. Until the callback has run
+    // or been cancelled the map cannot be destroyed, nor therefore its tag.
+    unsafe { map.raw().when_loaded(answer) }
 }

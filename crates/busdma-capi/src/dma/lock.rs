@@ -108,7 +108,9 @@ impl DriverLock {
             return Ok(());
         }
         if system::has_threads() {
-            let sleep = threads::kernel().sleep(Channel::of(self), "lockfunc");
+            let sleep = threads::kernel()
+                .sleep(Channel::of(self), "lockfunc")
+                .for_a_lock();
             if sleep.timeout(Duration::from_secs(1)).until(is_idle).is_ok() {
                 return Ok(());
             }

@@ -2,7 +2,6 @@
 
 use core::{
     ffi::{c_int, c_void},
-    ops::Range,
     ptr,
 };
 
@@ -13,7 +12,7 @@ use busdma::{
 use triomphe::Arc;
 
 use super::{
-    BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO, BUS_DMASYNC_FILL,
+    BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT, BUS_DMA_ZERO,
     handle::{MapHandle, Owner},
     tag::TagHandle,
 };
@@ -21,11 +20,6 @@ use crate::{
     abi::{EBUSY, EINVAL, Out, Text, status},
     system,
 };
-
-/// Every byte of a load.
-const ALL: Range<usize> = 0..usize::MAX;
-/// Sync operations that are not known at compile time.
-const ANY: c_int = 0;
 
 #[unsafe(no_mangle)]
 extern "C" fn busdma_map_create(
@@ -61,6 +55,8 @@ unsafe extern "C" fn busdma_map_destroy(
                 }) == Some(true) => {}
             _ => return Err(EINVAL),
         }
+        // SAFETY: the map is alive, and the manual page asks that the caller has it to itself.
+        map.at(tag, site, || unsafe { map.unload_if_empty() });
         if map.raw().state() != MapState::Unloaded {
             if let Some(checker) = map.checker {
                 checker.blame(site, || checker.refused_destroy(map.raw()));
@@ -79,7 +75,7 @@ unsafe extern "C" fn busdma_map_destroy(
 }
 
 fn memory_options(flags: c_int) -> MemoryOptions {
-    let mut options = MemoryOptions::new();
+    let mut options = MemoryOptions::new().stated_sizes();
     if flags & BUS_DMA_NOWAIT != 0 {
         options = options.no_wait();
     }
@@ -106,12 +102,16 @@ extern "C" fn busdma_memory_alloc(
         let address = address.ok_or(EINVAL)?.write(ptr::null_mut());
         let out = out.ok_or(EINVAL)?.write(ptr::null());
         let handle = tag.ok_or(EINVAL)?;
-        let (tag, options) = (
-            handle.live(site)?,
-            memory_options(flags).at_least(handle.stated_size()),
-        );
+        let (tag, options) = (handle.live(site)?, memory_options(flags));
         handle.freed_memory.open()?;
         let memory = handle.at(site, || RawMemory::new(tag, options))?;
+        if memory.exceeds_parent() {
+            system::log(format_args!(
+                "bus_dmamem_alloc: warning: a parent tag allows less than these {} bytes in one load or \
+                 segment; they get their own tag's sizes",
+                memory.size()
+            ));
+        }
         let pointer = memory.pointer();
         *out = MapHandle::create(handle, Owner::Memory(memory))?;
         *address = pointer.as_ptr().cast();
@@ -154,15 +154,13 @@ unsafe extern "C" fn busdma_memory_free(
 }
 
 /// Drivers often name both directions, and the one that applies must still be synced.
-#[inline(always)]
+#[inline]
 fn applicable(map: &RawMap, ops: c_int) -> SyncOps {
-    let reads = SyncOps::PREREAD | SyncOps::POSTREAD;
-    let ignored = if map.direction().device_writes() {
-        SyncOps::empty()
-    } else {
-        reads
-    };
-    SyncOps::from_bits_truncate(ops as u32) - ignored
+    let ops = SyncOps::from_bits_truncate(ops as u32);
+    match map.direction().device_writes() {
+        true => ops,
+        false => ops - SyncOps::PREREAD - SyncOps::POSTREAD,
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -172,69 +170,10 @@ unsafe extern "C" fn busdma_sync(
     ops: c_int,
     site: Text,
 ) {
-    const PREREAD: c_int = SyncOps::PREREAD.bits() as c_int;
-    const POSTREAD: c_int = SyncOps::POSTREAD.bits() as c_int;
-    const PREWRITE: c_int = SyncOps::PREWRITE.bits() as c_int;
-    // SAFETY: the manual page asks for the tag's lock.
-    unsafe {
-        match ops {
-            POSTREAD => sync_as::<POSTREAD>(tag, map, ops, site),
-            PREREAD => sync_as::<PREREAD>(tag, map, ops, site),
-            PREWRITE => sync_as::<PREWRITE>(tag, map, ops, site),
-            _ => sync_as::<ANY>(tag, map, ops, site),
-        }
-    }
-}
-
-/// With its operation known, a sync compiles to little more than its copy or its cache call.
-#[inline(never)]
-unsafe extern "C" fn sync_as<const OP: c_int>(
-    tag: Option<&TagHandle>,
-    map: Option<&MapHandle>,
-    ops: c_int,
-    site: Text,
-) {
-    // SAFETY: as in `busdma_sync`.
-    unsafe {
-        if !sync_plainly(map, if OP == ANY { ops } else { OP }, ALL) {
-            sync_carefully(tag, map, ops, site);
-        }
-    }
-}
-
-/// Returns whether it has been done.
-#[inline(always)]
-unsafe fn sync_plainly(map: Option<&MapHandle>, ops: c_int, bytes: Range<usize>) -> bool {
-    let Some((steps, table)) = map.and_then(|map| Some((map.steps(), map.table()?))) else {
-        return false;
-    };
-    let (ops, fill) = (
-        SyncOps::from_bits_truncate(ops as u32),
-        ops & BUS_DMASYNC_FILL != 0,
-    );
-    // SAFETY: as in `busdma_sync`.
-    unsafe { steps.sync(table, ops, bytes, fill) }
-}
-
-#[inline(never)]
-unsafe extern "C" fn sync_carefully(
-    tag: Option<&TagHandle>,
-    map: Option<&MapHandle>,
-    ops: c_int,
-    site: Text,
-) {
-    // SAFETY: as in `busdma_sync`. The checker reports a map that is not loaded.
-    let sync = |map: &RawMap| unsafe {
-        let _ = match applicable(map, ops) {
-            SyncOps::PREREAD if ops & BUS_DMASYNC_FILL != 0 => map.sync_to_fill(),
-            ops => map.sync(ops),
-        };
-    };
-    match map {
-        Some(map) if map.is_quick() => sync(map.raw()),
-        Some(map) => carefully(tag, map, site, &sync),
-        None => {}
-    }
+    // SAFETY: the manual page asks for the tag's lock. The checker reports a map that is not loaded.
+    on_map(tag, map, site, move |map| unsafe {
+        let _ = map.sync(applicable(map, ops));
+    });
 }
 
 #[unsafe(no_mangle)]
@@ -246,37 +185,30 @@ unsafe extern "C" fn busdma_sync_range(
     ops: c_int,
     site: Text,
 ) {
-    // A length often comes from the device, so it is cut down to the mapping and not refused.
-    let end = offset.saturating_add(len);
-    // SAFETY: as in `busdma_sync`.
-    if unsafe { sync_plainly(map, ops & !BUS_DMASYNC_FILL, offset..end) } {
-        return;
-    }
-    let sync = |map: &RawMap| {
-        let size = map.size();
-        let range = offset.min(size)..end.min(size);
-        // SAFETY: as in `busdma_sync`.
-        let _ = unsafe { map.sync_range(applicable(map, ops), range) };
-    };
-    match map {
-        Some(map) if map.is_quick() => sync(map.raw()),
-        Some(map) => carefully(tag, map, site, &sync),
-        None => {}
-    }
+    // SAFETY: the manual page asks for the tag's lock.
+    on_map(tag, map, site, move |map| unsafe {
+        let _ = map.sync_range(applicable(map, ops), offset..offset.saturating_add(len));
+    });
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn busdma_unload(tag: Option<&TagHandle>, map: Option<&MapHandle>, site: Text) {
+    let map = map.filter(|it| it.is_quick() || !matches!(it.owner(), Owner::Freed(_)));
     // SAFETY: the manual page asks for the tag's lock, and that the device has finished.
-    let unload = |map: &RawMap| unsafe { map.unload() };
-    match map {
-        Some(map) if map.is_quick() => unload(map.raw()),
-        Some(map) if !matches!(map.owner(), Owner::Freed(_)) => carefully(tag, map, site, &unload),
-        _ => {}
-    }
+    on_map(tag, map, site, |map| unsafe { map.unload() });
 }
 
-#[cold]
-fn carefully(tag: Option<&TagHandle>, map: &MapHandle, site: Text, call: &dyn Fn(&RawMap)) {
-    map.at(tag, site, || call(map.raw()));
+/// Runs `call` if the map is alive. The checker, if there is one, lays it at `site`.
+#[inline(always)]
+fn on_map(tag: Option<&TagHandle>, map: Option<&MapHandle>, site: Text, call: impl Fn(&RawMap)) {
+    #[cold]
+    #[inline(never)]
+    fn checked(tag: Option<&TagHandle>, map: &MapHandle, call: impl Fn(&RawMap), site: Text) {
+        map.at(tag, site, || call(map.raw()));
+    }
+    match map {
+        Some(map) if map.is_quick() => call(map.raw()),
+        Some(map) => checked(tag, map, call, site),
+        None => {}
+    }
 }

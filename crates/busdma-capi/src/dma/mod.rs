@@ -22,5 +22,3 @@ const BUS_DMA_KEEP_PG_OFFSET: c_int = 0x400;
 const BUS_DMA_LOAD_MBUF: c_int = 0x800;
 const BUS_DMA_STRICT_ORDER: c_int = 0x10000;
 const BUSDMA_SEGMENTS_UNCHANGED: c_int = 0x20000;
-const BUSDMA_WILL_DEFER: c_int = 0x40000;
-const BUS_DMASYNC_FILL: c_int = 0x10;

@@ -13,7 +13,7 @@ use busdma::{
 
 use super::{
     BUS_DMA_COHERENT, BUS_DMA_NOCACHE, BUS_DMA_NOWAIT,
-    tag::{Port, Root, TagHandle},
+    tag::{Root, TagHandle},
 };
 use crate::{
     abi::{EINVAL, EIO, Errno, Opaque, Out, Text, read_table, status},
@@ -72,7 +72,7 @@ struct Table {
 /// A table that has the functions that it must.
 ///
 /// Invariant: they do what the header says.
-pub(super) struct TablePlatform {
+struct TablePlatform {
     table: Table,
     translate: Translate,
     allocate: Allocate,
@@ -84,7 +84,7 @@ pub(super) struct TablePlatform {
 impl TablePlatform {
     /// `table` must be NULL, or as the header says.
     unsafe fn new(table: *const Table) -> Result<Self, Errno> {
-        // SAFETY: the caller's promise; the fields are numbers and optional pointers.
+        // SAFETY: the caller says that it is NULL or a whole table, whose fields are numbers and optional pointers.
         let table = unsafe { read_table(table) }?;
         Ok(Self {
             table,
@@ -94,14 +94,6 @@ impl TablePlatform {
             lock: table.lock.ok_or(EINVAL)?,
             unlock: table.unlock.ok_or(EINVAL)?,
         })
-    }
-
-    /// The table's own answer, in which a length of 0 stands for none. `len` is not 0.
-    #[inline(always)]
-    pub(super) fn translate_raw(&self, address: *const u8, len: usize) -> (PhysAddr, usize) {
-        // SAFETY: the invariant.
-        let CRun(start, len) = unsafe { (self.translate)(self.table.context, address, len) };
-        (start, len)
     }
 }
 
@@ -118,11 +110,8 @@ unsafe impl Platform for TablePlatform {
 
     #[inline]
     fn translate(&self, address: *const u8, len: usize) -> Option<Run> {
-        // An empty buffer may have any address, and a kernel's lookup may panic on a bad one.
-        if len == 0 {
-            return None;
-        }
-        let (start, len) = self.translate_raw(address, len);
+        // SAFETY: the invariant.
+        let CRun(start, len) = unsafe { (self.translate)(self.table.context, address, len) };
         Run::new(start, len)
     }
 
@@ -180,7 +169,7 @@ unsafe impl Platform for TablePlatform {
             physical: region.start(),
             coherent: region.is_coherent().into(),
         };
-        // SAFETY: the invariant, and the caller's promise.
+        // SAFETY: by the invariant the function asks no more than this method does.
         unsafe { (self.free)(self.table.context, &given, region.size()) }
     }
 
@@ -191,22 +180,16 @@ unsafe impl Platform for TablePlatform {
             CacheOp::CleanAndInvalidate => 3,
         };
         if let Some(maintain) = self.table.maintain {
-            // SAFETY: the invariant, and the caller's promise.
+            // SAFETY: by the invariant the function asks no more than this method does.
             unsafe { maintain(self.table.context, op, run.start, run.len.get()) }
         }
     }
 
     #[inline]
     fn barrier(&self) {
-        #[cold]
-        #[inline(always)]
-        unsafe fn own_barrier(barrier: unsafe extern "C" fn(Opaque), context: Opaque) {
-            // SAFETY: the invariant.
-            unsafe { barrier(context) }
-        }
         match self.table.barrier {
             // SAFETY: the invariant.
-            Some(barrier) => unsafe { own_barrier(barrier, self.table.context) },
+            Some(barrier) => unsafe { barrier(self.table.context) },
             None => busdma::port::barrier(),
         }
     }
@@ -217,7 +200,7 @@ unsafe impl Platform for TablePlatform {
     }
 
     unsafe fn unlock(&self, saved: usize) {
-        // SAFETY: the invariant, and the caller's promise.
+        // SAFETY: by the invariant the function asks no more than this method does.
         unsafe { (self.unlock)(self.table.context, saved) }
     }
 }
@@ -247,8 +230,7 @@ unsafe extern "C" fn busdma_bus_create(
         }
         let has_real_barrier =
             table.barrier.is_some() || !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
-        let port = Port::Table { has_real_barrier };
-        out.write(ManuallyDrop::new(Root::new(bus.build()?, None, port)?).as_ptr());
+        out.write(ManuallyDrop::new(Root::new(bus.build()?, None, has_real_barrier)?).as_ptr());
         Ok(())
     })
 }

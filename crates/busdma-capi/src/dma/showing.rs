@@ -1,6 +1,6 @@
 //! The segments that a callback is shown, which it may change.
 //!
-//! The engine reads a map's segments again only to maintain caches and to tell a checker. Those maps
+//! The library reads a map's segments again only to maintain caches and to tell a checker. Those maps
 //! show a copy, and the others their own.
 
 use alloc::vec::Vec;
@@ -10,7 +10,7 @@ use busdma::{Segment, Tag};
 
 use crate::abi::{ENOMEM, Errno};
 
-/// The engine's own limit for maps whose loads never allocate.
+/// The most segments that a map's loads are promised without allocating.
 const MOST_PREPARED: usize = 4097;
 
 /// It belongs to whoever has the map to itself.
@@ -18,12 +18,11 @@ pub(super) struct SegmentCopy(Cell<Vec<Segment>>);
 
 impl SegmentCopy {
     pub(super) fn new(tag: &Tag) -> Result<Self, Errno> {
-        let most = tag.max_segments().min(tag.max_size());
+        let most = tag.max_segments().min(tag.max_size()).min(MOST_PREPARED);
         let mut room = Vec::new();
-        // A callback may read a first segment even if there is none.
-        let prepared = if most <= MOST_PREPARED { most } else { 1 };
-        room.try_reserve_exact(prepared.max(1)).or(Err(ENOMEM))?;
-        room.push(Segment::default());
+        let is_unrestricted = tag.max_segments() > MOST_PREPARED;
+        let prepared = if is_unrestricted { most.min(256) } else { most };
+        room.try_reserve_exact(prepared).or(Err(ENOMEM))?;
         Ok(Self(Cell::new(room)))
     }
 

@@ -1,6 +1,6 @@
-//! `<busdma/source.h>`: sources, as C describes them.
+//! `<busdma/source.h>`: sources, as C lists them.
 
-use core::{ffi::c_int, iter, mem::MaybeUninit, ptr};
+use core::{cell::Cell, ffi::c_int, iter, mem::MaybeUninit, ptr};
 
 use busdma::{
     PhysAddr,
@@ -8,95 +8,98 @@ use busdma::{
     source::{Fragment, Source},
 };
 
-const BUSDMA_END: c_int = 0;
 const BUSDMA_VIRTUAL: c_int = 1;
 const BUSDMA_PHYSICAL: c_int = 2;
 const BUSDMA_USER: c_int = 3;
 const BUSDMA_CLUSTER: c_int = 5;
+const BUSDMA_PAGE: c_int = 6;
 
 /// Too long for any tag, so the load fails with EINVAL before it looks at an address.
 const INVALID: Fragment = Fragment::new(ptr::null(), usize::MAX);
 
-/// `struct busdma_cursor`. A piece sets the fields that its kind has.
+/// `struct busdma_fragment`.
 #[repr(C)]
-struct Cursor {
-    item: *const u8,
-    index: usize,
-    done: usize,
-    pointer: MaybeUninit<*const u8>,
-    space: MaybeUninit<usize>,
-    len: MaybeUninit<usize>,
-    physical: MaybeUninit<PhysAddr>,
-}
-
-type Next = unsafe extern "C" fn(&Pieces, &mut Cursor) -> c_int;
-
-/// `struct busdma_source`.
-///
-/// Invariant: `next` suits the other fields until the load's callback. Only C makes one.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub(super) struct Pieces {
-    next: Next,
-    object: *const u8,
-    number: u64,
+struct Piece {
+    address: u64,
     len: usize,
+    /// The address space of `BUSDMA_USER`, or the page size of `BUSDMA_PAGE`.
+    detail: MaybeUninit<usize>,
+    kind: c_int,
 }
 
-impl Source for Pieces {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        let mut cursor = Cursor {
-            item: self.object,
-            index: 0,
-            done: 0,
-            pointer: MaybeUninit::uninit(),
-            space: MaybeUninit::uninit(),
-            len: MaybeUninit::uninit(),
-            physical: MaybeUninit::uninit(),
-        };
-        let mut ended = false;
-        // SAFETY: the invariant, and only the fields of the piece's kind are read. A cluster's lines are its own.
-        iter::from_fn(move || unsafe {
-            let kind = if ended {
-                BUSDMA_END
-            } else {
-                (self.next)(self, &mut cursor)
-            };
-            let (pointer, len) = (|| cursor.pointer.assume_init(), || cursor.len.assume_init());
-            if matches!(kind, BUSDMA_VIRTUAL | BUSDMA_CLUSTER) && !pointer().is_null() {
-                let fragment = Fragment::new(pointer(), len());
-                return Some(match kind {
-                    BUSDMA_CLUSTER => fragment.with_own_lines(),
-                    _ => fragment,
-                });
-            }
-            Some(match kind {
-                BUSDMA_END => return None,
-                BUSDMA_VIRTUAL if len() == 0 => Fragment::new(pointer(), 0),
-                BUSDMA_PHYSICAL => Fragment::physical(cursor.physical.assume_init(), len()),
-                BUSDMA_USER => Fragment::in_space(
-                    AddressSpace(cursor.space.assume_init()),
-                    pointer().expose_provenance(),
-                    len(),
-                ),
-                _ => {
-                    ended = true;
+/// The start of `struct busdma_batch`: some of a source's pieces, and a way to get the others.
+///
+/// # Invariants
+///
+/// Only C makes one. `first..end` are pieces that `fill` has listed, and `fill` suits the batch.
+#[repr(C)]
+pub(super) struct Batch {
+    /// Lists the next pieces, or with a nonzero argument the first.
+    fill: unsafe extern "C" fn(*mut Batch, c_int),
+    first: *const Piece,
+    end: *const Piece,
+    has_more: c_int,
+}
+
+/// A batch that has its source's first pieces.
+pub(super) struct Pieces<'a> {
+    pub(super) batch: *mut Batch,
+    /// The bus's.
+    pub(super) page_size: usize,
+    /// Whether the batch has gone on to later pieces.
+    pub(super) has_moved_on: bool,
+    /// It is set to the program's `PAGE_SIZE`, if the source counts in that and it is not the bus's.
+    pub(super) wrong_page_size: &'a Cell<Option<usize>>,
+}
+
+impl Pieces<'_> {
+    /// # Safety
+    ///
+    /// `piece` is one that the header has listed.
+    #[inline(always)]
+    unsafe fn fragment(&self, piece: &Piece) -> Fragment {
+        let (address, len) = (piece.address, piece.len);
+        let pointer = ptr::with_exposed_provenance(address as usize);
+        // SAFETY: the header sets `detail` for the two kinds that read it, and asks that a cluster's
+        // lines are its own.
+        unsafe {
+            match piece.kind {
+                BUSDMA_CLUSTER => Fragment::new(pointer, len).with_own_lines(),
+                BUSDMA_VIRTUAL => Fragment::new(pointer, len),
+                BUSDMA_PAGE if piece.detail.assume_init() != self.page_size => {
+                    self.wrong_page_size.set(Some(piece.detail.assume_init()));
                     INVALID
                 }
-            })
-        })
+                BUSDMA_PHYSICAL | BUSDMA_PAGE => Fragment::physical(PhysAddr(address), len),
+                BUSDMA_USER => {
+                    let space = AddressSpace(piece.detail.assume_init());
+                    Fragment::in_space(space, address as usize, len)
+                }
+                _ => INVALID,
+            }
+        }
     }
 }
 
-/// `struct busdma_buffer`.
-#[repr(C)]
-pub(super) struct Buffer(*const u8, usize);
-
-pub(super) struct Buffers<'a>(pub(super) &'a [Buffer]);
-
-impl Source for Buffers<'_> {
-    #[inline]
+impl Source for Pieces<'_> {
+    #[inline(always)]
     fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        (self.0.iter()).map(|buffer| Fragment::new(buffer.0, buffer.1))
+        let batch = self.batch;
+        // SAFETY: by the batch's invariant `fill` suits it, and `next` stays within the listed pieces.
+        unsafe {
+            if core::mem::take(&mut self.has_moved_on) {
+                ((*batch).fill)(batch, 1);
+            }
+            let mut next = (*batch).first;
+            iter::from_fn(move || {
+                while next == (*batch).end {
+                    ((*batch).has_more != 0).then_some(())?;
+                    ((*batch).fill)(batch, 0);
+                    (next, self.has_moved_on) = ((*batch).first, true);
+                }
+                next = next.add(1);
+                Some(self.fragment(&*next.sub(1)))
+            })
+        }
     }
 }

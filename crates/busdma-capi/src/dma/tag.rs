@@ -3,7 +3,7 @@
 use core::{
     cell::UnsafeCell,
     ffi::{c_char, c_int},
-    ptr,
+    iter, ptr,
     sync::atomic::{AtomicPtr, Ordering::SeqCst},
 };
 
@@ -68,23 +68,11 @@ pub(crate) struct TagHandle {
     /// Only a checker keeps the handle of a tag that has been destroyed. That is when this changes.
     tag: UnsafeCell<Result<Tag, Grave>>,
     pub(super) checker: Option<Checker>,
-    pub(super) port: Port,
+    /// Whether the bus's barrier does more than the header's, which holds back the compiler.
+    has_real_barrier: bool,
     pub(super) freed_memory: Graveyard<MapHandle>,
     /// `None` for a bus's own tag.
     child: Option<Child>,
-}
-
-/// What a bus is built on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Port {
-    /// A [`TablePlatform`](super::platform::TablePlatform), whose barrier may do no more than the
-    /// header's, which holds back the compiler.
-    Table { has_real_barrier: bool },
-    #[cfg_attr(
-        not(feature = "std"),
-        expect(dead_code, reason = "a kernel has only tables")
-    )]
-    Other,
 }
 
 struct Child {
@@ -108,8 +96,12 @@ const UNCLEAR: *mut TagHandle = ptr::dangling_mut();
 pub(crate) struct Root(Arc<TagHandle>);
 
 impl Root {
-    pub(crate) fn new(tag: Tag, checker: Option<Checker>, port: Port) -> Result<Self, Errno> {
-        let root = Self(TagHandle::create(tag, checker, port, None)?);
+    pub(crate) fn new(
+        tag: Tag,
+        checker: Option<Checker>,
+        has_real_barrier: bool,
+    ) -> Result<Self, Errno> {
+        let root = Self(TagHandle::create(tag, checker, has_real_barrier, None)?);
         let first =
             ONLY_BUS.compare_exchange(ptr::null_mut(), root.as_ptr().cast_mut(), SeqCst, SeqCst);
         if first.is_err() {
@@ -142,13 +134,13 @@ impl TagHandle {
     fn create(
         tag: Tag,
         checker: Option<Checker>,
-        port: Port,
+        has_real_barrier: bool,
         child: Option<Child>,
     ) -> Result<Arc<Self>, Errno> {
         allocate(Self {
             tag: Ok(tag).into(),
             checker,
-            port,
+            has_real_barrier,
             freed_memory: Graveyard::new(),
             child,
         })
@@ -165,12 +157,6 @@ impl TagHandle {
         })
     }
 
-    /// The `maxsize` that the driver gave, which a parent's may be less than. 0 if it set no limit.
-    pub(super) fn stated_size(&self) -> usize {
-        let stated = self.child.as_ref().map(|child| child.template.maxsize);
-        stated.filter(|&size| size != usize::MAX).unwrap_or(0)
-    }
-
     /// Runs `call`, which the checker, if there is one, lays at `site`.
     pub(super) fn at<T>(&self, site: Text, call: impl FnOnce() -> T) -> T {
         match self.checker {
@@ -179,7 +165,7 @@ impl TagHandle {
         }
     }
 
-    /// Whether the engine has a checker to tell, or caches to maintain.
+    /// Whether the library has a checker to tell, or caches to maintain.
     pub(super) fn reads_segments_again(&self, tag: &Tag) -> bool {
         self.checker.is_some() || !tag.is_coherent()
     }
@@ -189,14 +175,7 @@ impl TagHandle {
         let some = SyncOps::all() - SyncOps::POSTWRITE;
         match self.checker {
             Some(_) => [SyncOps::all(); 2],
-            None if tag.is_coherent()
-                && self.port
-                    == (Port::Table {
-                        has_real_barrier: false,
-                    }) =>
-            {
-                [SyncOps::empty(), some]
-            }
+            None if tag.is_coherent() && !self.has_real_barrier => [SyncOps::empty(), some],
             None => [some; 2],
         }
     }
@@ -207,11 +186,11 @@ impl TagHandle {
     }
 }
 
-/// `filter` must suit its argument for as long as the tag lives.
+/// `filter` must suit its argument for as long as the tag lives. It answers for pages of the size beside it.
 unsafe fn build(
     parent: &Tag,
     template: &Template,
-    filter: Option<(Filter, Opaque)>,
+    filter: Option<(Filter, Opaque, usize)>,
     lock: Arc<DriverLock>,
 ) -> Result<Tag, Errno> {
     // A count of segments has to fit in a callback's `int`.
@@ -222,14 +201,24 @@ unsafe fn build(
     let mut tag = Tag::builder(parent)
         .alignment(template.alignment as u64)
         .boundary(template.boundary)
-        .window(template.lowaddr, template.highaddr)
+        .window(template.lowaddr, template.highaddr.max(template.lowaddr))
         .max_size(template.maxsize)
         .max_segments(usize::try_from(segments).or(Err(EINVAL))?)
         .max_segment_size(template.maxsegsize)
         .lock(move |callback| lock.around(callback));
-    if let Some((filter, arg)) = filter {
-        // SAFETY: the caller's promise.
-        tag = tag.filter(move |address| without_exit(|| unsafe { filter(arg, address) }) == 0);
+    // The manual page has a filter asked only about its window, so with none it is never asked.
+    if let Some((filter, arg, step)) = filter.filter(|_| template.lowaddr < template.highaddr) {
+        let (page_mask, high) = (parent.bus().page_size() as u64 - 1, template.highaddr.0);
+        // SAFETY: the caller says that the filter suits its argument while the tag lives.
+        let accepts = move |address| without_exit(|| unsafe { filter(arg, BusAddr(address)) }) == 0;
+        // The machine's page may hold several of the program's, and is used only if all of those are.
+        tag = tag.filter(move |BusAddr(first)| {
+            let next = |&address: &u64| (address | (step as u64 - 1)).checked_add(1);
+            let starts = iter::successors(Some(first), next);
+            starts
+                .take_while(|&it| it <= high.min(first | page_mask))
+                .all(accepts)
+        });
     }
     if template.flags & BUS_DMA_ALLOCNOW != 0 {
         tag = tag.allocate_now();
@@ -251,6 +240,7 @@ unsafe extern "C" fn busdma_tag_create(
     template: Option<&Template>,
     filter: Option<Filter>,
     filter_arg: Opaque,
+    page_size: usize,
     out: Out<'_, *const TagHandle>,
     site: Text,
 ) -> c_int {
@@ -266,31 +256,30 @@ unsafe extern "C" fn busdma_tag_create(
         let parent = unsafe { ArcBorrow::from_ptr(template.parent) }.clone_arc();
         // SAFETY: the manual page asks for functions that suit their arguments.
         let lock = allocate(unsafe { DriverLock::new(template.lockfunc, template.lockfuncarg) })?;
-        let filter = filter.map(|filter| (filter, filter_arg));
+        let filter = filter.map(|filter| (filter, filter_arg, page_size.max(1)));
         let inherited = parent.live(site)?;
         // SAFETY: as above.
         let tag = parent.at(site, || unsafe {
             build(inherited, &template, filter, lock.clone())
         })?;
-        let (checker, port) = (parent.checker, parent.port);
+        let (checker, has_real_barrier) = (parent.checker, parent.has_real_barrier);
         let child = Child {
             template,
             lock,
             parent,
         };
-        *out = Arc::into_raw(TagHandle::create(tag, checker, port, Some(child))?);
+        *out = Arc::into_raw(TagHandle::create(
+            tag,
+            checker,
+            has_real_barrier,
+            Some(child),
+        )?);
         Ok(())
     })
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_tag_destroy(pointer: *const TagHandle) -> c_int {
-    // SAFETY: the same promise.
-    unsafe { busdma_tag_destroy_at(pointer, Text::NULL) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn busdma_tag_destroy_at(pointer: *const TagHandle, site: Text) -> c_int {
+unsafe extern "C" fn busdma_tag_destroy(pointer: *const TagHandle, site: Text) -> c_int {
     status(|| {
         // SAFETY: it is NULL or a live handle.
         let handle = unsafe { pointer.as_ref() }.ok_or(EINVAL)?;
@@ -314,7 +303,7 @@ unsafe fn release(mut handle: Arc<TagHandle>, site: Text) {
     while let Some((checker, last)) = handle.checker.zip(Arc::get_mut(&mut handle)) {
         let parent = last.child.take().map(|child| child.parent);
         let pointer = Arc::into_raw(handle);
-        // SAFETY: the caller's promise.
+        // SAFETY: this was the last count, and the caller says that nothing is using the handle.
         unsafe { *(*pointer).tag.get() = Err(checker.keep_grave(pointer, site)) };
         let Some(parent) = parent else { return };
         handle = parent;

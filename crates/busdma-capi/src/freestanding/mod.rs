@@ -80,7 +80,7 @@ unsafe impl GlobalAlloc for Heap {
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         if let Some(host) = HOST.get() {
-            // SAFETY: as above, and the caller's promise.
+            // SAFETY: `pointer` is from `alloc`, and so this host's `malloc`, with `layout`, as required.
             unsafe { (host.free)(pointer, layout.size(), layout.align()) }
         }
     }
@@ -211,7 +211,7 @@ impl Call {
 
     pub(crate) unsafe fn take<T>(
         self,
-        _address: usize,
+        _mutex: (usize, usize),
         _name: Text,
         work: impl FnOnce() -> T,
     ) -> T {
@@ -232,6 +232,6 @@ impl Call {
 }
 
 /// The header asks a kernel for names that last.
-pub(crate) fn lasting(name: Text) -> Text {
+pub(crate) fn lasting(name: Text, _call: Call) -> Text {
     name
 }

@@ -98,7 +98,7 @@ impl Scheduler {
 
 /// `start` is the only count of an `Arc<Start>`.
 unsafe extern "C" fn run(start: *const c_void) {
-    // SAFETY: the caller's promise.
+    // SAFETY: `start` is a count of an `Arc<Start>`, as this function requires.
     if let Ok(start) = Arc::try_unwrap(unsafe { Arc::from_raw(start.cast::<Start>()) }) {
         start.run();
     }
@@ -139,7 +139,7 @@ unsafe impl Host for Scheduler {
     }
 
     unsafe fn unpark(&self, task: NonNull<Task>) {
-        // SAFETY: the invariant, and the caller's promise.
+        // SAFETY: `task` is a live thread's and interrupts are masked, as this function requires.
         unsafe { (self.unpark)(task.cast()) }
     }
 
@@ -154,7 +154,7 @@ unsafe impl Host for Scheduler {
     }
 
     unsafe fn restore_interrupts(&self, saved: usize) {
-        // SAFETY: the invariant, and the caller's promise.
+        // SAFETY: `saved` is from the latest masking not yet undone, as this function requires.
         unsafe { (self.restore_interrupts)(saved) }
     }
 }

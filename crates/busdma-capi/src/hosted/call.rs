@@ -2,7 +2,7 @@
 
 use std::{
     cell::Cell,
-    collections::BTreeSet,
+    collections::BTreeMap,
     ffi::{CStr, CString},
     fmt,
     ops::Range,
@@ -11,11 +11,14 @@ use std::{
 
 use busdma_sim::{
     Kind, Machine,
-    threads::{self, ForeignMutex},
+    threads::{self, ForeignMutex, Style},
 };
 
 use super::{checker, fatal};
 use crate::abi::{Misuse, Text};
+
+const MTX_SPIN: usize = 0x1;
+const MTX_NOWITNESS: usize = 0x8;
 
 thread_local! {
     /// The line of the call that is about to be made.
@@ -43,7 +46,7 @@ impl Call {
         self.0
     }
 
-    fn line(self) -> &'static str {
+    pub(super) fn line(self) -> &'static str {
         // SAFETY: the header asks that a site lasts for good.
         unsafe { self.0.get_static() }.unwrap_or("a call through a function pointer")
     }
@@ -53,11 +56,28 @@ impl Call {
         threads::during(self.line(), None, work)
     }
 
-    /// The same for work that takes the mutex at `address`, whose name is from [`lasting`].
-    pub(crate) unsafe fn take<T>(self, address: usize, name: Text, work: impl FnOnce() -> T) -> T {
-        // SAFETY: the caller's promise.
+    /// The same for work that takes the mutex at `address`, with those options, whose name is from [`lasting`].
+    pub(crate) unsafe fn take<T>(
+        self,
+        (address, options): (usize, usize),
+        name: Text,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        // SAFETY: `lasting` never frees its copies.
         let name = unsafe { name.get_static() };
-        threads::during(self.line(), Some(ForeignMutex { address, name }), work)
+        let style = match name {
+            Some("Giant") => Style::Giant,
+            _ if options & MTX_SPIN != 0 => Style::Spin,
+            _ => Style::Mutex,
+        };
+        let is_unordered = options & MTX_NOWITNESS != 0;
+        let mutex = ForeignMutex {
+            address,
+            name,
+            style,
+            is_unordered,
+        };
+        threads::during(self.line(), Some(mutex), work)
     }
 
     pub(crate) fn leave_thread(self) {
@@ -107,17 +127,19 @@ impl Call {
     }
 }
 
-/// A copy of `name` that stays for good, or NULL once there are very many different ones.
-pub(crate) fn lasting(name: Text) -> Text {
+/// A copy of `name` that stays for good, or NULL once there are very many different ones. Each line
+/// gets its own, since the checker gives the locks that share one a single place in the order of locks.
+pub(crate) fn lasting(name: Text, call: Call) -> Text {
     const MOST: usize = 4096;
-    static NAMES: Mutex<BTreeSet<&CStr>> = Mutex::new(BTreeSet::new());
+    static NAMES: Mutex<BTreeMap<(CString, &str), &CStr>> = Mutex::new(BTreeMap::new());
 
     let Some(name) = name.bytes().and_then(|bytes| CString::new(bytes).ok()) else {
         return Text::NULL;
     };
+    let key = (name, call.line());
     let mut names = NAMES.lock().unwrap_or_else(PoisonError::into_inner);
-    if !names.contains(&*name) && names.len() < MOST {
-        names.insert(Box::leak(name.clone().into_boxed_c_str()));
+    if !names.contains_key(&key) && names.len() < MOST {
+        names.insert(key.clone(), Box::leak(key.0.clone().into_boxed_c_str()));
     }
-    names.get(&*name).map_or(Text::NULL, |&kept| kept.into())
+    names.get(&key).map_or(Text::NULL, |&kept| kept.into())
 }

@@ -1,9 +1,15 @@
 //! The program's simulated machines, which are judged when it exits.
 
 use std::{
+    collections::VecDeque,
+    env,
+    ffi::{c_int, c_void},
     hint::black_box,
-    process,
-    sync::{Mutex, MutexGuard, OnceLock},
+    process, ptr,
+    sync::{
+        Mutex, MutexGuard, OnceLock,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
 };
 
 use busdma::{Tag, raw::RawMap};
@@ -19,23 +25,49 @@ pub(crate) struct Checker(&'static Mutex<Option<Machine>>);
 /// Where a map or a tag was destroyed.
 pub(crate) struct Grave(Option<Box<str>>);
 
-static GRAVES: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+/// How many destroyed handles are kept, so that a use of one can be reported.
+const MOST_GRAVES: usize = 1 << 14;
+
+/// Each handle's address, and the function that frees it. The oldest comes first.
+type Graves = VecDeque<(usize, unsafe fn(usize))>;
+
+static GRAVES: Mutex<Graves> = Mutex::new(VecDeque::new());
 static CHECKERS: Mutex<Vec<Checker>> = Mutex::new(Vec::new());
 /// The process that started the first machine.
 static PROCESS: OnceLock<u32> = OnceLock::new();
+/// The last process to print a finding that no machine was there to keep.
+static FAILED_PROCESS: AtomicU32 = AtomicU32::new(0);
 
 /// It runs after `atexit` handlers and ordinary destructors, which may still clean up.
 #[used]
 #[cfg_attr(target_os = "linux", unsafe(link_section = ".fini_array.00100"))]
 static AT_EXIT: extern "C" fn() = conclude;
 
-/// The machine that the environment names. A wrong name ends the program, as wrong usage.
+/// The machine that the environment names. A wrong setting ends the program, as wrong usage.
 pub(super) fn spec() -> Spec {
-    let spec = Spec::from_env().unwrap_or_else(|error| {
+    let spec = Spec::from_env().map_err(|error| error.to_string());
+    let spec = exit_status().and(spec).unwrap_or_else(|error| {
         log(format_args!("busdma: {error}"));
         process::exit(2)
     });
     spec.unwrap_or_default()
+}
+
+/// The status of a program that exits with findings. 0 stands for its own.
+fn exit_status() -> Result<u8, String> {
+    let Some(text) = env::var_os("BUSDMA_EXIT_STATUS").filter(|text| !text.is_empty()) else {
+        return Ok(1);
+    };
+    let text = text.to_string_lossy();
+    let complain = |_| format!("BUSDMA_EXIT_STATUS is `{text}`, but must be from 0 to 255");
+    text.trim().parse().map_err(complain)
+}
+
+/// Fails the program at its exit, for a finding that no machine has.
+pub(super) fn fail_at_exit() {
+    // A static link takes only the objects that are referred to.
+    black_box(&AT_EXIT);
+    FAILED_PROCESS.store(process::id(), Relaxed);
 }
 
 impl Checker {
@@ -66,9 +98,20 @@ impl Checker {
         self.with_machine(|machine| machine.note_refused_destroy(map));
     }
 
-    /// Keeps a handle that has been destroyed at `site` for good, where a leak checker can find it.
+    /// Takes over the `Arc` count of a handle that has been destroyed at `site`, and keeps it for a long while.
     pub(crate) fn keep_grave<T>(self, handle: *const T, site: Text) -> Grave {
-        lock(&GRAVES).push(handle.expose_provenance());
+        unsafe fn free<T>(address: usize) {
+            // SAFETY: the entry was made from a count of an `Arc<T>`, and has just been removed.
+            drop(unsafe { triomphe::Arc::<T>::from_raw(ptr::with_exposed_provenance(address)) });
+        }
+        let mut graves = lock(&GRAVES);
+        graves.push_back((handle.expose_provenance(), free::<T>));
+        let oldest = (graves.len() > MOST_GRAVES).then(|| graves.pop_front());
+        drop(graves);
+        if let Some((address, free)) = oldest.flatten() {
+            // SAFETY: the two were stored together.
+            unsafe { free(address) };
+        }
         Grave(site.get().map(Into::into))
     }
 
@@ -86,7 +129,7 @@ impl Checker {
     }
 }
 
-fn all() -> impl Iterator<Item = Checker> {
+pub(super) fn all() -> impl Iterator<Item = Checker> {
     lock(&CHECKERS).clone().into_iter()
 }
 
@@ -105,7 +148,7 @@ pub(super) fn print(finding: &Finding) {
 }
 
 pub(super) fn print_findings() {
-    take_findings().iter().for_each(print);
+    all().for_each(|checker| _ = checker.with_machine(Machine::print_findings));
 }
 
 /// In a forked child, a lock may belong to a thread that did not come along.
@@ -117,9 +160,20 @@ fn lock_at_exit<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
 }
 
 extern "C" fn conclude() {
+    unsafe extern "C" {
+        fn fflush(stream: *mut c_void) -> c_int;
+        safe fn _exit(status: c_int) -> !;
+    }
+    let mut failed = FAILED_PROCESS.load(Relaxed) == process::id();
     let checkers = lock_at_exit(&CHECKERS).map(|all| all.clone());
     for checker in checkers.unwrap_or_default() {
         let machine = lock_at_exit(checker.0).and_then(|mut it| it.take());
-        machine.into_iter().for_each(Machine::finish_and_print);
+        failed |= machine.is_some_and(|machine| machine.finish_and_print() != 0);
+    }
+    if let (true, status @ 1..) = (failed, exit_status().unwrap_or(1)) {
+        // `exit` is under way, so only `_exit` can change the status, and that flushes nothing.
+        // SAFETY: NULL stands for every stream.
+        unsafe { fflush(ptr::null_mut()) };
+        _exit(status.into());
     }
 }

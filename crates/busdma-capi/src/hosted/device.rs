@@ -7,18 +7,19 @@ use std::{
     sync::{Arc, Mutex, atomic::AtomicPtr},
 };
 
-use busdma::Tag;
+use busdma::{Bus, Tag};
 use busdma_device::{Device, Width};
 
 use super::{Checker, lock, log};
 use crate::{
     abi::{EINVAL, EIO, Errno, status},
-    dma::tag::{Port, Root, TagHandle},
+    dma::tag::{Root, TagHandle},
 };
 
 /// What a `device_t` points to.
 pub(super) struct DeviceHandle {
     root: Arc<Root>,
+    bus: Bus,
     pub(super) checker: Option<Checker>,
     /// `None` for the simulated device and for a child, which have no registers and no interrupt.
     pub(super) hardware: Option<Arc<dyn Device>>,
@@ -26,20 +27,21 @@ pub(super) struct DeviceHandle {
     boxed: bool,
     /// The resources that are granted: whether each is an interrupt, and its number.
     pub(super) held: Arc<Mutex<BTreeSet<(bool, c_int)>>>,
-    /// How many MSI-X messages the driver has been given.
+    /// How many messages the driver has been given.
     pub(super) messages: Mutex<u16>,
     context: AtomicPtr<c_void>,
 }
 
 impl DeviceHandle {
     pub(super) fn new(tag: &Tag, checker: Option<Checker>) -> Result<Self, Errno> {
-        let root = Arc::new(Root::new(tag.clone(), checker, Port::Other)?);
-        Ok(Self::on_bus(root, checker))
+        let root = Arc::new(Root::new(tag.clone(), checker, true)?);
+        Ok(Self::on_bus(root, tag.bus().clone(), checker))
     }
 
-    fn on_bus(root: Arc<Root>, checker: Option<Checker>) -> Self {
+    fn on_bus(root: Arc<Root>, bus: Bus, checker: Option<Checker>) -> Self {
         Self {
             root,
+            bus,
             checker,
             hardware: None,
             boxed: false,
@@ -54,7 +56,7 @@ impl DeviceHandle {
         Box::into_raw(Box::new(Self {
             hardware,
             boxed: true,
-            ..Self::on_bus(self.root.clone(), self.checker)
+            ..Self::on_bus(self.root.clone(), self.bus.clone(), self.checker)
         }))
     }
 }
@@ -79,6 +81,16 @@ pub(super) fn explain(error: impl std::fmt::Display) -> Errno {
 #[unsafe(no_mangle)]
 extern "C" fn busdma_device_tag(device: Option<&DeviceHandle>) -> *const TagHandle {
     device.map_or(ptr::null(), |device| device.root.as_ptr())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_device_page_size(device: Option<&DeviceHandle>) -> usize {
+    device.map_or(0, |device| device.bus.page_size())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_device_deferred_loads(device: Option<&DeviceHandle>) -> u64 {
+    device.map_or(0, |device| device.bus.counters().deferred_loads)
 }
 
 #[unsafe(no_mangle)]

@@ -1,6 +1,8 @@
-//! A device's interrupt, or its MSI-X messages, and their handlers.
+//! A device's interrupt, or its messages, and their handlers.
 
 use std::ffi::c_int;
+
+use busdma_device::PciInterrupt;
 
 use super::{
     device::{DeviceHandle, explain, hardware},
@@ -12,6 +14,7 @@ use crate::{
     threads::without_exit,
 };
 
+const FILTER_STRAY: c_int = 0x1;
 const FILTER_SCHEDULE_THREAD: c_int = 0x4;
 
 type Filter = unsafe extern "C" fn(Opaque) -> c_int;
@@ -20,7 +23,7 @@ type Handler = unsafe extern "C" fn(Opaque);
 fn vector(irq: Option<&Resource>) -> Result<u16, Errno> {
     match irq.and_then(|irq| irq.kind(Text::NULL)).ok_or(EINVAL)? {
         Kind::Interrupt { vector } => Ok(vector),
-        Kind::Registers(_) => Err(EINVAL),
+        Kind::Registers(_) | Kind::Blank => Err(EINVAL),
     }
 }
 
@@ -34,12 +37,15 @@ unsafe fn attach(
     if filter.is_none() && handler.is_none() {
         return Err(EINVAL);
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the functions suit `arg` until the teardown, which drops this closure.
     let interrupt = move || unsafe {
-        let scheduled = filter.is_none_or(|filter| filter(arg) & FILTER_SCHEDULE_THREAD != 0);
-        if let (Some(handler), true) = (handler, scheduled) {
+        let verdict = filter.map_or(FILTER_SCHEDULE_THREAD, |filter| {
+            busdma_sim::threads::in_handler("an interrupt filter", true, || filter(arg))
+        });
+        if let Some(handler) = handler.filter(|_| verdict & FILTER_SCHEDULE_THREAD != 0) {
             handler(arg);
         }
+        verdict != FILTER_STRAY
     };
     let attached =
         hardware(device)?.attach_vector(vector, Box::new(move || without_exit(interrupt)));
@@ -87,20 +93,37 @@ extern "C" fn busdma_messages_enable(
     device: Option<&DeviceHandle>,
     count: Option<&mut c_int>,
 ) -> c_int {
-    status(|| {
-        let (hardware, count) = (hardware(device)?, count.ok_or(EINVAL)?);
-        let device = device.ok_or(EINVAL)?;
-        let wanted = u16::try_from(*count).or(Err(EINVAL))?;
-        let mut messages = lock(&device.messages);
-        let holds_interrupt = lock(&device.held).iter().any(|&(interrupt, _)| interrupt);
-        if holds_interrupt {
-            return Err(EBUSY);
-        }
-        // A single vector may be the line, so one message is had by turning on two.
-        let vectors = if wanted == 0 { 1 } else { wanted.max(2) };
-        let enabled = hardware.enable_vectors(vectors).map_err(explain)?;
-        *messages = if enabled < 2 { 0 } else { enabled.min(wanted) };
-        *count = (*messages).into();
-        Ok(())
-    })
+    status(|| enable(device, PciInterrupt::Msix, count.ok_or(EINVAL)?))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_msi_enable(device: Option<&DeviceHandle>, count: Option<&mut c_int>) -> c_int {
+    status(|| enable(device, PciInterrupt::Msi, count.ok_or(EINVAL)?))
+}
+
+/// A device that is given no messages has its line.
+fn enable(
+    device: Option<&DeviceHandle>,
+    mechanism: PciInterrupt,
+    count: &mut c_int,
+) -> Result<(), Errno> {
+    let (hardware, device) = (hardware(device)?, device.ok_or(EINVAL)?);
+    let wanted = u16::try_from(*count).or(Err(EINVAL))?;
+    let mut messages = lock(&device.messages);
+    let holds_interrupt = lock(&device.held).iter().any(|&(interrupt, _)| interrupt);
+    if holds_interrupt {
+        return Err(EBUSY);
+    }
+    let granted = match wanted {
+        0 => Ok(0),
+        _ => hardware
+            .select_interrupts(mechanism, wanted)
+            .map_err(explain),
+    };
+    *messages = granted.as_ref().copied().unwrap_or(0);
+    if *messages == 0 {
+        (hardware.select_interrupts(PciInterrupt::Intx, 1)).map_err(explain)?;
+    }
+    *count = granted?.into();
+    Ok(())
 }

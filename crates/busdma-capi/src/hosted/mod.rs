@@ -1,9 +1,11 @@
 //! The library in a process: the operating system's threads, and devices to drive.
 
+mod barriers;
 mod call;
 mod checker;
 mod device;
 mod interrupt;
+mod locks;
 #[cfg(target_os = "linux")]
 mod pci;
 mod resource;

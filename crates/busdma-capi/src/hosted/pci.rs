@@ -3,20 +3,23 @@
 use std::{
     ffi::{OsStr, c_int},
     os::unix::ffi::OsStrExt,
-    slice,
+    ptr, slice,
     sync::Arc,
 };
 
-use busdma_device::Device;
+use busdma_device::{Device, InterruptKind};
 use busdma_qemu::Qemu;
 use busdma_sim::Machine;
-use busdma_vfio::PciDevice;
+use busdma_vfio::OpenOptions;
 
 use super::{
     Checker, checker,
     device::{DeviceHandle, explain},
 };
 use crate::abi::{EINVAL, Errno, Out, Text, status};
+
+/// What the description of a device on an earlier one's bus starts with.
+const CHILD: char = '+';
 
 fn configure(descriptions: &[Text], image: Text) -> Result<Qemu, Errno> {
     let mut qemu = Qemu::new();
@@ -28,7 +31,11 @@ fn configure(descriptions: &[Text], image: Text) -> Result<Qemu, Errno> {
         let ports = description
             .split(',')
             .filter_map(|option| option.strip_prefix("netdev="));
-        qemu = ports.fold(qemu, Qemu::hub_port).device(description);
+        qemu = ports.fold(qemu, Qemu::hub_port);
+        qemu = match description.strip_prefix(CHILD) {
+            Some(description) => qemu.child(description),
+            None => qemu.device(description),
+        };
     }
     Ok(qemu)
 }
@@ -49,9 +56,14 @@ unsafe extern "C" fn busdma_qemu_open(
         let started = configure(descriptions, image)?.start(Machine::builder(checker::spec()));
         let (machine, devices) = started.map_err(explain)?;
         let bus = DeviceHandle::new(&machine.tag().clone(), Some(Checker::new(machine)))?;
-        for (index, device) in devices.into_iter().enumerate() {
-            // SAFETY: there is a device for each description, and room for as many.
-            unsafe { out.add(index).write(bus.plug(Some(device))) };
+        let mut devices = devices.into_iter();
+        for (index, description) in descriptions.iter().enumerate() {
+            let handle = match description.get().is_some_and(|it| it.starts_with(CHILD)) {
+                true => ptr::null_mut(),
+                false => bus.plug(devices.next()),
+            };
+            // SAFETY: the header asks for room for a handle for each description.
+            unsafe { out.add(index).write(handle) };
         }
         Ok(())
     })
@@ -67,7 +79,9 @@ extern "C" fn busdma_vfio_open(address: Text, out: Out<'_, *mut DeviceHandle>) -
             .parse()
             .map_err(explain)
             .or(Err(EINVAL))?;
-        let device = Arc::new(PciDevice::open(address).map_err(explain)?);
+        // As on FreeBSD, a device has its line until its driver asks for messages.
+        let options = OpenOptions::new().interrupt(InterruptKind::Line);
+        let device = Arc::new(options.open(address).map_err(explain)?);
         out.write(DeviceHandle::new(device.dma_tag(), None)?.plug(Some(device)));
         Ok(())
     })

@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use busdma_device::{Device, Registers, Width};
+use busdma_device::{Device, DeviceError, Registers, Width};
 use busdma_sim::{Kind::UseAfterDestroy, Machine};
 
 use super::{
@@ -21,6 +21,7 @@ const SYS_RES_IRQ: c_int = 1;
 const SYS_RES_MEMORY: c_int = 3;
 const SYS_RES_IOPORT: c_int = 4;
 const FIRST_BAR: c_int = 0x10;
+const INTERRUPT_PIN: usize = 0x3d;
 
 pub(super) struct Resource {
     id: c_int,
@@ -34,7 +35,37 @@ pub(super) struct Resource {
 #[derive(Clone)]
 pub(super) enum Kind {
     Registers(Arc<dyn Registers>),
-    Interrupt { vector: u16 },
+    Interrupt {
+        vector: u16,
+    },
+    /// A window that has not been aimed yet.
+    Blank,
+}
+
+/// The rest of a block of registers, from an offset within it.
+struct Window {
+    registers: Arc<dyn Registers>,
+    start: usize,
+}
+
+impl Registers for Window {
+    fn size(&self) -> usize {
+        self.registers.size() - self.start
+    }
+
+    fn read(&self, offset: usize, width: Width) -> u64 {
+        (self.registers).read(offset.saturating_add(self.start), width)
+    }
+
+    unsafe fn write(&self, offset: usize, width: Width, value: u64) {
+        // SAFETY: it is the same write to the same device, for which the caller answers.
+        unsafe { (self.registers).write(offset.saturating_add(self.start), width, value) }
+    }
+
+    fn pointer(&self) -> Result<NonNull<u8>, DeviceError> {
+        // SAFETY: `start` is within the block that the pointer leads to.
+        Ok(unsafe { self.registers.pointer()?.add(self.start) })
+    }
 }
 
 impl Kind {
@@ -59,7 +90,7 @@ impl Resource {
 fn registers(resource: Option<&Resource>, site: Text) -> Option<Arc<dyn Registers>> {
     match resource?.kind(site)? {
         Kind::Registers(registers) => Some(registers),
-        Kind::Interrupt { .. } => None,
+        Kind::Interrupt { .. } | Kind::Blank => None,
     }
 }
 
@@ -74,9 +105,10 @@ fn bar(hardware: &dyn Device, id: c_int, wants_ports: bool) -> Option<Kind> {
 }
 
 /// Number 0 is the device's own interrupt. Messages, which take its place, count from 1.
-fn interrupt(messages: u16, id: c_int) -> Option<Kind> {
+fn interrupt(hardware: &dyn Device, messages: u16, id: c_int) -> Option<Kind> {
+    let has_pin = || (hardware.configuration()).is_ok_and(|it| it.read8(INTERRUPT_PIN) != 0);
     let vector = match (messages, u16::try_from(id).ok()?) {
-        (0, 0) => 0,
+        (0, 0) if has_pin() => 0,
         (_, id) => id.checked_sub(1).filter(|&vector| vector < messages)?,
     };
     Some(Kind::Interrupt { vector })
@@ -91,7 +123,7 @@ extern "C" fn busdma_resource_alloc(
     let device = device?;
     let hardware = device.hardware.as_deref()?;
     let kind = match kind {
-        SYS_RES_IRQ => interrupt(*lock(&device.messages), id)?,
+        SYS_RES_IRQ => interrupt(hardware, *lock(&device.messages), id)?,
         SYS_RES_MEMORY | SYS_RES_IOPORT => bar(hardware, id, kind == SYS_RES_IOPORT)?,
         _ => return None,
     };
@@ -103,6 +135,32 @@ extern "C" fn busdma_resource_alloc(
             checker: device.checker,
             held: device.held.clone(),
         })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_resource_window(device: Option<&DeviceHandle>) -> Box<Resource> {
+    Box::new(Resource {
+        id: 0,
+        grant: Mutex::new(Some(Kind::Blank)),
+        checker: device.and_then(|device| device.checker),
+        held: Arc::default(),
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_resource_aim(
+    window: Option<&Resource>,
+    space: Option<&Resource>,
+    start: usize,
+) -> c_int {
+    status(|| {
+        let registers = registers(space, Text::NULL).filter(|it| start < it.size());
+        let registers = registers.ok_or(EINVAL)?;
+        let mut grant = lock(&window.ok_or(EINVAL)?.grant);
+        let kind = grant.as_mut().filter(|kind| !kind.is_interrupt());
+        *kind.ok_or(EINVAL)? = Kind::Registers(Arc::new(Window { registers, start }));
+        Ok(())
     })
 }
 

@@ -37,6 +37,20 @@ extern "C" fn busdma_sim_physical(device: Option<&DeviceHandle>, byte: *const u8
     find().map_or(0, u64::from)
 }
 
+#[unsafe(no_mangle)]
+extern "C" fn busdma_sim_contiguous(start: *const u8, len: usize) {
+    for checker in checker::all() {
+        checker.with_machine(|machine| machine.make_contiguous(start, len));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn busdma_sim_forgive_leaks() {
+    for checker in checker::all() {
+        checker.with_machine(Machine::forgive_leaks);
+    }
+}
+
 fn access(
     device: Option<&DeviceHandle>,
     (buffer, len): (*const u8, usize),
@@ -115,6 +129,7 @@ extern "C" fn busdma_sim_report(kind: Text, message: Text, site: Text) -> c_int 
         if reported.is_none() {
             let site = site.get().unwrap_or("an unknown line");
             log(format_args!("error[{kind}]: {message}\n  --> {site}"));
+            checker::fail_at_exit();
         }
         Ok(())
     })

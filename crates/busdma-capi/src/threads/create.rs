@@ -72,7 +72,7 @@ unsafe fn create(
         .spawn(move |me| Running::enter(own, me, entry))?;
 
     handle.number(&thread);
-    // SAFETY: the caller's promise.
+    // SAFETY: both places are writable, as this function requires.
     unsafe {
         process_place.inspect(|place| place.write(handle.show_process()));
         place.inspect(|place| place.write(handle.show()));

@@ -20,7 +20,8 @@ use crate::{
 
 const MTX_SPIN: usize = 0x1;
 const MTX_RECURSE: usize = 0x4;
-const OPTIONS: usize = MTX_SPIN | MTX_RECURSE;
+const MTX_NOWITNESS: usize = 0x8;
+const OPTIONS: usize = MTX_SPIN | MTX_RECURSE | MTX_NOWITNESS;
 const INITIALISED: usize = 0x6d74_7820;
 const DESTROYED: usize = 0x6465_6164;
 
@@ -72,23 +73,23 @@ impl fmt::Display for Label {
 impl Mtx {
     /// `pointer` must be NULL, or a `struct mtx` that stays in place for `'a`.
     pub(super) unsafe fn try_at<'a>(pointer: *const Self) -> Option<&'a Self> {
-        // SAFETY: the caller's promise. The first word is set only while the rest is valid.
+        // SAFETY: it is NULL or a `struct mtx`, as required, whose first word is set only while it is valid.
         unsafe { (*pointer.cast::<usize>().as_ref()? & !OPTIONS == INITIALISED).then(|| &*pointer) }
     }
 
     /// As for [`try_at`](Self::try_at).
     pub(crate) unsafe fn at<'a>(pointer: *const Self) -> &'a Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is NULL or a `struct mtx` that stays in place, as this function requires.
         unsafe { Self::for_call(pointer, Call::UNKNOWN) }
     }
 
     /// As for [`try_at`](Self::try_at).
     pub(super) unsafe fn for_call<'a>(pointer: *const Self, call: Call) -> &'a Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is NULL or a `struct mtx` that stays in place, as this function requires.
         if let Some(mutex) = unsafe { Self::try_at(pointer) } {
             return mutex;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is NULL or a `struct mtx` that stays in place, as this function requires.
         unsafe { Self::not_initialised(pointer, |misuse, message| call.fail(misuse, message)) }
     }
 
@@ -96,7 +97,7 @@ impl Mtx {
     ///
     /// `pointer` is as for [`try_at`](Self::try_at).
     pub(super) unsafe fn report_refused_sleep(pointer: *const Self, call: Call) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is NULL or a `struct mtx` that stays in place, as this function requires.
         let Some(mutex) = (unsafe { Self::try_at(pointer) }) else {
             // SAFETY: as above.
             return unsafe { Self::not_initialised(pointer, |misuse, it| call.object(misuse, it)) };
@@ -111,7 +112,7 @@ impl Mtx {
         pointer: *const Self,
         complain: impl FnOnce(Misuse, fmt::Arguments<'_>) -> T,
     ) -> T {
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is NULL or a `struct mtx` that stays in place, as this function requires.
         if let Some(remains) = unsafe { Self::remains(pointer) } {
             let (label, site) = (Label(remains.name, pointer), remains.destroyed_at.get());
             let (at, site) = site.map_or(("", ""), |site| (" at ", site));
@@ -124,7 +125,7 @@ impl Mtx {
 
     /// As for [`try_at`](Self::try_at).
     unsafe fn remains<'a>(pointer: *const Self) -> Option<&'a Remains> {
-        // SAFETY: the caller's promise, and the first word says what the rest is.
+        // SAFETY: it is NULL or a `struct mtx`, as required, whose first word says what the rest is.
         unsafe { (*pointer.cast::<usize>().as_ref()? == DESTROYED).then(|| &*pointer.cast()) }
     }
 
@@ -169,12 +170,21 @@ impl Mtx {
     /// Runs `work`, which takes this mutex, as a part of `call`.
     pub(super) fn taken_in<T>(&self, call: Call, work: impl FnOnce() -> T) -> T {
         // SAFETY: `mtx_init` got the name from `lasting`.
-        unsafe { call.take(ptr::from_ref(self).addr(), self.name, work) }
+        unsafe {
+            call.take(
+                (ptr::from_ref(self).addr(), self.magic & OPTIONS),
+                self.name,
+                work,
+            )
+        }
     }
 
     /// For a deferred load, which `mtx_destroy` waits for.
     pub(crate) fn lock(&self) {
-        self.lock_for(Call::UNKNOWN);
+        // With no address, the checker does not take this for a waiter that a destroy would strand.
+        let (call, unplaced) = (Call::UNKNOWN, (0, self.magic & OPTIONS));
+        // SAFETY: `mtx_init` got the name from `lasting`.
+        unsafe { call.take(unplaced, self.name, || self.lock_for(call)) };
     }
 
     pub(super) fn lock_for(&self, call: Call) {
@@ -191,7 +201,7 @@ impl Mtx {
             }
             hint::spin_loop();
         }
-        if !self.raw.try_lock() {
+        if !self.raw.lock_if_free() {
             self.waiters.fetch_add(1, SeqCst);
             // It fails only for the holder.
             let _ = self.raw.lock();
@@ -222,7 +232,7 @@ impl Mtx {
 
     /// `pointer` must be pinned. It is no reference, because the mutex may be freed during the call.
     pub(crate) unsafe fn unpin(pointer: *const Self) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the pin that this function requires keeps the mutex alive until the subtraction.
         if unsafe { &(*pointer).pins }.fetch_sub(1, SeqCst) == 1 {
             kernel().wakeup(Self::unpinned(pointer));
         }
@@ -235,7 +245,9 @@ impl Mtx {
 
     fn await_unpinned(&self) {
         let wait = |timeout| {
-            let sleep = kernel().sleep(Self::unpinned(self), "mtxdestroy");
+            let sleep = kernel()
+                .sleep(Self::unpinned(self), "mtxdestroy")
+                .for_a_lock();
             sleep.timeout(timeout).until(|| self.pins.load(SeqCst) == 0)
         };
         if wait(Some(Duration::from_secs(1))).is_err() {
@@ -260,7 +272,7 @@ unsafe extern "C" fn busdma_mtx_init(mutex: *mut Mtx, name: Text, _type: Text, o
     call.initialise(mutex.addr()..mutex.addr() + size_of::<Mtx>());
     let new = Mtx {
         magic: INITIALISED | (options as usize & OPTIONS),
-        name: system::lasting(name),
+        name: system::lasting(name, call),
         // FreeBSD lets Giant's holder sleep. A port defines that mutex itself, so it goes by its name.
         raw: match name.bytes() {
             Some(b"Giant") => RawMutex::sleepable_in(kernel()),

@@ -12,6 +12,7 @@ use crate::{
 
 const PCATCH: c_int = 0x100;
 const PDROP: c_int = 0x200;
+const BUSDMA_PLOCK: c_int = 0x10000;
 
 fn channel(address: Opaque) -> Channel {
     Channel::from_address(address.0.addr())
@@ -42,6 +43,9 @@ unsafe extern "C" fn busdma_sleep(
         let mut sleep = kernel().sleep(channel(address), reason.get().unwrap_or_default());
         if priority & PCATCH != 0 {
             sleep = sleep.interruptible();
+        }
+        if priority & BUSDMA_PLOCK != 0 {
+            sleep = sleep.for_a_lock();
         }
         let sleep = sleep.timeout(timeout);
         let wait = || sleep.wait_after(|| _ = held.inspect(|mutex| mutex.unlock()));

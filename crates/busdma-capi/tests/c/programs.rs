@@ -44,7 +44,7 @@ fn findings_and_leaks_are_reported_at_exit_with_their_c_lines() {
     let folder = tools::scratch("report");
     _ = fs::remove_dir_all(&folder);
     fs::create_dir(&folder).unwrap();
-    let output = Command::new(program)
+    let output = Command::new(&program)
         .env(report::FOLDER_VARIABLE, &folder)
         .output()
         .unwrap();
@@ -63,8 +63,14 @@ fn findings_and_leaks_are_reported_at_exit_with_their_c_lines() {
         .map(|it| (it.kind, it.location))
         .collect();
     assert_eq!(found, expected);
-    // The status stays the program's own, which is its busy tag's EBUSY.
-    assert_eq!(output.status.code(), Some(16));
+    assert_eq!(output.status.code(), Some(1));
+    assert!(!output.stdout.is_empty(), "its buffered output is kept");
+    // The program's own status is its busy tag's EBUSY.
+    for (setting, status) in [("0", 16), ("66", 66), ("256", 2), ("yes", 2)] {
+        let mut program = Command::new(&program);
+        let output = program.env("BUSDMA_EXIT_STATUS", setting).output().unwrap();
+        assert_eq!(output.status.code(), Some(status), "{setting}");
+    }
     assert!(
         expected
             .iter()
@@ -91,12 +97,13 @@ fn a_forked_child_answers_only_for_what_it_creates() {
             if (fork() == 0)
                 exit(argc > 1 ? bus_dmamap_create(tag, 0, &map) : 0);
             wait(&status);
-            return status || bus_dmamap_destroy(tag, map) || bus_dma_tag_destroy(tag);
+            return bus_dmamap_destroy(tag, map) || bus_dma_tag_destroy(tag) || status;
         }"#;
     let program = build(tools::c(), "forking.c", source);
-    let log = |arguments: &[&str]| text(&run(Command::new(&program).args(arguments)).stderr);
-    assert!(!log(&[]).contains("error["));
-    let leaky = log(&["leak"]);
+    assert_eq!(text(&run(&mut Command::new(&program)).stderr), "");
+    let output = Command::new(&program).arg("leak").output().unwrap();
+    let leaky = text(&output.stderr);
+    assert_eq!(output.status.code(), Some(1));
     assert!(
         leaky.matches("error[leak]").count() == 1 && leaky.contains("forking.c:16"),
         "{leaky}"

@@ -1,4 +1,4 @@
-//! The cases in `tests/suite` and `tests/kit`: a test here for each file there.
+//! The cases in `tests/suite`: a test here for each file there.
 
 use std::{
     os::unix::process::ExitStatusExt,
@@ -96,19 +96,6 @@ macro_rules! files {
 files! {
     SUITE from "tests/suite":
     values tags loads memory sources packets layouts unmapped deferral findings devices tables
-    threads suspend sleep stalls daemons edition8 edition7 edition4
+    threads suspend sleep stalls witness daemons edition8 edition7 edition4
     #[ignore = "needs QEMU"] qemu
-}
-
-mod kit {
-    use super::*;
-
-    static KIT: LazyLock<PathBuf> =
-        LazyLock::new(|| link(tools::kit(), &["kit/src", "tests/kit"], "kit"));
-
-    files! {
-        KIT from "tests/kit":
-        helpers memory mbufs locks callouts tasks newbus storage interfaces phys traffic
-        #[ignore = "needs QEMU"] qemu
-    }
 }

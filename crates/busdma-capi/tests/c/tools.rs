@@ -39,19 +39,6 @@ pub(crate) fn c() -> Command {
     compiler("CC", "cc", &["-std=c11"])
 }
 
-/// For the driver kit, whose headers come before the library's.
-pub(crate) fn kit() -> Command {
-    let include = format!("-I{}", package().join("kit/include").display());
-    let flags = [
-        "-std=c11",
-        "-D_DEFAULT_SOURCE",
-        "-DINVARIANTS",
-        "-Wno-pointer-sign",
-        &include,
-    ];
-    compiler("CC", "cc", &flags)
-}
-
 pub(crate) fn cxx() -> Command {
     compiler("CXX", "c++", &["-std=c++17"])
 }

@@ -33,12 +33,14 @@ fn build(source: &Path, name: &str) -> PathBuf {
 }
 
 #[test]
+#[ignore = "needs Valgrind"]
 fn each_mistake_is_laid_at_its_line_and_the_corrected_driver_is_clean() {
     let log = |twin| {
         let mut program = Command::new(&*PROGRAM);
         text(
             &run(program
                 .arg(twin)
+                .env("BUSDMA_EXIT_STATUS", "0")
                 .env("BUSDMA_MACHINE", "dma32,strict,watch-cpu"))
             .stderr,
         )
@@ -53,7 +55,7 @@ fn each_mistake_is_laid_at_its_line_and_the_corrected_driver_is_clean() {
         .split_terminator("\n\n")
         .map(|it| Vec::from_iter(it.lines()))
         .collect();
-    assert_eq!((findings.len(), marks.clone().count()), (4, 4), "{log}");
+    assert_eq!((findings.len(), marks.clone().count()), (5, 5), "{log}");
     for (finding, (line, kind)) in findings.iter().zip(marks) {
         let place = format!("mistakes.c:{line}");
         assert!(
@@ -64,6 +66,7 @@ fn each_mistake_is_laid_at_its_line_and_the_corrected_driver_is_clean() {
 }
 
 #[test]
+#[ignore = "needs Valgrind"]
 fn an_early_read_is_reported_though_the_program_aborts_or_spins_on_what_it_has_read() {
     let source = fs::read_to_string(source()).unwrap();
     let before = source
@@ -103,7 +106,7 @@ fn an_early_read_is_reported_though_the_program_aborts_or_spins_on_what_it_has_r
 }
 
 #[test]
-#[ignore = "needs QEMU"]
+#[ignore = "needs QEMU and Valgrind"]
 fn an_early_read_is_seen_when_only_a_register_has_told_of_the_write() {
     let source = tools::package().join("tests/watched/slow_device.c");
     let program = build(&source, "slow_device");
@@ -111,6 +114,7 @@ fn an_early_read_is_seen_when_only_a_register_has_told_of_the_write() {
         let mut program = Command::new(&program);
         program
             .args(arguments)
+            .env("BUSDMA_EXIT_STATUS", "0")
             .env("BUSDMA_MACHINE", "dma32,watch-cpu");
         text(&run(&mut program).stderr)
     };
@@ -125,6 +129,7 @@ fn an_early_read_is_seen_when_only_a_register_has_told_of_the_write() {
 }
 
 #[test]
+#[ignore = "needs Valgrind"]
 fn the_checker_itself_is_clean_under_valgrind_even_with_unset_buffers() {
     for machine in ["direct,strict", "noncoherent"] {
         let mut valgrind = Command::new("valgrind");
@@ -138,4 +143,30 @@ fn the_checker_itself_is_clean_under_valgrind_even_with_unset_buffers() {
             .arg(&*PROGRAM);
         run(valgrind.arg("corrected").env("BUSDMA_MACHINE", machine));
     }
+}
+
+#[test]
+#[ignore = "needs clang and Valgrind"]
+fn clangs_debugging_information_is_read_or_the_way_out_is_named() {
+    let (other, program) = (tools::scratch("other.c"), tools::scratch("by-clang"));
+    fs::write(&other, "int other(int x) { return x; }").unwrap();
+    let mut clang = Command::new("clang");
+    clang
+        .args(tools::c().get_args())
+        .arg("-gdwarf-5")
+        .args([source(), other, tools::library()]);
+    run(clang
+        .args(["-Wl,--gc-sections", "-lpthread", "-ldl", "-lm", "-o"])
+        .arg(&program));
+    let mut program = Command::new(program);
+    let output = program
+        .arg("corrected")
+        .env("BUSDMA_MACHINE", "direct,watch-cpu")
+        .output()
+        .unwrap();
+    let log = text(&output.stderr);
+    assert!(
+        output.status.success() || log.contains("-gdwarf-4"),
+        "{log}"
+    );
 }

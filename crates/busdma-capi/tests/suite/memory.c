@@ -99,14 +99,16 @@ TEST(the_map_of_freed_memory_cannot_be_loaded)
 	FINDING("use-after-destroy", __LINE__ - 1);
 }
 
-TEST_EVERYWHERE(memory_has_its_tags_own_size_though_the_parent_lets_less_be_loaded)
+TEST_EVERYWHERE(memory_has_its_tags_own_size_and_loads_whole_though_the_parent_allows_less)
 {
 	bus_dma_tag_t tag = TAG(BD_PARENT(TAG(BD_MAXSIZE(PAGE))), BD_MAXSIZE(3 * PAGE));
 	char *expected = pages(3);
 
 	OK(bus_dmamem_alloc(tag, &memory, 0, &map));
 	char *last = (char *)memcpy(memory, expected, 3 * PAGE) + 2 * PAGE;
-	EQUAL(LOAD(tag, map, memory, PAGE + 1, &result, 0), EINVAL);
+	OK(LOAD(tag, map, memory, 3 * PAGE, &result, 0));
+	check_sent(tag, map, &result, expected, 3 * PAGE);
+	EQUAL(LOAD(tag, map, expected, PAGE + 1, &result, 0), EINVAL);
 	OK(LOAD(tag, map, last, PAGE, &result, 0));
 	check_sent(tag, map, &result, expected + 2 * PAGE, PAGE);
 	bus_dmamem_free(tag, memory, map);

@@ -85,10 +85,13 @@ TEST_EVERYWHERE(a_range_that_a_device_has_made_up_is_cut_down_to_the_load)
 	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD);
 	device_writes(&result, packet, 1024);
 	bus_dmamap_sync_range(tag, map, 0, SIZE_MAX, BUS_DMASYNC_POSTREAD);
+	FINDING("sync-past-end", __LINE__ - 1);
 	EQUAL(count('N', 0, PAGE), 1024);
 	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD);
 	bus_dmamap_sync_range(tag, map, SIZE_MAX, SIZE_MAX, BUS_DMASYNC_POSTREAD);
+	FINDING("sync-past-end", __LINE__ - 1);
 	bus_dmamap_sync_range(tag, map, 512, SIZE_MAX, BUS_DMASYNC_POSTREAD);
+	FINDING("sync-past-end", __LINE__ - 1);
 	EQUAL(count('O', 1024, PAGE), PAGE - 1024);
 }
 

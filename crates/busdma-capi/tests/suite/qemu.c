@@ -173,6 +173,39 @@ TEST(the_handler_runs_only_when_the_filter_asks)
 	close_device();
 }
 
+static struct mtx filter_lock;
+static atomic_int locked_at;
+
+static int
+locking_filter(void *arg)
+{
+	locked_at = __LINE__ + 1;
+	mtx_lock(&filter_lock);
+	mtx_unlock(&filter_lock);
+	return (filter(arg));
+}
+
+TEST(a_filter_may_take_only_a_spin_mutex)
+{
+	int rid = 0;
+	void *cookie;
+
+	open_device("edu", NULL);
+	struct resource *irq = bus_alloc_resource_any(dev, SYS_RES_IRQ, &rid, RF_ACTIVE);
+	for (int kind = MTX_SPIN; kind >= MTX_DEF; kind--) {
+		OK(busdma_sim_findings(NULL, NULL));
+		mtx_init(&filter_lock, "filter", NULL, kind);
+		OK(bus_setup_intr(dev, irq, INTR_TYPE_MISC, locking_filter, NULL, regs, &cookie));
+		filtered = 0;
+		bus_write_4(regs, EDU_RAISE, 1);
+		AWAIT(filtered == 1);
+		OK(bus_teardown_intr(dev, irq, cookie));
+	}
+	FINDING("sleep-in-handler", locked_at);
+	OK(bus_release_resource(dev, SYS_RES_IRQ, rid, irq));
+	close_device();
+}
+
 TEST(a_disk_gets_its_image_and_an_unknown_device_is_refused)
 {
 	const char *unknown = "no-such-model";

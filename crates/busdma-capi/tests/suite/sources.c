@@ -308,3 +308,57 @@ TEST(a_source_that_is_missing_malformed_or_too_long_is_invalid)
 	EQUAL(bus_dmamap_load_mbuf_sg(tag, map, chain()->m_next, result.segs, NULL, 0), EINVAL);
 	OK(LOAD(tag, map, buf, 1, &result, 0));
 }
+
+TEST_EVERYWHERE(a_map_that_got_no_segments_needs_no_unload)
+{
+	bus_dma_tag_t dmat = TAG(BD_MAXSIZE(PAGE));
+	struct mbuf m = { .m_data = pages(1) };
+	bus_dma_segment_t segs[2];
+	bus_dmamap_t own;
+	int count;
+
+	OK(bus_dmamap_create(dmat, 0, &own));
+	for (int round = 0; round < 3; round++) {
+		m.m_len = round == 1 ? 60 : 0;
+		OK(bus_dmamap_load_mbuf_sg(dmat, own, &m, segs, &count, 0));
+		EQUAL(count, round == 1);
+		if (count != 0)
+			bus_dmamap_unload(dmat, own);
+	}
+	OK(bus_dmamap_destroy(dmat, own));
+}
+
+TEST_ON("direct,page-size=16384", pages_of_another_size_than_the_machines_are_refused)
+{
+	struct vm_page page = { busdma_sim_physical(DEVICE, pages(1)) };
+	vm_page_t twice[] = { &page, &page };
+	struct memdesc mem = memdesc_vmpages(twice, 2 * PAGE_SIZE, 0);
+	bus_dma_tag_t dmat = TAG(BD_MAXSIZE(2 * PAGE));
+	struct result refused = { 0 };
+
+	EQUAL(bus_dmamap_load_mem(dmat, new_map(dmat), &mem, record, &refused, 0), EINVAL);
+}
+
+static int
+only_first_quarters(void *arg, bus_addr_t address)
+{
+	(void)arg;
+	return (address % 16384 >= PAGE_SIZE);
+}
+
+TEST_ON("direct,page-size=16384", a_filter_is_asked_about_each_of_the_programs_pages)
+{
+	char *buffer = pages(8), *start = buffer + (-(uintptr_t)buffer & 16383);
+	struct result loaded = { 0 };
+	bus_dma_tag_t dmat;
+	bus_dmamap_t own;
+
+	OK(bus_dma_tag_create(bus_get_dma_tag(DEVICE), 1, 0, BUS_SPACE_MAXADDR_32BIT, BUS_SPACE_MAXADDR,
+	    only_first_quarters, NULL, 16384, 1, 16384, 0, NULL, NULL, &dmat));
+	OK(bus_dmamap_create(dmat, 0, &own));
+	OK(LOAD(dmat, own, start, 16384, &loaded, 0));
+	CHECK(loaded.segs[0].ds_addr <= BUS_SPACE_MAXADDR_32BIT);
+	bus_dmamap_unload(dmat, own);
+	OK(bus_dmamap_destroy(dmat, own));
+	OK(bus_dma_tag_destroy(dmat));
+}

@@ -183,12 +183,11 @@ TEST(a_load_that_waits_is_planned_once)
 
 	translations = 0;
 	EQUAL(LOAD(tag, map, buffer, 2048, &result, 0), EINPROGRESS);
-	/* A map that has never bounced first looks whether the load can stay. */
-	EQUAL(translations, 2);
+	EQUAL(translations, 1);
 	bus_dmamap_unload(tag, holder);
 	EQUAL(announcements, 1);
 	busdma_run_deferred(tag);
-	CHECK(result.calls == 1 && result.error == 0 && translations == 2);
+	CHECK(result.calls == 1 && result.error == 0 && translations == 1);
 	bus_dmamap_sync(tag, map, BUS_DMASYNC_PREWRITE);
 	OK(memcmp(ram + (result.segs[0].ds_addr - OFFSET), buffer, 2048));
 }
@@ -199,7 +198,8 @@ TEST(a_load_that_would_wait_on_the_root_tag_fails_and_leaves_the_map_unloaded)
 
 	set_up(true);
 	OK(bus_dmamap_create(root, 0, &own));
-	fill_the_pool();
+	while (LOAD(root, new_map(root), ram + 4, 100, &result, BUS_DMA_NOWAIT) == 0)
+		EQUAL(result.error, 0);
 	EQUAL(LOAD(root, own, ram + 4, 100, &result, 0), ENOMEM);
 	EQUAL(result.error, ENOMEM);
 	OK(bus_dmamap_destroy(root, own));

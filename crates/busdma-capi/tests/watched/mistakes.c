@@ -120,6 +120,15 @@ send_padding(void)
 	free(buffer);
 }
 
+static void
+overrun(void)
+{
+	volatile char *volatile buffer = malloc(LEN);
+
+	buffer[LEN - 1 + mistaken] = 0; /* finds invalid-access */
+	free((void *)(uintptr_t)buffer);
+}
+
 int
 main(int argc, char **argv)
 {
@@ -136,5 +145,6 @@ main(int argc, char **argv)
 	if (mistaken)
 		finish();
 	send_padding();
+	overrun();
 	return (bus_dmamap_destroy(tag, map) != 0 || bus_dma_tag_destroy(tag) != 0);
 }

@@ -1,13 +1,16 @@
 //! `busdma check`: a command on each machine, with the findings merged.
 
+mod coverage;
 #[cfg_attr(not(target_os = "linux"), path = "lone_process.rs")]
 mod family;
 mod run;
+mod sarif;
 mod summary;
 mod verdict;
 
 use std::{
     ffi::OsString,
+    fs::File,
     io::Write,
     path::PathBuf,
     process::{Command, ExitCode, Stdio},
@@ -17,7 +20,7 @@ use std::{
 use anyhow::{Context, Result};
 use busdma_sim::{Spec, Trace, report::Allowance};
 
-use self::{run::Runner, verdict::Row};
+use self::{coverage::Coverage, run::Runner, verdict::Row};
 use crate::{BadInput, create_trace};
 
 /// Run a command on each simulated machine, and merge the findings
@@ -32,14 +35,17 @@ pub(crate) struct Options {
     /// Run with this many seeds on each machine, counting up from its own
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
     seeds: u64,
-    /// Hold the driver to the letter of the manual page, on coherent memory too
+    /// Hold the driver to the letter of the manual page, on coherent memory too, and look for missing barriers
     #[arg(long)]
     strict: bool,
     /// Follow the CPU's own accesses, under Valgrind
     #[arg(long)]
     watch_cpu: bool,
+    /// Report a missing sync, and then act as if it had been made
+    #[arg(long)]
+    keep_going: bool,
     /// Accept a known finding; may be repeated
-    #[arg(long, value_name = "KIND[@FILE[:LINE]]")]
+    #[arg(long, value_name = "KIND[@FILE[:LINE]|@FUNCTION]")]
     allow: Vec<Allowance>,
     /// Stop at a run that takes longer than this
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
@@ -53,6 +59,9 @@ pub(crate) struct Options {
     /// Write a timeline for Perfetto
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
+    /// Write the findings as SARIF, for code review
+    #[arg(long, value_name = "FILE")]
+    sarif: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -77,17 +86,11 @@ impl Options {
             [] => Spec::all().collect(),
             named => named.to_vec(),
         };
-        let strict = named
-            .into_iter()
-            .map(|it| if self.strict { it.strict() } else { it });
-        strict
-            .map(|it| {
-                if self.watch_cpu {
-                    it.watching_cpu()
-                } else {
-                    it
-                }
-            })
+        let with = |spec, is_on, option: fn(Spec) -> Spec| if is_on { option(spec) } else { spec };
+        (named.into_iter())
+            .map(|it| with(it, self.strict, Spec::strict))
+            .map(|it| with(it, self.watch_cpu, Spec::watching_cpu))
+            .map(|it| with(it, self.keep_going, Spec::keeping_going))
             .collect()
     }
 }
@@ -99,9 +102,13 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     }
     let runner = Runner::new(&options.command, &options.allow, options.timeout)?;
     let trace = options.trace.as_deref().map(create_trace).transpose()?;
-    let mut outcome = Ok(());
+    let create = |path: &PathBuf| {
+        File::create(path).with_context(|| BadInput(format!("cannot create {}", path.display())))
+    };
+    let sarif = options.sarif.as_ref().map(create).transpose()?;
+    let (mut outcome, mut coverage) = (Ok(()), Coverage::default());
     for row in &mut rows {
-        outcome = run_on(row, &runner, options, trace.as_ref());
+        outcome = run_on(row, &runner, options, trace.as_ref(), &mut coverage);
         if outcome.is_err() || row.was_stopped {
             break;
         }
@@ -109,12 +116,16 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode> {
     let traced = trace.map_or(Ok(()), |trace| trace.finish());
 
     // What was found before an error is still worth having.
-    let summary = summary::Summary::new(&rows, &options.allow);
+    let summary = summary::Summary::new(&rows, &coverage);
     if rows[0].runs > 0 {
         match options.json {
             true => summary.print_json(out)?,
             false => summary.print_table(out)?,
         }
+    }
+    if let Some(mut file) = sarif {
+        let text = format!("{:#}\n", summary.to_sarif());
+        (file.write_all(text.as_bytes())).context("cannot write the SARIF file")?;
     }
     outcome?;
     traced.context("cannot write the trace")?;
@@ -126,6 +137,7 @@ fn run_on(
     runner: &Runner<'_>,
     options: &Options,
     trace: Option<&Trace>,
+    coverage: &mut Coverage,
 ) -> Result<()> {
     for offset in 0..options.seeds {
         let spec = row
@@ -142,12 +154,15 @@ fn run_on(
             } => Box::new(run.report.samples.clone().into_iter()),
             _ => Box::new(std::iter::empty()),
         };
+        coverage.add(&run.report);
         row.add(run);
         for nth in failures {
             if row.was_stopped {
                 break;
             }
-            row.add_faulted(runner.run(spec.failing(nth), None)?);
+            let run = runner.run(spec.failing(nth), None)?;
+            coverage.add(&run.report);
+            row.add_faulted(run);
         }
         if row.was_stopped {
             break;

@@ -82,6 +82,7 @@ impl<'a> Runner<'a> {
             .env("BUSDMA_MACHINE", spec.to_string())
             .env(report::FOLDER_VARIABLE, &folder)
             .env(report::ALLOW_VARIABLE, &self.allowed)
+            .env(report::QUIET_VARIABLE, "1")
             .envs(trace.map(|_| (report::TRACE_VARIABLE, "1")))
             .stdin(Stdio::null())
             .stdout(io::stderr());

@@ -1,19 +1,19 @@
 //! The verdict on all machines, for a person or as JSON.
 
-use std::io::{self, Write};
-
-use busdma_sim::{
-    Finding, Severity,
-    report::{self, Allowance},
+use std::{
+    collections::HashSet,
+    io::{self, Write},
 };
-use serde_json::json;
 
-use super::verdict::Row;
+use busdma_sim::{Finding, Severity, report};
+use serde_json::{Value, json};
+
+use super::{coverage::Coverage, sarif, verdict::Row};
 use crate::remark;
 
 pub(super) struct Summary<'a> {
     rows: &'a [Row],
-    allowances: &'a [Allowance],
+    coverage: &'a Coverage,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,8 +24,8 @@ enum Class {
 }
 
 impl<'a> Summary<'a> {
-    pub(super) fn new(rows: &'a [Row], allowances: &'a [Allowance]) -> Self {
-        Self { rows, allowances }
+    pub(super) fn new(rows: &'a [Row], coverage: &'a Coverage) -> Self {
+        Self { rows, coverage }
     }
 
     pub(super) fn passes(&self) -> bool {
@@ -45,7 +45,7 @@ impl<'a> Summary<'a> {
 
     fn class(&self, finding: &Finding) -> Class {
         match finding.severity {
-            _ if self.allowances.iter().any(|it| it.covers(finding)) => Class::Allowed,
+            _ if finding.allowed => Class::Allowed,
             Severity::Warning => Class::Warning,
             _ => Class::Error,
         }
@@ -58,6 +58,45 @@ impl<'a> Summary<'a> {
             report::merge(&mut merged, finding.clone());
         }
         merged
+    }
+
+    /// A mistake counts once here, however many machines met it.
+    fn distinct(&self, class: Class) -> Vec<Finding> {
+        let (mut findings, mut seen) = (self.findings(self.rows, class), HashSet::new());
+        findings.retain(|it| seen.insert((it.kind, it.location.clone())));
+        findings
+    }
+
+    /// What to try next, if a run has failed and no finding says why.
+    fn advice(&self) -> Option<String> {
+        let failed = self
+            .rows
+            .iter()
+            .find(|row| !row.failures.is_empty())?
+            .machine;
+        let levels = [
+            (!failed.is_strict()).then_some(
+                "--strict, for coherent memory's syncs, barriers and shared cache lines",
+            ),
+            (!failed.watches_cpu())
+                .then_some("--watch-cpu, for early reads, freed buffers and unset bytes"),
+        ];
+        let levels = Vec::from_iter(levels.into_iter().flatten());
+        let used_a_machine = self.rows.iter().any(|row| row.has_started_a_machine);
+        (used_a_machine && !levels.is_empty() && self.findings(self.rows, Class::Error).is_empty())
+            .then(|| {
+                format!(
+                    "A run failed with no finding. Try {}.",
+                    levels.join("; or ")
+                )
+            })
+    }
+
+    pub(super) fn to_sarif(&self) -> Value {
+        let findings = [Class::Error, Class::Warning, Class::Allowed].map(|it| self.distinct(it));
+        let failures = self.rows.iter().flat_map(|row| &row.failures);
+        let failures = failures.map(|(spec, why)| format!("the run on {spec} failed: {why}"));
+        sarif::log(&findings.concat(), &Vec::from_iter(failures))
     }
 
     pub(super) fn print_json(&self, out: &mut impl Write) -> io::Result<()> {
@@ -88,20 +127,16 @@ impl<'a> Summary<'a> {
             "skipped": skipped,
             "warnings": self.findings(self.rows, Class::Warning),
             "findings": self.findings(self.rows, Class::Error),
+            "coverage": self.coverage.to_json(),
+            "advice": self.advice(),
         });
         writeln!(out, "{summary}")
     }
 
     pub(super) fn print_table(&self, out: &mut impl Write) -> io::Result<()> {
         for class in [Class::Warning, Class::Error] {
-            // A mistake is shown once, however many machines met it.
-            let mut shown = Vec::new();
-            for finding in self.findings(self.rows, class) {
-                let key = (finding.kind, finding.location.clone());
-                if !shown.contains(&key) {
-                    shown.push(key);
-                    writeln!(out, "{finding}\n")?;
-                }
+            for finding in self.distinct(class) {
+                writeln!(out, "{finding}\n")?;
             }
         }
         let names = self.rows.iter().map(|row| row.machine.to_string());
@@ -113,7 +148,8 @@ impl<'a> Summary<'a> {
         for (name, row) in names.zip(self.rows) {
             writeln!(out, "{name:width$}  {:4}  {}", row.runs, self.result(row))?;
         }
-        Ok(())
+        self.coverage.print(out)?;
+        (self.advice().iter()).try_for_each(|advice| writeln!(out, "\n{advice}"))
     }
 
     fn result(&self, row: &Row) -> String {

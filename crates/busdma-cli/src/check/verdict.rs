@@ -27,6 +27,7 @@ pub(super) struct Row {
     pub(super) findings: Vec<Finding>,
     /// Those that a run took itself, and then passed.
     pub(super) expected: Vec<Finding>,
+    pub(super) has_started_a_machine: bool,
     /// Whether no more runs are to follow, here or on other machines.
     pub(super) was_stopped: bool,
     /// The processes that did not call `exit` in the latest run with no failing allocation.
@@ -44,6 +45,7 @@ impl Row {
             skipped_tests: 0,
             findings: Vec::new(),
             expected: Vec::new(),
+            has_started_a_machine: false,
             was_stopped: false,
             vanished: 0,
         }
@@ -90,23 +92,33 @@ impl Row {
         let fails = matches!(run.ending, Ending::Exited(status) if !status.success());
         if exited && fails && !run.lost_findings && run.report.vanished > self.vanished {
             let why = "a process of the command crashed, or called `_exit`";
-            self.failures.push((run.spec, why.into()));
+            self.fail(&run, why);
         }
         self.record(run, exited);
     }
 
     fn record(&mut self, run: Run, passed: bool) {
         self.runs += 1;
+        self.has_started_a_machine |= run.report.machines != 0;
         self.was_stopped |= matches!(run.ending, Ending::TimedOut(_) | Ending::Interrupted(_));
         if !passed {
-            self.failures.push((run.spec, describe(&run.ending)));
+            self.fail(&run, &describe(&run.ending));
         } else if run.lost_findings {
             let why = "findings could not be written to the temporary folder; is its disk full?";
-            self.failures.push((run.spec, why.into()));
+            self.fail(&run, why);
         }
         for finding in run.report.findings {
             report::merge(&mut self.findings, finding);
         }
+    }
+
+    fn fail(&mut self, run: &Run, why: &str) {
+        let calls = Vec::from_iter(run.report.failed_calls.iter().map(String::as_str));
+        let why = match calls.is_empty() {
+            true => why.into(),
+            false => format!("{why}, after the call at {} was failed", calls.join(" or ")),
+        };
+        self.failures.push((run.spec, why));
     }
 
     fn note_skips(&mut self, report: &Report) {

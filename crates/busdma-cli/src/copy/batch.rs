@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, Read, Write},
+    io::{self, Read},
 };
 
 use busdma::source::Part;
@@ -41,8 +41,9 @@ impl Chunk {
         Part::new(self.memory, start..start + padded).expect("a chunk has room for its alignment")
     }
 
-    pub(super) fn write_to(&self, output: &mut impl Write) -> io::Result<()> {
-        output.write_all(&self.memory[self.start()..][..self.len])
+    /// The file's bytes.
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.memory[self.start()..][..self.len]
     }
 
     /// Reads until the chunk is full, the input ends, or the copy is `abandoned`.

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -70,6 +71,13 @@ pub(super) fn open_input(path: &Path) -> Result<(File, Option<u64>)> {
     Ok((file, metadata.is_file().then_some(metadata.len())))
 }
 
+/// A regular file's size and the time of its last change.
+pub(super) fn version(file: &File) -> Result<Option<(u64, Option<SystemTime>)>> {
+    let metadata = file.metadata()?;
+    let version = (metadata.len(), metadata.modified().ok());
+    Ok(metadata.is_file().then_some(version))
+}
+
 /// With no path, a nameless file beside OUT: the system's temporary folder may be held in memory.
 pub(super) fn open_image(path: Option<&Path>, output: &Output) -> Result<File> {
     let Some(path) = path else {
@@ -85,7 +93,19 @@ pub(super) fn open_image(path: Option<&Path>, output: &Output) -> Result<File> {
         .create(true)
         .truncate(false)
         .open(path);
-    opened.with_context(|| BadInput(format!("cannot open the image {}", path.display())))
+    let name = path.display();
+    let image = opened.with_context(|| BadInput(format!("cannot open the image {name}")))?;
+    // Where the file system has no locks, the comparison at the end still finds a second writer.
+    #[cfg(unix)]
+    {
+        use rustix::{fs::FlockOperation::NonBlockingLockExclusive, io::Errno};
+        let locked = rustix::fs::flock(&image, NonBlockingLockExclusive);
+        ensure!(
+            locked != Err(Errno::WOULDBLOCK),
+            "the image {name} is in use by another process"
+        );
+    }
+    Ok(image)
 }
 
 pub(super) enum Output {

@@ -102,12 +102,17 @@ impl Job {
     /// Returns the bytes copied.
     fn run(&mut self, disk: &Nvme<Buffer>, kernel: &Kernel) -> Result<u64> {
         let stream = Stream::new(disk, kernel, &self.interrupted, self.size);
-        let bytes = stream.write_from(&mut self.input)?;
+        let before = files::version(&self.input)?;
+        let written = stream.write_from(&mut self.input)?;
         disk.flush().context("cannot flush the disk")?;
-        stream.read_into(bytes, self.output.file())?;
+        stream.read_into(&written, self.output.file())?;
         disk.shut_down()
             .context("cannot shut the controller down")?;
-        Ok(bytes)
+        ensure!(
+            files::version(&self.input)? == before,
+            "IN changed during the copy"
+        );
+        Ok(written.len)
     }
 }
 

@@ -40,6 +40,8 @@ impl Partial {
 
     /// Puts it in the target's place, in one step.
     pub(super) fn keep(self) -> io::Result<()> {
+        // Some file systems report a failed write only now.
+        self.file.sync_data()?;
         let name = match self.name {
             Some(name) => name,
             None => make_beside(&self.target, |path| nameless::link(&self.file, path))?.1,

@@ -13,14 +13,21 @@ use std::{
     thread,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use busdma_nvme::{Nvme, Pending};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use kthread::Kernel;
+use twox_hash::XxHash3_128;
 
 use super::batch::{Batch, Buffer, CHUNK, Chunk};
 
 type Submit = for<'a> fn(&'a Nvme<Buffer>, u64, Buffer) -> Pending<'a, Buffer>;
+
+/// What was written to the disk, and so must come back.
+pub(super) struct Written {
+    pub(super) len: u64,
+    hash: u128,
+}
 
 pub(super) struct Stream<'a> {
     disk: &'a Nvme<Buffer>,
@@ -51,16 +58,18 @@ impl<'a> Stream<'a> {
         }
     }
 
-    /// Writes all of `input` from block 0, padded to a whole block. Returns its length.
-    pub(super) fn write_from(&self, input: &mut File) -> Result<u64> {
+    /// Writes all of `input` from block 0, padded to a whole block.
+    pub(super) fn write_from(&self, input: &mut File) -> Result<Written> {
         self.progress.set_message("writing");
         let (failed, mut total) = (AtomicBool::new(false), 0);
+        let mut hash = XxHash3_128::new();
         let abandoned = || failed.load(Relaxed) || self.interrupted.load(Relaxed);
         let read_file = |empty: Receiver<Batch>, full: Sender<Batch>| {
             for mut batch in self.new_batches().chain(empty) {
                 for index in 0..batch.len() {
                     let chunk = &mut batch[index];
                     chunk.fill(input, abandoned).context("cannot read IN")?;
+                    hash.write(chunk.bytes());
                     if chunk.len < CHUNK {
                         batch.truncate(index + 1);
                         _ = full.send(batch);
@@ -80,17 +89,24 @@ impl<'a> Stream<'a> {
             failed.store(written.is_err(), Relaxed);
             written
         })?;
-        Ok(total)
+        Ok(Written {
+            len: total,
+            hash: hash.finish_128(),
+        })
     }
 
-    pub(super) fn read_into(&self, total: u64, output: &mut (impl Write + Send)) -> Result<()> {
+    /// Reads back what was `written`, and fails if the disk gives anything else.
+    pub(super) fn read_into(&self, written: &Written, output: &mut File) -> Result<()> {
+        let (total, mut hash) = (written.len, XxHash3_128::new());
         self.progress.set_message("reading");
         self.progress.set_length(total);
         self.progress.reset();
         let write_file = |full: Receiver<Batch>, empty: Sender<Batch>| {
             for batch in full {
-                let written = batch.iter().try_for_each(|chunk| chunk.write_to(output));
-                written.context("cannot write OUT")?;
+                for bytes in batch.iter().map(Chunk::bytes) {
+                    hash.write(bytes);
+                    output.write_all(bytes).context("cannot write OUT")?;
+                }
                 _ = empty.send(batch);
             }
             Ok(())
@@ -110,7 +126,13 @@ impl<'a> Stream<'a> {
                 _ = full.send(self.transfer(Nvme::read, &mut done, batch)?);
             }
             Ok(())
-        })
+        })?;
+        ensure!(
+            hash.finish_128() == written.hash,
+            "the bytes read back differ from IN: the disk does not keep what is written to it, \
+            or something else has written there"
+        );
+        Ok(())
     }
 
     fn new_batches(&self) -> impl Iterator<Item = Batch> + use<> {

@@ -5,16 +5,14 @@ use std::{
     io::{self, Write},
 };
 
-use busdma::{
-    Error,
-    observe::{Cause, Decision},
-};
+use busdma::Error;
 use serde_json::Value;
 
 use super::{
-    case::{Case, Limits, PAGE},
+    case::{Case, PAGE},
     engine::Answer,
     json::Json,
+    reason::{Reasons, blame, smallest},
 };
 
 /// Characters for one page.
@@ -31,24 +29,18 @@ pub(super) fn draw(
         Some(Value::String(name)) => write!(out, "{}: ", name.escape_debug())?,
         _ => write!(out, "{}: ", id.line())?,
     }
-    let (mut cuts, mut bounces) = (BTreeMap::new(), BTreeMap::new());
-    for decision in &answer.decisions {
-        match *decision {
-            Decision::Cut { offset, cause, .. } => cuts.insert(offset, cause),
-            Decision::Bounce { offset, cause, .. } => bounces.insert(offset, cause),
-            _ => None,
-        };
-    }
+    let why = Reasons::new(case);
     if let Some(error) = answer.error {
         writeln!(
             out,
             "refused with {}: {}",
             error.errno(),
-            refusal(case, error)
+            refusal(case, error, answer)
         )?;
         let mut reasons = BTreeMap::new();
-        cuts.values()
-            .for_each(|&cause| *reasons.entry(reason(case, answer, cause)).or_insert(0) += 1);
+        for pair in answer.unlimited.windows(2) {
+            *reasons.entry(why.cut(pair[0], pair[1])).or_insert(0) += 1;
+        }
         reasons
             .iter()
             .try_for_each(|(reason, count)| writeln!(out, "  {count} cut(s): {reason}"))?;
@@ -72,13 +64,14 @@ pub(super) fn draw(
     writeln!(out, "\n  segment  {:>18}  {:>8}", "bus address", "length")?;
     let mut offset = 0;
     for (index, &(segment, bounced)) in answer.segments.iter().enumerate() {
-        if let Some(&cause) = cuts.get(&offset) {
-            writeln!(out, "  {:37}  cut: {}", "", reason(case, answer, cause))?;
+        if let Some(previous) = index.checked_sub(1) {
+            let reason = why.cut(answer.segments[previous], (segment, bounced));
+            writeln!(out, "  {:37}  cut: {reason}", "")?;
         }
-        let cause = bounces.range(..=offset).next_back().filter(|_| bounced);
-        let place = cause.map_or("in place".into(), |(_, &cause)| {
-            format!("bounced: {}", reason(case, answer, cause))
-        });
+        let place = match bounced {
+            true => format!("bounced: {}", why.bounce(offset)),
+            false => "in place".into(),
+        };
         writeln!(
             out,
             "  {:7}  {:>#18x}  {:>8}  {place}",
@@ -86,7 +79,7 @@ pub(super) fn draw(
             segment.addr.0,
             segment.len
         )?;
-        offset += segment.len;
+        offset += segment.len as u64;
     }
     writeln!(out)
 }
@@ -132,53 +125,16 @@ fn draw_pages(case: &Case, answer: &Answer, out: &mut impl Write) -> io::Result<
     Ok(())
 }
 
-/// Names the first tag that has the tightest value of a limit. `tightness` is lower for tighter.
-fn blame(case: &Case, name: &str, limit: fn(&Limits) -> u64, tightness: fn(u64) -> u64) -> String {
-    let tightest = case
-        .tags
-        .iter()
-        .map(limit)
-        .enumerate()
-        .min_by_key(|&(_, value)| tightness(value));
-    tightest.map_or(name.into(), |(index, value)| {
-        format!("{name} {value} of tag {index}")
-    })
-}
-
-/// 0 sets no limit.
-fn smallest(value: u64) -> u64 {
-    value.wrapping_sub(1)
-}
-
-fn reason(case: &Case, answer: &Answer, cause: Cause) -> String {
-    match cause {
-        Cause::Gap => "the next bytes are not contiguous with these".into(),
-        Cause::BounceEdge => "one side is bounced, and the other is not".into(),
-        Cause::Alignment => blame(case, "alignment", |tag| tag.alignment, |value| !value),
-        Cause::Boundary => blame(case, "boundary", |tag| tag.boundary, smallest),
-        Cause::SegmentSize => blame(case, "maxsegsz", |tag| tag.maxsegsz, smallest),
-        Cause::Window(id) => {
-            let index = answer
-                .tags
-                .iter()
-                .position(|&tag| tag == id)
-                .expect("only the case's tags have windows");
-            let Limits {
-                lowaddr, highaddr, ..
-            } = case.tags[index];
-            format!("above lowaddr {lowaddr:#x} of tag {index}, up to highaddr {highaddr:#x}")
-        }
-        other => format!("{other:?}"),
-    }
-}
-
-fn refusal(case: &Case, error: Error) -> String {
+fn refusal(case: &Case, error: Error, answer: &Answer) -> String {
     match error {
         Error::TooLong { len, .. } => format!(
             "{len} bytes are over {}",
             blame(case, "maxsize", |tag| tag.maxsize, smallest)
         ),
         Error::TooManySegments { needed, .. } => {
+            // In place the segments are as few as can be, so their number is exact.
+            let is_exact = answer.unlimited.iter().all(|it| !it.1);
+            let needed = needed.max(if is_exact { answer.unlimited.len() } else { 0 });
             format!(
                 "at least {needed} segments are needed, over {}",
                 blame(case, "nsegments", |tag| tag.nsegments, smallest)

@@ -3,12 +3,10 @@
 use std::{
     collections::BTreeMap,
     ptr::{self, NonNull},
-    sync::Arc,
 };
 
 use busdma::{
-    Bus, BusAddr, Direction, Error, PhysAddr, Segment, Tag, TagId,
-    observe::{Decision, Observer},
+    Bus, BusAddr, Direction, Error, PhysAddr, Segment, Tag,
     port::{CacheOp, MemoryRequest, Platform, Region, Run},
     raw::RawMap,
     source::{Chain, Fragment},
@@ -21,9 +19,8 @@ pub(super) struct Answer {
     pub(super) error: Option<Error>,
     /// Each with whether it is bounced.
     pub(super) segments: Vec<(Segment, bool)>,
-    /// Those of the last plan that was tried.
-    pub(super) decisions: Vec<Decision>,
-    pub(super) tags: Vec<TagId>,
+    /// If there were too many, those that the case gets with no limit on their number.
+    pub(super) unlimited: Vec<(Segment, bool)>,
 }
 
 struct Addresses {
@@ -89,19 +86,26 @@ unsafe impl Platform for Addresses {
     }
 }
 
-struct Listener(Arc<Mutex<Vec<Decision>>>);
-
-impl Observer for Listener {
-    fn decided(&self, decision: &Decision) {
-        match decision {
-            Decision::Retry => self.0.lock().clear(),
-            _ => self.0.lock().push(*decision),
-        }
-    }
-}
-
 /// An error is a tag that cannot exist.
 pub(super) fn load(case: &Case) -> Result<Answer, String> {
+    let (error, segments) = match try_load(case, true)? {
+        Ok(segments) => (None, segments),
+        Err(error) => (Some(error), Vec::new()),
+    };
+    let unlimited = match error {
+        Some(Error::TooManySegments { .. }) => try_load(case, false)?.unwrap_or_default(),
+        _ => Vec::new(),
+    };
+    Ok(Answer {
+        error,
+        segments,
+        unlimited,
+    })
+}
+
+type Loaded = Result<Vec<(Segment, bool)>, Error>;
+
+fn try_load(case: &Case, limits_segments: bool) -> Result<Loaded, String> {
     let (mut pages, mut fragments) = (vec![None], Vec::new());
     for chunk in &case.chunks {
         let address = pages.len() * PAGE as usize + chunk.offset as usize;
@@ -118,25 +122,28 @@ pub(super) fn load(case: &Case) -> Result<Answer, String> {
             .map(|&page| (page, page + (PAGE - 1)))
             .collect(),
     );
-    let decisions = Arc::<Mutex<_>>::default();
     let bus = Bus::builder(Addresses {
         pages,
         taken,
         lock: RawMutex::INIT,
-    })
-    .observer(Listener(decisions.clone()));
+    });
     let mut tag = bus.build().map_err(|error| error.to_string())?;
 
-    let (mut tags, size) = (Vec::new(), |limit| {
-        usize::try_from(limit).unwrap_or(usize::MAX)
-    });
+    let size = |limit| usize::try_from(limit).unwrap_or(usize::MAX);
     for (index, limits) in case.tags.iter().enumerate() {
         tag = Tag::builder(&tag)
             .alignment(limits.alignment)
             .boundary(limits.boundary)
-            .window(BusAddr(limits.lowaddr), BusAddr(limits.highaddr))
+            .window(
+                BusAddr(limits.lowaddr),
+                BusAddr(limits.highaddr.max(limits.lowaddr)),
+            )
             .max_size(size(limits.maxsize))
-            .max_segments(size(limits.nsegments))
+            .max_segments(if limits_segments {
+                size(limits.nsegments)
+            } else {
+                0
+            })
             .max_segment_size(size(limits.maxsegsz))
             .build()
             .map_err(|error| {
@@ -145,22 +152,11 @@ pub(super) fn load(case: &Case) -> Result<Answer, String> {
                     error.to_string().replace("max_segment_size", "maxsegsz")
                 )
             })?;
-        tags.push(tag.id());
     }
-    let (error, segments) = match segments(&tag, fragments) {
-        Ok(segments) => (None, segments),
-        Err(error) => (Some(error), Vec::new()),
-    };
-    let decisions = std::mem::take(&mut *decisions.lock());
-    Ok(Answer {
-        error,
-        segments,
-        decisions,
-        tags,
-    })
+    Ok(segments(&tag, fragments))
 }
 
-fn segments(tag: &Tag, fragments: Vec<Fragment>) -> Result<Vec<(Segment, bool)>, Error> {
+fn segments(tag: &Tag, fragments: Vec<Fragment>) -> Loaded {
     let map = RawMap::new(tag)?;
     // SAFETY: the map is this function's own, and is never synced or shown to a device.
     let loaded = unsafe { map.load(Chain(fragments), Direction::ToDevice) }?;

@@ -7,14 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::BadInput;
 
 const MOST_BYTES: u64 = 256 << 20;
 const TOO_LONG: &str = "it is over the limit of 256 MiB";
-/// How much is read at once, and how much the text grows by. Doubling could waste as much as it holds.
-const BLOCK: usize = 4 << 20;
 
 pub(super) fn read(path: Option<&Path>) -> Result<String> {
     let hint = "give a file of cases, - for standard input, or one case with --len";
@@ -36,44 +33,14 @@ fn read_file(path: &Path) -> Result<String> {
 
 /// The text, with each line ending as one `\n`.
 fn decode(input: impl Read) -> Result<String> {
-    let mut input = input.take(MOST_BYTES + 1);
-    let (mut block, mut piece, mut text) = (Vec::new(), String::new(), String::new());
-    let (mut decoder, mut after_return) = (None, false);
-    loop {
-        block.clear();
-        let is_last = input.by_ref().take(BLOCK as u64).read_to_end(&mut block)? < BLOCK;
-        ensure!(input.limit() != 0, TOO_LONG);
-        let decoder = decoder.get_or_insert_with(|| unmarked_encoding(&block).new_decoder());
-        piece.clear();
-        piece.reserve(2 * block.len() + 16);
-        let (outcome, _) =
-            decoder.decode_to_string_without_replacement(&block, &mut piece, is_last);
-
-        // A block can end between the two characters of a line ending.
-        let rest = piece
-            .strip_prefix('\n')
-            .filter(|_| after_return)
-            .unwrap_or(&piece);
-        text.try_reserve_exact(rest.len())?;
-        text.push_str(&rest.replace("\r\n", "\n").replace('\r', "\n"));
-        after_return = piece.ends_with('\r');
-        ensure!(
-            outcome == DecoderResult::InputEmpty,
-            "line {} is not valid {}; save the file as UTF-8",
-            text.matches('\n').count() + 1,
-            decoder.encoding().name()
-        );
-        if is_last {
-            return Ok(text);
-        }
-    }
-}
-
-/// JSON starts with an ASCII character, so a zero beside it shows UTF-16. A mark overrides this.
-fn unmarked_encoding(start: &[u8]) -> &'static Encoding {
-    match start {
-        [0, ..] => UTF_16BE,
-        [_, 0, ..] => UTF_16LE,
-        _ => UTF_8,
-    }
+    let mut bytes = Vec::new();
+    input.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MOST_BYTES, TOO_LONG);
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    // JSON has no zero bytes, but unmarked UTF-16 is full of them, and is valid UTF-8 too.
+    ensure!(
+        !malformed && !text.contains('\0'),
+        "it is neither UTF-8 text nor UTF-16 with a byte-order mark; save it as UTF-8"
+    );
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

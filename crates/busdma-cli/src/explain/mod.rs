@@ -6,6 +6,7 @@ mod engine;
 mod input;
 mod json;
 mod number;
+mod reason;
 mod split;
 
 use std::{

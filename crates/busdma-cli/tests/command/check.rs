@@ -326,3 +326,64 @@ fn watching_the_cpu_names_the_package_that_it_needs() {
         run(busdma(Path::new("."), "check --watch-cpu -- /bin/true").env("PATH", "/nowhere"));
     assert!(status == 2 && err.contains("package `valgrind`"), "{err}");
 }
+
+#[test]
+fn a_finding_is_printed_once_and_can_be_allowed_by_a_caller() {
+    let (status, out, log) = check("--machine isa --machine iommu", "mistake");
+    assert_eq!(
+        (
+            status,
+            (out.clone() + &log).matches("error[sync-unloaded]").count()
+        ),
+        (1, 1)
+    );
+    assert!(
+        out.contains("called from") && !out.contains("Try --strict"),
+        "{out}"
+    );
+    for (function, status) in [("subject", 0), ("check::subject", 0), ("ject", 1)] {
+        let options = format!("--machine isa --allow sync-unloaded@{function}");
+        assert_eq!(check(&options, "mistake").0, status, "{function}");
+    }
+}
+
+#[test]
+fn sarif_has_each_finding_at_its_line() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("findings.sarif");
+    let (_, out, _) = check(
+        &format!(
+            "--json --machine isa --machine iommu --sarif {}",
+            path.display()
+        ),
+        "mistake",
+    );
+    let results = &json(&fs::read_to_string(path).unwrap())["runs"][0]["results"];
+    let [result] = &results.as_array().unwrap()[..] else {
+        panic!("{results}")
+    };
+    let place = &result["locations"][0]["physicalLocation"];
+    let place = format!(
+        "{}:{}",
+        place["artifactLocation"]["uri"].as_str().unwrap(),
+        place["region"]["startLine"]
+    );
+    assert_eq!(
+        (&result["ruleId"], &json(&out)["findings"][0]["location"]),
+        (&"sync-unloaded".into(), &place.into())
+    );
+    assert_eq!(check("--sarif /no/such/folder/it", "").0, 2);
+}
+
+#[test]
+fn a_failure_with_no_finding_names_the_failed_call_and_the_levels_to_try() {
+    let (status, out, _) = check("--machine isa --strict --fail-each", "crash at an error");
+    assert!(
+        status == 1 && out.contains("after the call at crates/busdma-cli/tests/command/check.rs:"),
+        "{out}"
+    );
+    assert!(
+        out.contains("Try --watch-cpu") && !out.contains("--strict"),
+        "{out}"
+    );
+}

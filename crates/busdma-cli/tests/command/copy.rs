@@ -2,8 +2,8 @@
 
 use std::{
     fs,
-    io::Write,
-    os::unix::process::CommandExt,
+    io::{self, Read, Write},
+    os::unix::{fs::FileExt, process::CommandExt},
     process::{Command, Stdio},
 };
 
@@ -126,6 +126,8 @@ fn a_failed_run_names_the_cause_and_leaves_out_as_it_was() {
         ("in out --machine dma32,bounce-pages=0", 1, "bounce page"),
         ("in out --machine direct,fail-nth=25", 1, "fail-nth"),
         #[cfg(target_os = "linux")]
+        ("in out --image /dev/null", 1, "differ from IN"),
+        #[cfg(target_os = "linux")]
         ("in out --image /dev/full", 1, "no space left"),
     ] {
         let (status, _, err) = run(&mut busdma(folder.path(), &format!("copy {arguments}")));
@@ -141,6 +143,45 @@ fn a_failed_run_names_the_cause_and_leaves_out_as_it_was() {
             (b"old".into(), 2)
         );
     }
+}
+
+/// Calls `meddle` while a copy of 4 MiB is held up near the start of its reading back.
+fn meddle_with_a_copy(meddle: impl FnOnce(&Path)) -> (i32, String) {
+    let (folder, _) = folder_with_input(4 << 20);
+    let mut copy = busdma(folder.path(), "copy in /dev/stdout --image disk");
+    let copy = copy.stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = copy.spawn().unwrap();
+    let mut output = child.stdout.take().unwrap();
+    output.read_exact(&mut [0]).unwrap();
+    meddle(folder.path());
+    io::copy(&mut output, &mut io::sink()).unwrap();
+    let Output { status, stderr, .. } = child.wait_with_output().unwrap();
+    (status.code().unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+#[test]
+fn a_write_to_the_image_or_to_in_fails_the_copy() {
+    for (name, offset, cause) in [
+        ("disk", (4 << 20) - 1, "differ from IN"),
+        ("in", 4 << 20, "IN changed"),
+    ] {
+        let (status, err) = meddle_with_a_copy(|folder| {
+            let file = fs::File::options().write(true).open(folder.join(name));
+            file.unwrap().write_all_at(b"x", offset).unwrap();
+        });
+        assert!(status == 1 && err.contains(cause), "{err}");
+    }
+}
+
+#[test]
+fn a_second_copy_is_refused_an_image_that_is_in_use() {
+    let (status, err) = meddle_with_a_copy(|folder| {
+        fs::write(folder.join("other"), vec![7; 4 << 20]).unwrap();
+        let (status, _, err) = run(&mut busdma(folder, "copy other out --image disk"));
+        assert!(status == 1 && err.contains("disk is in use"), "{err}");
+        assert!(!folder.join("out").exists());
+    });
+    assert_eq!(status, 0, "{err}");
 }
 
 /// Signals the command's whole process group, as a terminal does, in the middle of a copy. `launcher`

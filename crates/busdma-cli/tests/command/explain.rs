@@ -23,10 +23,7 @@ fn a_case_is_read_however_it_was_saved() {
     for bytes in [
         two.clone().into_bytes(),
         two.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        two.encode_utf16()
-            .skip(1)
-            .flat_map(u16::to_be_bytes)
-            .collect(),
+        two.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         format!("{0:#}\n{0:#}", json(CASE)).into_bytes(),
         format!("{:#}", json!([json(CASE), json(CASE)])).into_bytes(),
     ] {
@@ -77,11 +74,12 @@ fn a_syntax_error_in_an_array_costs_only_its_own_case() {
 fn a_file_that_cannot_be_read_says_why() {
     let long = format!("{{\"id\": \"{}\"}}", "a".repeat(16 << 20));
     for (bytes, expected, message) in [
-        (
-            &b"\n\n{\"id\": \"caf\xe9\"}"[..],
-            2,
-            "line 3 is not valid UTF-8",
-        ),
+        (&b"{\"id\": \"caf\xe9\"}"[..], 2, "neither UTF-8"),
+        (b"{\0}\0", 2, "nor UTF-16 with a byte-order mark"),
+        (b"\0{\0}", 2, "nor UTF-16 with a byte-order mark"),
+        (b"\xff\xfe{\0}", 2, "neither UTF-8"),
+        (b"\r\n\r\noops", 2, "line 3: not JSON"),
+        (b"\r\roops", 2, "line 3: not JSON"),
         (long.as_bytes(), 2, "over the limit of 16 MiB"),
         // Without a limit on depth, each of these lines would be read to the end of the file.
         (&b"{\"a\": [\n".repeat(200), 2, "recursion limit"),
@@ -159,13 +157,5 @@ fn many_small_values_take_no_more_room_than_their_text_wherever_they_are() {
             status == expected && out.lines().count() == 1 && err.len() < 300,
             "{err}"
         );
-    }
-}
-
-#[test]
-fn a_line_ending_or_a_character_may_lie_across_two_reads() {
-    for across in ["\r\n", "\u{feff}\n"] {
-        let text = " ".repeat((4 << 20) - 1) + across + "oops";
-        assert!(explain(text.as_bytes()).2.contains("line 2: not JSON"));
     }
 }

@@ -8,7 +8,7 @@ use crate::{
 };
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn the_bytes_reach_qemus_image_and_come_back() {
     for machine in [
         "direct",
@@ -45,7 +45,7 @@ fn the_bytes_reach_qemus_image_and_come_back() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn qemu_does_not_outlive_a_killed_parent() {
     let (folder, _) = folder_with_input(4 << 20);
     let mut command = busdma(
@@ -71,7 +71,7 @@ fn qemu_does_not_outlive_a_killed_parent() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn ctrl_c_leaves_qemu_running_until_its_controller_is_shut_down() {
     assert_shuts_down_on("INT", "--device qemu");
 }

@@ -23,14 +23,14 @@ macro_rules! by_assembly {
             #[inline]
             unsafe fn load(register: *mut Self) -> Self {
                 let value;
-                // SAFETY: the caller's promise.
+                // SAFETY: it only loads from `register`, which this function requires to be valid for that.
                 unsafe { core::arch::asm!($load, lateout($class) value, in(reg) register, options(nostack, preserves_flags)) };
                 value
             }
 
             #[inline]
             unsafe fn store(register: *mut Self, value: Self) {
-                // SAFETY: the caller's promise.
+                // SAFETY: it only stores to `register`, which this function requires to be valid for that.
                 unsafe { core::arch::asm!($store, in($class) value, in(reg) register, options(nostack, preserves_flags)) }
             }
         }
@@ -73,13 +73,13 @@ by_assembly! {
 impl<T: Copy> Word for T {
     #[inline]
     unsafe fn load(register: *mut Self) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: `register` is aligned and valid for a volatile read, as this function requires.
         unsafe { register.read_volatile() }
     }
 
     #[inline]
     unsafe fn store(register: *mut Self, value: Self) {
-        // SAFETY: the caller's promise.
+        // SAFETY: `register` is aligned and valid for a volatile write, as this function requires.
         unsafe { register.write_volatile(value) }
     }
 }

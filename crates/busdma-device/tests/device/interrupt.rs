@@ -23,7 +23,7 @@ fn attached() -> (Interrupt, impl Fn(u32)) {
     let interrupt = Interrupt::attach(&device, 0, move || read.swap(0, SeqCst)).unwrap();
     (interrupt, move |causes| {
         register.store(causes, SeqCst);
-        assert!(card.interrupt());
+        assert_eq!(card.interrupt(), Some(causes != 0));
     })
 }
 
@@ -87,7 +87,7 @@ fn an_interrupt_keeps_the_claim_until_it_has_detached() {
     assert_eq!(interrupt.kind(), InterruptKind::Line);
     assert_eq!(Claimed::new(card.clone()).unwrap_err(), DeviceError::Busy);
     drop(interrupt);
-    assert!(!card.interrupt());
+    assert_eq!(card.interrupt(), None);
     Claimed::new(card).unwrap();
 }
 
@@ -100,5 +100,5 @@ fn a_device_that_knows_nothing_of_vectors_has_one() {
     let second = Interrupt::attach(&device, 1, || 1);
     assert_eq!(second.unwrap_err(), DeviceError::NoVector(1));
     card.detach_vector(1);
-    assert!(card.interrupt());
+    assert_eq!(card.interrupt(), Some(true));
 }

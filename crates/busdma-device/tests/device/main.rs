@@ -37,10 +37,10 @@ impl Card {
         }
     }
 
-    /// Says whether there was a handler.
-    fn interrupt(&self) -> bool {
+    /// What the handler says, if there is one.
+    fn interrupt(&self) -> Option<bool> {
         let handler = self.handler.lock().unwrap();
-        handler.as_ref().map(|handler| handler()).is_some()
+        handler.as_ref().map(|handler| handler())
     }
 }
 

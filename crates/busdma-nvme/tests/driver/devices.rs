@@ -1,6 +1,10 @@
 //! Devices that are taken, of another kind, limited, or failing.
 
-use std::{ptr::NonNull, sync::Arc, time::Duration};
+use std::{
+    ptr::NonNull,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use busdma::Tag;
 use busdma_device::{
@@ -18,6 +22,8 @@ struct Function {
     tag: Tag,
     configuration: &'static [u64; 2],
     failing: &'static str,
+    /// Only a test calls it.
+    handler: Mutex<Option<InterruptHandler>>,
 }
 
 impl Function {
@@ -27,6 +33,7 @@ impl Function {
             tag: machine.tag().clone(),
             configuration: &const { [0, 0x0108_0200_u64.to_le()] },
             failing: "",
+            handler: Mutex::default(),
         }
     }
 
@@ -60,9 +67,10 @@ unsafe impl Device for Function {
         }))
     }
 
-    fn attach_interrupt(&self, _: InterruptHandler) -> Result<InterruptKind, DeviceError> {
+    fn attach_interrupt(&self, handler: InterruptHandler) -> Result<InterruptKind, DeviceError> {
         self.call("attach_interrupt")?;
-        Err(DeviceError::Unsupported("interrupt"))
+        *self.handler.lock().unwrap() = Some(handler);
+        Ok(InterruptKind::Line)
     }
 
     fn health(&self) -> Result<(), DeviceError> {
@@ -85,6 +93,22 @@ fn a_device_has_one_driver_at_a_time() {
     drop(first);
     let second = attach(&machine, device).unwrap();
     assert_eq!(second.read(0, vec![0; 512]).wait().unwrap(), [7; 512]);
+}
+
+#[test]
+fn a_shared_line_is_claimed_only_while_the_controller_holds_it() {
+    const QUIET: [u64; 2] = [0, 0x0108_0200_u64.to_le()];
+    const INTERRUPTING: [u64; 2] = [(1_u64 << 51).to_le(), QUIET[1]];
+    for (configuration, claimed) in [(&QUIET, false), (&INTERRUPTING, true)] {
+        let machine = machine("direct");
+        let function = Arc::new(Function {
+            configuration,
+            ..Function::new(&machine)
+        });
+        let _disk = attach(&machine, function.clone()).unwrap();
+        let handler = function.handler.lock().unwrap().take().unwrap();
+        assert_eq!(handler(), claimed);
+    }
 }
 
 #[test]

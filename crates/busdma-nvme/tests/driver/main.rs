@@ -3,6 +3,7 @@
 mod controllers;
 mod devices;
 mod faulty;
+mod futures;
 mod queues;
 mod quirks;
 

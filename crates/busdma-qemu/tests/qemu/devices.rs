@@ -17,7 +17,7 @@ use crate::card::wait_until;
 const PATIENCE: Duration = Duration::from_secs(20);
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_serial_port_on_the_isa_bus_talks_to_the_test() {
     const DATA: usize = 0;
     const INTERRUPTS: usize = 1;
@@ -29,7 +29,7 @@ fn a_serial_port_on_the_isa_bus_talks_to_the_test() {
     let (port, (sender, heard)) = (devices[1].registers(0).unwrap(), mpsc::channel());
     assert!(devices[1].configuration().is_err() && port.pointer().is_err());
     let registers = port.clone();
-    let handler = move || sender.send(registers.read8(DATA)).unwrap();
+    let handler = move || sender.send(registers.read8(DATA)).is_ok();
     devices[1].attach_interrupt(Box::new(handler)).unwrap();
     // SAFETY: it does no DMA.
     unsafe {
@@ -45,7 +45,7 @@ fn a_serial_port_on_the_isa_bus_talks_to_the_test() {
 
 /// The same driver runs on the bridge's legacy interface, and on QEMU's own.
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_legacy_virtio_driver_reads_a_disk() {
     for (spec, options) in [("offset", ""), ("direct", ",disable-legacy=off")] {
         let image = tempfile::NamedTempFile::new().unwrap();

@@ -36,6 +36,7 @@ fn calls_for(causes: &[u32], held_up: impl FnOnce(&dyn Device)) -> Vec<u32> {
             unsafe { registers.write32(ACKNOWLEDGE, status & status.wrapping_neg()) };
             sender.send(status).unwrap();
             drop(gate.lock());
+            status != 0
         };
         device.attach_interrupt(Box::new(handler)).unwrap();
     }
@@ -54,7 +55,7 @@ fn calls_for(causes: &[u32], held_up: impl FnOnce(&dyn Device)) -> Vec<u32> {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_line_that_is_down_again_calls_nobody() {
     let flicker = |device: &dyn Device| {
         for _ in 0..20 {
@@ -66,13 +67,13 @@ fn a_line_that_is_down_again_calls_nobody() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_handler_runs_until_its_line_is_down() {
     assert_eq!(calls_for(&[1, 2, 4], |_| {}), [7, 6, 4]);
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_device_is_heard_even_on_a_line_that_another_holds() {
     let qemu = (0..5).fold(Qemu::new(), |qemu, _| qemu.device("edu"));
     let (_machine, devices) = qemu.start(Machine::builder(Default::default())).unwrap();
@@ -80,11 +81,13 @@ fn a_device_is_heard_even_on_a_line_that_another_holds() {
     let listen = |index: usize| {
         let (sender, registers) = (sender.clone(), devices[index].registers(0).unwrap());
         let handler = move || {
-            if registers.read32(STATUS) != 0 {
+            let mine = registers.read32(STATUS) != 0;
+            if mine {
                 // SAFETY: it does no DMA.
                 unsafe { registers.write32(ACKNOWLEDGE, 1) };
                 sender.send(index).unwrap();
             }
+            mine
         };
         devices[index].attach_interrupt(Box::new(handler)).unwrap();
     };
@@ -104,7 +107,7 @@ fn a_device_is_heard_even_on_a_line_that_another_holds() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn each_message_reaches_its_own_vector_on_every_machine() {
     // The 82574's causes, their mask, and its table from causes to vectors.
     const CAUSES: usize = 0xc0;
@@ -121,7 +124,7 @@ fn each_message_reaches_its_own_vector_on_every_machine() {
             let handler = move || {
                 // SAFETY: it does no DMA.
                 unsafe { registers.write32(CAUSES, queue(vector)) };
-                sender.send(vector).unwrap();
+                sender.send(vector).is_ok()
             };
             card.attach_vector(vector, Box::new(handler))
         };
@@ -131,11 +134,19 @@ fn each_message_reaches_its_own_vector_on_every_machine() {
         assert_eq!(listen(3), Err(DeviceError::NoVector(3)));
         write(card, VECTORS, 0xa98);
         write(card, UNMASK, queue(0) | queue(1) | queue(2));
+        let mut raised = Vec::new();
         for vector in [2, 0, 1] {
             // It is kept until there is a handler.
             write(card, SET_CAUSES, queue(vector));
             assert_eq!(listen(vector), Ok(InterruptKind::Message));
-            assert_eq!(heard.recv_timeout(PATIENCE), Ok(vector), "{spec}");
+            // With QEMU 10 an earlier message may come again.
+            let mut messages = std::iter::from_fn(|| heard.recv_timeout(PATIENCE).ok());
+            assert_eq!(
+                messages.find(|it| !raised.contains(it)),
+                Some(vector),
+                "{spec}"
+            );
+            raised.push(vector);
         }
         assert_eq!(card.enable_vectors(1), Ok(1));
         assert_eq!(listen(0), Ok(InterruptKind::Line));

@@ -118,7 +118,7 @@ fn assert_found_on(machines: &[&str], mistake: Mistake, expected: (Kind, &str, &
 const MACHINES: &[&str] = &["direct", "dma32", "iommu"];
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn the_corrected_twin_is_clean_on_every_machine() {
     for spec in Spec::all() {
         assert_eq!(exchange(spec.strict(), Mistake::None), []);
@@ -126,7 +126,7 @@ fn the_corrected_twin_is_clean_on_every_machine() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_frame_that_is_taken_back_before_the_doorbell_is_named() {
     let finished = (Kind::UseAfterUnload, "finish", "after this unload");
     assert_found_on(MACHINES, Mistake::FinishedBeforeTheDoorbell, finished);
@@ -135,21 +135,21 @@ fn a_frame_that_is_taken_back_before_the_doorbell_is_named() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_card_that_is_left_running_into_freed_buffers_is_named() {
     let expected = (Kind::UseAfterUnload, "teardown", "wrote");
     assert_found_on(MACHINES, Mistake::CardLeftRunning, expected);
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_receive_buffer_that_is_loaded_for_sending_is_named() {
     let expected = (Kind::MissingPreread, "wrong way", "loaded as `ToDevice`");
     assert_found_on(MACHINES, Mistake::ReceiveBufferToDevice, expected);
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn an_overrun_is_named() {
     let past = |mark| (Kind::UnmappedAccess, mark, "past the end");
     let in_place = &["direct", "offset", "iommu"];
@@ -159,7 +159,7 @@ fn an_overrun_is_named() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn an_address_that_is_cut_to_32_bits_is_named() {
     let expected = (Kind::UnmappedAccess, "send", "cut to 32 bits");
     assert_found_on(
@@ -170,7 +170,7 @@ fn an_address_that_is_cut_to_32_bits_is_named() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn an_overrun_into_the_next_buffer_is_named_unless_the_driver_may_have_joined_the_two() {
     for (spec, next, is_named) in [
         ("direct", SyncOps::PREWRITE, true),

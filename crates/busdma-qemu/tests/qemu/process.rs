@@ -9,7 +9,7 @@ use busdma_sim::{Kind, Machine};
 use rustix::process::{Pid, Signal, kill_process};
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_stuck_qemu_fails_the_request_and_is_ended() {
     let image = tempfile::NamedTempFile::new().unwrap();
     image.as_file().set_len(1 << 20).unwrap();
@@ -42,7 +42,7 @@ fn a_stuck_qemu_fails_the_request_and_is_ended() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_bar_that_fits_nowhere_is_left_out() {
     let qemu = Qemu::new().device("pci-testdev,membar=1G").device("edu");
     let (_machine, devices) = qemu.start(Machine::builder(Default::default())).unwrap();
@@ -54,7 +54,7 @@ fn a_bar_that_fits_nowhere_is_left_out() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_qemu_that_refuses_a_device_or_exits_gives_an_error() {
     let start = |device| {
         Qemu::new()

@@ -23,7 +23,7 @@ fn by_interrupt(pending: Pending<'_, Vec<u8>>) -> Vec<u8> {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn two_queues_move_data_on_two_threads_each_by_its_own_vector() {
     let data = Vec::from_iter((0..16 * CHUNK).map(|i| (i % 251) as u8));
     for spec in Spec::all() {

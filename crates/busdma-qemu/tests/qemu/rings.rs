@@ -127,7 +127,7 @@ fn assert_missing_prewrite(mistake: Mistake, mark: &str, words: &str) {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_ring_with_all_its_syncs_is_clean() {
     for ring in RINGS {
         assert_eq!(send(ring, 3 * SLOTS, Mistake::None), []);
@@ -135,14 +135,14 @@ fn a_ring_with_all_its_syncs_is_clean() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_descriptor_that_is_not_synced_before_its_doorbell_is_named() {
     assert_missing_prewrite(Mistake::RingNotSynced, "first sync", "");
     assert_missing_prewrite(Mistake::RingSyncedLate, "first sync", "");
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_stale_buffer_is_named_though_no_postwrite_follows() {
     assert_missing_prewrite(Mistake::BufferNotSynced, "load", "no PREWRITE");
     assert_missing_prewrite(
@@ -153,7 +153,7 @@ fn a_stale_buffer_is_named_though_no_postwrite_follows() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn one_lost_sync_is_not_made_good_by_the_next_use_of_those_bytes() {
     for (mistake, mark) in [
         (Mistake::RingNotSyncedOnce, "ring's sync"),
@@ -171,7 +171,7 @@ fn one_lost_sync_is_not_made_good_by_the_next_use_of_those_bytes() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_frame_in_dma_memory_is_read_beyond_its_first_bytes() {
     // The frame fills three slots. What the driver keeps after a blank stretch is not a part of it.
     for (late, is_mistake) in [(2, true), (SLOTS - 1, false)] {
@@ -198,7 +198,7 @@ fn a_frame_in_dma_memory_is_read_beyond_its_first_bytes() {
 
 /// QEMU's teaching device starts 100 ms after it is told. A test that is held up for so long tries again.
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_buffer_that_is_written_between_the_doorbell_and_a_slow_read_is_named() {
     const SOURCE: usize = 0x80;
     const TARGET: usize = 0x88;
@@ -273,7 +273,7 @@ fn forward((spec, caching): (&str, Caching), syncs_offer: bool) -> Vec<Finding> 
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn the_rest_of_a_long_write_is_not_taken_for_the_cpus() {
     for ring in RINGS {
         assert_eq!(forward(ring, true), []);
@@ -281,7 +281,7 @@ fn the_rest_of_a_long_write_is_not_taken_for_the_cpus() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_stale_descriptor_that_the_card_fills_unprompted_is_named() {
     let expected = (Kind::MissingPrewrite, "before the offer", "");
     assert_named(
@@ -292,8 +292,13 @@ fn a_stale_descriptor_that_the_card_fills_unprompted_is_named() {
 }
 
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn the_cpu_may_fill_the_next_slot_of_a_buffer_while_the_card_sends_the_first() {
+    // With one slot sent, nothing shows that the buffer is used in parts.
+    [1, 3].into_iter().for_each(send_slots);
+}
+
+fn send_slots(count: usize) {
     const SLOT: usize = 256;
     let (machine, cards) = Cards::start("direct".parse().unwrap());
     let ring = Ring::new(machine.tag(), Caching::Coherent);
@@ -303,7 +308,7 @@ fn the_cpu_may_fill_the_next_slot_of_a_buffer_while_the_card_sends_the_first() {
     // SAFETY: one thread, and the buffer is never freed.
     unsafe {
         let start = map.load(&mut *slots, Direction::ToDevice).unwrap()[0].addr;
-        for slot in 0..3 {
+        for slot in 0..count {
             map.sync(SyncOps::PREWRITE).unwrap();
             (*slots)[(slot + 1) * SLOT] = 0xff;
             ring.set(slot, to_send(start.offset(slot * SLOT), 100));
@@ -319,7 +324,7 @@ fn the_cpu_may_fill_the_next_slot_of_a_buffer_while_the_card_sends_the_first() {
 
 /// After its last frame, Realtek's card reads the next descriptor to learn that it is not its own.
 #[test]
-#[ignore = "needs QEMU: cargo xtask system qemu"]
+#[ignore = "needs QEMU"]
 fn a_card_that_polls_a_half_filled_descriptor_is_no_finding() {
     const RING: usize = 0x20;
     const COMMAND: usize = 0x37;

@@ -43,7 +43,14 @@ fn a_swap_gives_the_filled_buffer_and_one_that_fails_keeps_it() {
         for number in 0..10 {
             let len = arrive(machine, &ring, &[number; 100]);
             let refused = ring.swap(len, vec![9; 257]).unwrap_err();
-            assert_eq!(refused.error, Error::TooLong { len: 257, max: 256 });
+            assert!(matches!(
+                refused.error,
+                Error::TooLong {
+                    len: 257,
+                    max: 256,
+                    ..
+                }
+            ));
             assert_eq!(refused.value, [9; 257]);
             assert_eq!(ring.next_slot(), usize::from(number % 3));
             assert_eq!(ring.swap(len, vec![0; 256]).unwrap()[..len], [number; 100]);

@@ -49,8 +49,15 @@ fn a_packet_that_does_not_fit_comes_back_with_the_reason() {
     };
     let is_full = |error| matches!(error, Some(Error::Exhausted { limit: 3, .. }));
     assert!(matches!(post(0), Some(Error::InvalidArgument { .. })));
-    assert_eq!(post(4), Some(Error::TooManySegments { needed: 4, max: 3 }));
-    assert_eq!(post(17), Some(Error::TooLong { len: 17, max: 16 }));
+    assert_eq!(post(4), Some(Error::too_many_segments(4, 3)));
+    assert!(matches!(
+        post(17),
+        Some(Error::TooLong {
+            len: 17,
+            max: 16,
+            ..
+        })
+    ));
     assert_eq!(post(1), None);
     assert!(is_full(post(3)));
     assert_eq!([post(1), post(1)], [None, None]);

@@ -3,11 +3,13 @@
 use std::iter::{once, successors};
 
 use busdma::{BounceSpace, Error, Tag, TagId};
-use foldhash::HashMap;
 
-use super::{Site, TagRecord, log::Account};
+use super::log::Account;
+use crate::site::Site;
 
-pub(super) struct Failure {
+pub(crate) const NO_LOCK: &str = "a load had to wait, on a tag with no lock function";
+
+pub(crate) struct Failure {
     site: Site,
     error: Error,
     space: Option<BounceSpace>,
@@ -23,12 +25,12 @@ const SEGMENT_SIZE: Limit = ("segment size", |tag| tag.max_segment_size() as u64
 const BOUNDARY: Limit = ("boundary", Tag::boundary);
 
 impl Failure {
-    pub(super) fn new(
+    pub(crate) fn new(
         site: Site,
         error: Error,
         space: Option<BounceSpace>,
         tag: &Tag,
-        tags: &HashMap<TagId, TagRecord>,
+        created_at: impl Fn(TagId) -> Option<Site>,
     ) -> Self {
         // A long chain has too many segments by itself. A limit of a page or more is behind the error only
         // if it could cut one run into too many.
@@ -50,8 +52,8 @@ impl Failure {
         let inherited = limits.into_iter().filter_map(|(name, of)| {
             let ancestors = successors(tag.parent(), |it| it.parent());
             let origin = ancestors.take_while(|it| of(it) == of(tag)).last()?;
-            let origin = match tags.get(&origin.id()) {
-                Some(parent) => format!("the parent tag created at {}", parent.created_at),
+            let origin = match created_at(origin.id()) {
+                Some(site) => format!("the parent tag created at {site}"),
                 None => "the machine's bus".into(),
             };
             Some(format!(
@@ -67,17 +69,17 @@ impl Failure {
         }
     }
 
-    pub(super) fn is_inherited(&self) -> bool {
+    pub(crate) fn is_inherited(&self) -> bool {
         !self.inherited.is_empty()
     }
 
-    pub(super) fn account(&self) -> Account {
+    pub(crate) fn account(&self) -> Account {
         let message = format!("a load failed with {}: {}", self.error.errno(), self.error);
         (message, self.inherited.clone()).into()
     }
 
     /// For a later finding about the map.
-    pub(super) fn notes(&self) -> Vec<String> {
+    pub(crate) fn notes(&self) -> Vec<String> {
         let Self {
             site,
             error,

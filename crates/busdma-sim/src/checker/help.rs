@@ -2,11 +2,10 @@
 
 use busdma::Direction;
 
-use super::Site;
-use crate::Kind;
+use crate::{finding::Kind, site::Site};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Api {
+pub(crate) enum Api {
     Safe,
     Explicit,
     C,
@@ -14,14 +13,15 @@ pub(super) enum Api {
 
 impl Api {
     /// Only a sync shows that a call from Rust came through the safe API.
-    pub(super) fn at(site: Site) -> Self {
-        match site {
-            Site::Rust { .. } | Site::Stack(_) => Self::Explicit,
-            Site::Named(_) => Self::C,
+    pub(crate) fn at(site: Site) -> Self {
+        if site.is_rust() {
+            Self::Explicit
+        } else {
+            Self::C
         }
     }
 
-    pub(super) fn help(self, kind: Kind) -> &'static str {
+    pub(crate) fn help(self, kind: Kind) -> &'static str {
         match (kind, self) {
             (Kind::MissingPrewrite | Kind::MissingPreread | Kind::MissingPostread, Self::Safe) => {
                 "tell the device only after `load` or `resume`, and wait for it before `pause` or `finish`"
@@ -63,7 +63,24 @@ impl Api {
                 "give the tag a lock function, or load without waiting"
             }
             (Kind::LockNotHeld, _) => "hold the tag's lock for each load, sync and unload",
-            (Kind::SleepUnderLock, _) => "create tags, maps and DMA memory before taking the lock",
+            (Kind::SleepUnderLock, _) => "do this before taking the lock, or after releasing it",
+            (Kind::SleepInHandler, _) => {
+                "leave this to a thread or a task, and have the handler wake that"
+            }
+            (Kind::LockOrder, _) => {
+                "take these locks in one order on every path, or release one before taking the next"
+            }
+            (Kind::SyncPastEnd, _) => {
+                "check a length against the load's before the sync, above all one that the device gave"
+            }
+            (Kind::MissingBarrier, Self::Safe) => {
+                "hand an item over with `publish`, which writes its mark last, and take it back with `read_if`"
+            }
+            (Kind::MissingBarrier, _) => {
+                "write the fields, sync with PREWRITE, and then set the mark; test the mark, sync with POSTREAD, and then read the fields"
+            }
+            (Kind::InvalidAccess, _) => "keep within the block, and do not use it after its free",
+            (Kind::RefusedTag, _) => "correct that argument, and look at what the call returns",
             (Kind::Leak, Self::Safe) => {
                 "`finish` each transfer, and drop maps, memory and tags before the machine, on error paths too"
             }
@@ -103,7 +120,7 @@ impl Api {
     }
 
     /// For a device that went against the direction of the load.
-    pub(super) fn direction_help(self, loaded: Direction) -> &'static str {
+    pub(crate) fn direction_help(self, loaded: Direction) -> &'static str {
         match (loaded, self) {
             (Direction::ToDevice, Self::C) => "load it without BUS_DMA_NOWRITE",
             (Direction::ToDevice, _) => "load it as `FromDevice`, or as `Bidirectional`",

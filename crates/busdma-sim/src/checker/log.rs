@@ -1,17 +1,19 @@
 //! The findings of one machine.
 
-use super::{Site, help::Api};
+use super::help::Api;
 use crate::{
-    Finding, Kind, Severity, Spec,
-    report::{self, Record},
+    finding::{Finding, Kind, Severity},
+    report::{self, Allowance, Record},
+    site::{Place, Site},
+    spec::Spec,
 };
 
 /// What a finding says.
-pub(super) struct Account {
-    pub(super) message: String,
-    pub(super) notes: Vec<String>,
+pub(crate) struct Account {
+    pub(crate) message: String,
+    pub(crate) notes: Vec<String>,
     /// By default, the usual help for the kind, in the language of the site.
-    pub(super) help: Option<&'static str>,
+    pub(crate) help: Option<&'static str>,
 }
 
 impl From<(String, Vec<String>)> for Account {
@@ -24,33 +26,36 @@ impl From<(String, Vec<String>)> for Account {
     }
 }
 
-pub(super) struct Log {
+#[derive(Default)]
+pub(crate) struct Log {
     spec: Spec,
     /// Whether the machine looks for mistakes at all.
-    pub(super) checks: bool,
-    pub(super) forgives_leaks: bool,
+    pub(crate) checks: bool,
+    pub(crate) forgives_leaks: bool,
+    /// The call that `fail-nth` has failed.
+    pub(crate) failed_call: Option<Site>,
     entries: Vec<Entry>,
 }
 
 struct Entry {
-    site: Site,
+    /// With whether it is allowed.
+    key: (Kind, Place, bool),
     /// A forked child neither repeats nor adds to what it inherits.
     process: u32,
     finding: Finding,
 }
 
 impl Log {
-    pub(super) fn new(spec: Spec, checks: bool) -> Self {
+    pub(crate) fn new(spec: Spec, checks: bool) -> Self {
         Self {
             spec,
             checks,
-            forgives_leaks: false,
-            entries: Vec::new(),
+            ..Self::default()
         }
     }
 
     /// `describe` is not called for a repeat.
-    pub(super) fn report<A: Into<Account>>(
+    pub(crate) fn report<A: Into<Account>>(
         &mut self,
         kind: Kind,
         site: Site,
@@ -59,7 +64,7 @@ impl Log {
         self.add(Severity::Error, kind, site, describe);
     }
 
-    pub(super) fn add<A: Into<Account>>(
+    pub(crate) fn add<A: Into<Account>>(
         &mut self,
         severity: Severity,
         kind: Kind,
@@ -69,41 +74,43 @@ impl Log {
         if !self.checks || (kind == Kind::Leak && self.forgives_leaks) {
             return;
         }
-        let (site, callers) = site.resolve();
-        let process = std::process::id();
-        let key = (site, process, kind, severity);
-        let mut known = self.entries.iter_mut();
+        let (place, process) = (site.place(), std::process::id());
+        // One line may be allowed for one of its callers, and not for another.
+        let covers = |it: &Allowance| it.covers(kind, &place.to_string(), &site.functions());
+        let allowed = report::allowances().iter().any(covers);
+        let is_repeat = |Entry { key, finding, .. }: &&mut Entry| {
+            *key == (kind, place, allowed) && finding.severity == severity
+        };
         if let Some(known) =
-            known.find(|it| (it.site, it.process, it.finding.kind, it.finding.severity) == key)
+            (self.entries.iter_mut().filter(|it| it.process == process)).find(is_repeat)
         {
             known.finding.count += 1;
             return;
         }
-        let Account {
-            message,
-            mut notes,
-            help,
-        } = describe().into();
-        notes.extend_from_slice(callers);
+        let mut account = describe().into();
+        let failed = |site| format!("`fail-nth` had failed the call at {site}");
+        (account.notes).extend(site.callers().chain(self.failed_call.map(failed)));
         let finding = Finding {
             kind,
             machine: self.spec.to_string(),
             location: site.to_string(),
-            message,
-            notes,
+            message: account.message,
+            notes: account.notes,
             count: 1,
-            help: help.unwrap_or(Api::at(site).help(kind)).into(),
+            help: account.help.unwrap_or(Api::at(site).help(kind)).into(),
             severity,
+            functions: site.functions(),
+            allowed,
         };
         report::send(|| Record::Found(finding.clone()));
         self.entries.push(Entry {
-            site,
+            key: (kind, place, allowed),
             process,
             finding,
         });
     }
 
-    pub(super) fn take(&mut self, severity: Severity) -> Vec<Finding> {
+    pub(crate) fn take(&mut self, severity: Severity) -> Vec<Finding> {
         let taken = self
             .entries
             .extract_if(.., |it| it.finding.severity == severity);
@@ -117,7 +124,7 @@ impl Log {
                 })
             });
         }
-        findings.retain(|finding| !report::is_allowed(finding));
+        findings.retain(|finding| !finding.allowed);
         findings
     }
 }

@@ -1,103 +1,121 @@
 //! A device's access outside its mappings, and where its address may have come from.
 
+use std::collections::VecDeque;
+
 use busdma::{BusAddr, Segment};
 
-use super::{Site, State, help::Api, log::Account, mapping::Mapping, pieces::offsets_at};
-use crate::{Kind, memory::Memory};
+use super::{
+    help::Api,
+    log::{Account, Log},
+    mapping::Mapping,
+    records::{MapRecord, Maps},
+};
+use crate::{
+    finding::Kind,
+    hardware::{decoder::Decoder, memory::Memory, pieces::offsets_at},
+    site::Site,
+};
 
 /// How many unloads back a stray access is recognised as a use after unload.
 const REMEMBERED_UNLOADS: usize = 1024;
 
-pub(super) struct Unloaded {
+/// The latest unloads, newest first.
+#[derive(Default)]
+pub(crate) struct Unloads(VecDeque<Unloaded>);
+
+struct Unloaded {
     segments: Vec<Segment>,
     api: Api,
     loaded_at: Site,
     unloaded_at: Site,
 }
 
-impl State {
-    pub(super) fn remember_unload(&mut self, mapping: Mapping, unloaded_at: Site) {
-        self.unloaded.truncate(REMEMBERED_UNLOADS - 1);
-        self.unloaded.push_front(Unloaded {
-            segments: mapping.segments,
+impl Unloads {
+    pub(crate) fn add(&mut self, mapping: Mapping, unloaded_at: Site) {
+        self.0.truncate(REMEMBERED_UNLOADS - 1);
+        self.0.push_front(Unloaded {
+            segments: mapping.view.segments,
             api: mapping.api,
             loaded_at: mapping.loaded_at,
             unloaded_at,
         });
     }
+}
 
-    /// `what` says what the device did at `address`.
-    pub(super) fn report_stray(
-        &mut self,
-        memory: &Memory,
-        address: BusAddr,
-        what: String,
-        cause: Site,
-    ) {
-        let holds = |start: u64, len: usize| address.0.wrapping_sub(start) < len as u64;
-        let was_mapped = |dead: &&Unloaded| dead.segments.iter().any(|it| holds(it.addr.0, it.len));
-        if let Some(dead) = self.unloaded.iter().find(was_mapped) {
-            return self
-                .log
-                .report(Kind::UseAfterUnload, dead.unloaded_at, || Account {
-                    message: what + ", after this unload",
-                    notes: vec![format!("the mapping was loaded at {}", dead.loaded_at)],
-                    help: Some(dead.api.help(Kind::UseAfterUnload)),
-                });
+/// All that a stray address may be explained by.
+pub(crate) struct Surroundings<'a> {
+    pub(crate) unloads: &'a Unloads,
+    pub(crate) maps: &'a Maps,
+    pub(crate) decoder: &'a Decoder,
+    pub(crate) memory: &'a Memory,
+}
+
+impl Surroundings<'_> {
+    /// `what` says what the device did at `address`. `cause` is blamed if no mapping is.
+    pub(crate) fn report(&self, address: BusAddr, what: String, cause: Site, log: &mut Log) {
+        let holds = |it: &Segment| address.0.wrapping_sub(it.addr.0) < it.len as u64;
+        if let Some(dead) = self
+            .unloads
+            .0
+            .iter()
+            .find(|it| it.segments.iter().any(holds))
+        {
+            return log.report(Kind::UseAfterUnload, dead.unloaded_at, || Account {
+                message: what + ", after this unload",
+                notes: vec![format!("the mapping was loaded at {}", dead.loaded_at)],
+                help: Some(dead.api.help(Kind::UseAfterUnload)),
+            });
         }
+        let cut = u32::try_from(address.0)
+            .ok()
+            .and_then(|it| self.decoder.with_low_half(it));
+        let cut = cut.and_then(|map| self.maps[&map].mapping());
+        log.report(
+            Kind::UnmappedAccess,
+            cut.map_or(cause, |it| it.loaded_at),
+            || {
+                let why =
+                    "which matches the low half of this mapping's address: it was cut to 32 bits";
+                let (why, mapping) =
+                    cut.map_or_else(|| self.explain(address), |_| (why.into(), cut));
+                (
+                    format!("{what}, {why}"),
+                    mapping.map(Mapping::notes).unwrap_or_default(),
+                )
+            },
+        );
+    }
 
-        let live = || self.maps.values().filter_map(|map| map.mapping.as_ref());
-        let with_segment =
-            |test: &dyn Fn(&Segment) -> bool| live().find(|it| it.segments.iter().any(test));
-        let buffer_at = |host: u64| {
-            live().find_map(|it| {
-                Some((
-                    it,
-                    offsets_at(&it.originals, host..host.checked_add(1)?)
-                        .next()?
-                        .start,
-                ))
-            })
-        };
-        let host = memory.host_of(address.0);
-        let (site, why, mapping) = if let Some(cut) =
-            with_segment(&|it| holds(it.addr.0 & 0xffff_ffff, it.len))
-        {
-            let why = "which matches the low half of this mapping's address: it was cut to 32 bits";
-            (cut.loaded_at, why.into(), Some(cut))
-        } else if let Some(overrun) = with_segment(&|it| it.addr.offset(it.len) == address) {
-            (
-                cause,
+    /// It searches every load, so it is done only for the first access that a line is blamed for.
+    fn explain(&self, BusAddr(address): BusAddr) -> (String, Option<&Mapping>) {
+        if let Some((map, _)) = self.decoder.at(address.wrapping_sub(1)).next() {
+            return (
                 "just past the end of a segment".into(),
-                Some(overrun),
-            )
-        } else if let Some((name, (mapping, offset))) =
-            [("physical", host), ("virtual", Some(address.0))]
-                .into_iter()
-                .find_map(|(name, host)| Some((name, buffer_at(host?)?)))
-        {
-            let why = format!(
-                "which is the {name} address of byte {offset} of a loaded buffer, and not its bus address"
+                self.maps[&map].mapping(),
             );
-            (cause, why, Some(mapping))
-        } else if let Some(host) = host {
-            let why =
-                format!("which is the physical address of memory at {host:#x} that is not loaded");
-            (cause, why, None)
-        } else if memory.knows(address.0) {
-            (
-                cause,
-                "which is the virtual address of memory that is not loaded".into(),
-                None,
-            )
-        } else {
-            (cause, "where nothing is mapped".into(), None)
+        }
+        let host = self.memory.host_of(address);
+        for (name, host) in [("physical", host), ("virtual", Some(address))] {
+            let byte = host.map_or(0..0, |it| it..it.saturating_add(1));
+            for mapping in self.maps.values().filter_map(MapRecord::mapping) {
+                if let Some(bytes) = offsets_at(&mapping.view.originals, byte.clone()).next() {
+                    let why = format!(
+                        "which is the {name} address of byte {} of a loaded buffer, and not its bus address",
+                        bytes.start
+                    );
+                    return (why, Some(mapping));
+                }
+            }
+        }
+        let why = match host {
+            Some(host) => {
+                format!("which is the physical address of memory at {host:#x} that is not loaded")
+            }
+            None if self.memory.knows(address) => {
+                "which is the virtual address of memory that is not loaded".into()
+            }
+            None => "where nothing is mapped".into(),
         };
-        self.log.report(Kind::UnmappedAccess, site, || {
-            (
-                format!("{what}, {why}"),
-                mapping.map(Mapping::notes).unwrap_or_default(),
-            )
-        });
+        (why, None)
     }
 }

@@ -1,33 +1,46 @@
 //! A device's way to memory.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use busdma::{BusAddr, Segment};
 
 use crate::{
-    checker::{Access, Checker, Fault},
-    external::Gateway,
+    cpu,
+    hardware::{gateway::Gateway, poll::Poller},
+    simulator::{
+        accesses::{Access, Fault},
+        state::Simulator,
+    },
     site::Site,
 };
 
 /// Memory as a device reaches it. A model that works on a thread of its own keeps a clone.
 #[derive(Clone)]
 pub struct Dma {
-    checker: Checker,
+    pub(super) simulator: Simulator,
     /// The register write that set the device going.
     cause: Option<Site>,
     /// The model's way to its driver.
     signal: Option<Signal>,
+    /// Set once the model has turned out not to poll.
+    pub(super) never_polls: Arc<AtomicBool>,
 }
 
 pub(super) type Signal = Arc<dyn Fn(u16) + Send + Sync>;
 
 impl Dma {
-    pub(crate) fn new(checker: Checker) -> Self {
+    pub(crate) fn new(simulator: Simulator) -> Self {
         Self {
-            checker,
+            simulator,
             cause: None,
             signal: None,
+            never_polls: Arc::default(),
         }
     }
 
@@ -41,6 +54,30 @@ impl Dma {
             cause: Some(register_write),
             ..self.clone()
         }
+    }
+
+    pub(super) fn stop_polling(&self) {
+        self.never_polls.store(true, Relaxed);
+    }
+
+    /// Has `poll` run as [a model's](crate::DeviceModel::poll) does, until the result is dropped.
+    #[doc(hidden)]
+    pub fn on_poll<P: Fn() + Send + Sync + 'static>(&self, poll: P) -> impl Send + use<P> {
+        struct Function<F>(F);
+        impl<F: Fn() + Send + Sync> Poller for Function<F> {
+            fn hold(&self, work: &mut dyn FnMut(&mut dyn FnMut())) -> bool {
+                work(&mut || self.0());
+                true
+            }
+        }
+        let poller = Arc::new(Function(poll));
+        self.simulator.add_poller(Arc::downgrade(&poller) as _);
+        poller
+    }
+
+    /// The driver has made a barrier of its own, such as a fence. Devices that poll do so.
+    pub fn barrier(&self) {
+        self.simulator.barrier(Site::somewhere);
     }
 
     /// A model has news on one of its [`vectors`](crate::DeviceModel::vectors).
@@ -61,7 +98,7 @@ impl Dma {
     /// If a byte is not mapped, or an IOMMU does not let the device read it.
     #[track_caller]
     pub fn read(&self, address: BusAddr, bytes: &mut [u8]) -> Result<(), Fault> {
-        self.checker.access(
+        self.simulator.access(
             address,
             Access::Read(bytes),
             self.cause.unwrap_or(Site::caller()),
@@ -75,7 +112,7 @@ impl Dma {
     /// If a byte is not mapped, or an IOMMU does not let the device write it.
     #[track_caller]
     pub fn write(&self, address: BusAddr, bytes: &[u8]) -> Result<(), Fault> {
-        self.checker.access(
+        self.simulator.access(
             address,
             Access::Write(bytes),
             self.cause.unwrap_or(Site::caller()),
@@ -86,44 +123,46 @@ impl Dma {
     /// Its reads cannot be seen, so the checker notes here what it would find stale.
     #[track_caller]
     pub fn before_register_write(&self) {
-        self.checker.before_register_write(Site::caller(), None);
+        self.simulator.before_register_write(Site::caller(), None);
     }
 
     /// Makes a register write to the device that a gateway's sightings give this number.
     #[doc(hidden)]
     #[track_caller]
     pub fn register_write(&self, device: u16, write: impl FnOnce()) {
-        self.checker
+        self.simulator
             .before_register_write(Site::caller(), Some(device));
         write();
-        self.checker.after_register_write();
+        cpu::note_barrier();
+        self.simulator.after_register_write();
     }
 
     /// Reads a register of a device behind a gateway.
     #[doc(hidden)]
     pub fn register_read(&self, read: impl FnOnce() -> u64) -> u64 {
-        self.checker.before_register_read();
+        self.simulator.before_register_read();
         let value = read();
-        self.checker.after_register_read();
+        cpu::note_barrier();
+        self.simulator.after_register_read();
         value
     }
 
     /// Whether the machine looks for mistakes, and so wants a gateway's sightings.
     #[doc(hidden)]
     pub fn is_checked(&self) -> bool {
-        self.checker.is_checking()
+        self.simulator.is_checking()
     }
 
     /// Has the checker take in a gateway's sightings, which it otherwise does only at the driver's calls.
     #[doc(hidden)]
     pub fn look_at_devices(&self) {
-        self.checker.look_at_devices();
+        self.simulator.look_at_devices();
     }
 
     /// Puts `gateway` between the machine's shared RAM and the devices that use it.
     #[doc(hidden)]
     pub fn connect(&self, gateway: impl Gateway) {
-        self.checker.connect(Box::new(gateway));
+        self.simulator.connect(Box::new(gateway));
     }
 
     /// The device reads all of `segments`.

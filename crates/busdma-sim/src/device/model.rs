@@ -2,9 +2,9 @@
 
 use busdma_device::Width;
 
-use super::{Configuration, Dma};
+use super::{configuration::Configuration, dma::Dma};
 
-/// A simulated device. It does its work when a register is written.
+/// A simulated device. It does its work when a register is written, or as it polls.
 pub trait DeviceModel: Send + 'static {
     /// The size of its registers, which are BAR 0.
     fn size(&self) -> usize;
@@ -14,6 +14,15 @@ pub trait DeviceModel: Send + 'static {
 
     /// The driver writes a register. The access is aligned and in range.
     fn write(&mut self, offset: usize, width: Width, value: u64, dma: &Dma);
+
+    /// What it does unasked, such as looking for a descriptor that has become its own.
+    ///
+    /// It is called at each of the driver's barriers: a PRE sync, a POSTREAD, or an access to a model's
+    /// register. Under `strict` it is called many times there, to find a missing barrier, so it must
+    /// go by what it reads. An interrupt that it raises is delivered on another thread.
+    fn poll(&mut self, dma: &Dma) {
+        dma.stop_polling();
+    }
 
     /// Whether it holds its interrupt line, which is asked after each access.
     ///

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use busdma::Tag;
 use busdma_device::{Device, DeviceError, InterruptHandler, InterruptKind, Ownership, Registers};
 
-use super::{DeviceModel, Dma, slot::Slot};
+use super::{dma::Dma, model::DeviceModel, slot::Slot};
 use crate::pointer::with_pointer;
 
 pub(crate) struct Plugged<M> {

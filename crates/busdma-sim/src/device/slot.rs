@@ -3,16 +3,17 @@
 use std::{
     collections::BTreeSet,
     mem,
-    sync::{Arc, Weak},
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
     thread,
 };
 
 use busdma_device::{Registers, Width};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{DeviceModel, Dma};
+use super::{dma::Dma, model::DeviceModel};
 use crate::{
     external::{REPEAT_INTERVAL, Vectors},
+    hardware::poll::Poller,
     site::Site,
 };
 
@@ -39,7 +40,7 @@ struct State<M> {
 
 impl<M: DeviceModel> Slot<M> {
     pub(super) fn new(model: M, dma: Dma) -> Arc<Self> {
-        Arc::new_cyclic(|this: &Weak<Self>| {
+        let slot = Arc::new_cyclic(|this: &Weak<Self>| {
             let slot = this.clone();
             let signal = move |vector| slot.upgrade().iter().for_each(|it| it.signal(vector));
             Self {
@@ -54,7 +55,9 @@ impl<M: DeviceModel> Slot<M> {
                     repeating: false,
                 }),
             }
-        })
+        });
+        (slot.dma.simulator).add_poller(Arc::downgrade(&slot) as _);
+        slot
     }
 
     /// Gives a new handler what has been waiting for it.
@@ -128,12 +131,28 @@ impl<M: DeviceModel> Slot<M> {
     }
 }
 
+impl<M: DeviceModel> Poller for Slot<M> {
+    fn hold(&self, work: &mut dyn FnMut(&mut dyn FnMut())) -> bool {
+        let mut state = self.state.lock();
+        work(&mut || state.model.poll(&self.dma));
+        let has_news = state.model.interrupting() != state.raised && !self.vectors.are_messages();
+        drop(state);
+        // The driver is inside a call on the bus, which its handler must not re-enter.
+        if has_news || !self.signals.lock().is_empty() {
+            let slot = self.this.clone();
+            thread::spawn(move || slot.upgrade().iter().for_each(|it| it.with(|_| ())));
+        }
+        !self.dma.never_polls.load(Relaxed)
+    }
+}
+
 impl<M: DeviceModel> Registers for Slot<M> {
     fn size(&self) -> usize {
         self.with(|state| state.model.size())
     }
 
     fn read(&self, offset: usize, width: Width) -> u64 {
+        self.dma.barrier();
         let value = self.with(
             |State { model, .. }| match width.fits(offset, model.size()) {
                 true => model.read(offset, width),
@@ -144,12 +163,16 @@ impl<M: DeviceModel> Registers for Slot<M> {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        let dma = self.dma.caused_by(Site::caller());
+        let site = Site::caller();
+        let dma = self.dma.caused_by(site);
+        dma.simulator.barrier(|| site);
         self.with(|State { model, writes, .. }| {
             *writes += 1;
             if width.fits(offset, model.size()) {
                 model.write(offset, width, value & width.all_ones(), &dma);
             }
         });
+        // The write may have set it polling.
+        dma.simulator.barrier(|| site);
     }
 }

@@ -15,7 +15,8 @@ pub const REPEAT_INTERVAL: Duration = Duration::from_millis(5);
 /// A device's line, as vector 0, or else several vectors for its messages.
 pub struct Vectors {
     all: Box<[Vector]>,
-    enabled: AtomicU16,
+    /// How many are enabled for messages. With none, the line is.
+    messages: AtomicU16,
 }
 
 #[derive(Default)]
@@ -31,7 +32,7 @@ impl Vectors {
     pub fn new(count: u16) -> Self {
         Self {
             all: (0..count.max(1)).map(|_| Vector::default()).collect(),
-            enabled: AtomicU16::new(1),
+            messages: AtomicU16::new(0),
         }
     }
 
@@ -39,21 +40,29 @@ impl Vectors {
     pub fn enable(&self, wanted: u16) -> u16 {
         let count = wanted.clamp(1, self.all.len() as u16);
         if count != self.enabled() {
-            self.detach_all();
-            self.all.iter().for_each(|it| it.kept.store(false, SeqCst));
-            self.enabled.store(count, SeqCst);
+            self.enable_messages(if count > 1 { count } else { 0 });
         }
+        count
+    }
+
+    /// Enables up to `wanted` for messages, or with 0 the line, and counts them. It drops all handlers
+    /// and messages.
+    pub fn enable_messages(&self, wanted: u16) -> u16 {
+        let count = wanted.min(self.all.len() as u16);
+        self.detach_all();
+        self.all.iter().for_each(|it| it.kept.store(false, SeqCst));
+        self.messages.store(count, SeqCst);
         count
     }
 
     /// How many are enabled.
     pub fn enabled(&self) -> u16 {
-        self.enabled.load(SeqCst)
+        self.messages.load(SeqCst).max(1)
     }
 
     /// Whether the device sends messages instead of holding its line.
     pub fn are_messages(&self) -> bool {
-        self.enabled() > 1
+        self.messages.load(SeqCst) != 0
     }
 
     fn get(&self, vector: u16) -> Option<&Vector> {
@@ -98,7 +107,7 @@ impl Vectors {
     pub fn run(&self, vector: u16) -> bool {
         self.get(vector).is_some_and(|it| {
             let handler = it.handler.read_recursive();
-            handler.as_ref().map(|handler| handler()).is_some()
+            handler.as_ref().map(run).is_some()
         })
     }
 
@@ -116,9 +125,13 @@ impl Vectors {
             && let Some(handler) = &*it.handler.read_recursive()
             && it.kept.swap(false, SeqCst)
         {
-            handler();
+            run(handler);
         }
     }
+}
+
+fn run(handler: &InterruptHandler) -> bool {
+    crate::threads::in_handler("an interrupt handler", false, handler)
 }
 
 impl Vector {

@@ -1,10 +1,14 @@
 //! The admin command set.
 
 use super::{
-    Command, Controller, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE,
-    Status, VECTORS, VERSION, prp, queues,
+    command::{
+        Command, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status,
+        VECTORS, VERSION,
+    },
+    controller::Controller,
+    prp, queues,
 };
-use crate::Dma;
+use crate::device::Dma;
 
 const COMMAND_SEQUENCE_ERROR: Status = 0x0c;
 const INVALID_INTERRUPT_VECTOR: Status = 0x108;

@@ -1,62 +1,20 @@
-//! The NVM command set, and the disk behind it.
+//! The NVM command set.
 
-use std::{
-    fs::File,
-    io::{self, Read, Seek, SeekFrom, Write},
-};
+use std::io;
 
 use super::{
-    Command, Controller, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE,
-    Status, prp,
+    command::{
+        Command, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status,
+    },
+    controller::Controller,
+    prp,
 };
-use crate::Dma;
+use crate::device::Dma;
 
 const LBA_OUT_OF_RANGE: Status = 0x80;
 const CAPACITY_EXCEEDED: Status = 0x81;
 const WRITE_FAULT: Status = 0x280;
 const UNRECOVERED_READ_ERROR: Status = 0x281;
-
-pub(super) enum Disk {
-    Memory(Vec<u8>),
-    Image { image: File, size: u64 },
-}
-
-impl Disk {
-    pub(super) fn size(&self) -> u64 {
-        match self {
-            Self::Memory(bytes) => bytes.len() as u64,
-            Self::Image { size, .. } => *size,
-        }
-    }
-
-    /// The simulated medium is the host's file, not the disk under it, so this does not wait for that.
-    pub(super) fn flush(&mut self) -> io::Result<()> {
-        match self {
-            Self::Memory(_) => Ok(()),
-            Self::Image { image, .. } => image.flush(),
-        }
-    }
-
-    fn write(&mut self, offset: u64, data: &[u8]) -> io::Result<()> {
-        match self {
-            Self::Memory(bytes) => (&mut bytes[offset as usize..]).write_all(data),
-            Self::Image { image, .. } => image
-                .seek(SeekFrom::Start(offset))
-                .and_then(|_| image.write_all(data)),
-        }
-    }
-
-    /// What lies past the end of a short image reads as zeros.
-    fn read(&mut self, offset: u64, data: &mut [u8]) -> io::Result<()> {
-        match self {
-            Self::Memory(bytes) => (&bytes[offset as usize..]).read_exact(data),
-            Self::Image { image, .. } => {
-                image.seek(SeekFrom::Start(offset))?;
-                image.chain(io::repeat(0)).read_exact(data)
-            }
-        }
-    }
-}
 
 impl Controller {
     pub(super) fn run_io(&mut self, command: &Command, dma: &Dma) -> Result<(), Status> {

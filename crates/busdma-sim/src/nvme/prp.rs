@@ -2,8 +2,8 @@
 
 use busdma::{BusAddr, Segment};
 
-use super::{Command, DATA_TRANSFER_ERROR, INVALID_PRP_OFFSET, Status};
-use crate::Dma;
+use super::command::{Command, DATA_TRANSFER_ERROR, INVALID_PRP_OFFSET, Status};
+use crate::device::Dma;
 
 /// The memory for `len` bytes of data. Only the first entry may start inside a page.
 pub(super) fn segments(

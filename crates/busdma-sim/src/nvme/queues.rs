@@ -2,8 +2,8 @@
 
 use busdma::BusAddr;
 
-use super::{Command, INVALID_PRP_OFFSET, MAX_QUEUE_ENTRIES, Status};
-use crate::{Dma, Fault};
+use super::command::{Command, INVALID_PRP_OFFSET, MAX_QUEUE_ENTRIES, Status};
+use crate::{device::Dma, simulator::accesses::Fault};
 
 /// The admin queues are number 0.
 pub(super) const COUNT: usize = 5;

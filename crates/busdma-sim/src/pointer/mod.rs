@@ -32,7 +32,7 @@ impl Registers for WithPointer {
     }
 
     unsafe fn write(&self, offset: usize, width: Width, value: u64) {
-        // SAFETY: the caller's promise.
+        // SAFETY: any DMA that the write starts stays in loaded memory, as this function requires.
         unsafe { self.registers.write(offset, width, value) }
     }
 

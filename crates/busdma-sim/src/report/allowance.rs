@@ -7,9 +7,9 @@ use serde::{
     de::value::{Error, StrDeserializer},
 };
 
-use crate::{Finding, Kind};
+use crate::finding::Kind;
 
-/// `KIND[@FILE[:LINE]]`. FILE may leave out leading folders.
+/// `KIND[@FILE[:LINE]]` or `KIND@FUNCTION`. FILE may leave out leading folders, and FUNCTION leading modules.
 #[derive(Clone, Debug)]
 pub struct Allowance {
     kind: Kind,
@@ -25,20 +25,26 @@ fn file_and_line(place: &str) -> (&Path, Option<u64>) {
 }
 
 impl Allowance {
-    /// Whether `finding` is of its kind and has its location.
-    pub fn covers(&self, finding: &Finding) -> bool {
-        let (file, line) = file_and_line(&finding.location);
-        self.kind == finding.kind
-            && self
-                .place
-                .as_deref()
-                .map(file_and_line)
-                .is_none_or(|(wanted, wanted_line)| {
-                    let same_file =
-                        file.ends_with(wanted) || (wanted.is_absolute() && wanted.ends_with(file));
-                    same_file && wanted_line.is_none_or(|wanted| Some(wanted) == line)
-                })
+    /// `functions` are the one that holds `location`, and its callers.
+    pub(crate) fn covers(&self, kind: Kind, location: &str, functions: &[String]) -> bool {
+        let (file, line) = file_and_line(location);
+        let is_there = |place: &str| {
+            let (wanted, wanted_line) = file_and_line(place);
+            let same_file =
+                file.ends_with(wanted) || (wanted.is_absolute() && wanted.ends_with(file));
+            (same_file && wanted_line.is_none_or(|wanted| Some(wanted) == line))
+                || functions.iter().any(|it| is_named(it, place))
+        };
+        self.kind == kind && self.place.as_deref().is_none_or(is_there)
     }
+}
+
+/// A compiler adds to a name for its closures, its C++ parameters, and its copies such as `send.part.0`.
+fn is_named(function: &str, name: &str) -> bool {
+    let plain = function.split(['(', '.']).next().unwrap_or(function);
+    // The debugging information may have a function without its modules, too.
+    let ours = plain.trim_end_matches("::{{closure}}").rsplit("::");
+    ours.zip(name.rsplit("::")).all(|(a, b)| a == b)
 }
 
 impl FromStr for Allowance {
@@ -55,8 +61,9 @@ impl FromStr for Allowance {
                 .0
                 .file_name()
                 .map(|name| name.to_string_lossy());
-            if name.is_none_or(|name| name.contains(':')) || place.contains('\n') {
-                return Err(format!("`{place}` is not FILE or FILE:LINE"));
+            if name.is_none_or(|name| name.replace("::", "").contains(':')) || place.contains('\n')
+            {
+                return Err(format!("`{place}` is not FILE, FILE:LINE or FUNCTION"));
             }
         }
         Ok(Self {

@@ -4,11 +4,11 @@ use std::{
     collections::BTreeSet,
     fs::{self, File},
     io::{self, BufRead, BufReader},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
-use super::{EXITED, Record, SEAL};
-use crate::{Finding, Trace};
+use super::record::{EXITED, Record, SEAL};
+use crate::{finding::Finding, trace::Trace};
 
 /// What the processes of one run said.
 #[derive(Debug, Default)]
@@ -31,6 +31,12 @@ pub struct Report {
     pub damaged: bool,
     /// The processes that started a machine, and ended in another way than by `exit`.
     pub vanished: u64,
+    /// The places of the calls that `fail-nth` failed.
+    pub failed_calls: BTreeSet<String>,
+    /// The programs that started a machine, and the places in C whose calls they made.
+    pub programs: BTreeSet<PathBuf>,
+    /// See `programs`.
+    pub ran: BTreeSet<String>,
 }
 
 /// Prepares a run's folder.
@@ -86,7 +92,6 @@ pub fn collect(folder: &Path, trace: Option<&Trace>) -> io::Result<Report> {
 impl Report {
     fn add(&mut self, record: Record) {
         match record {
-            Record::Started => self.machines += 1,
             Record::StartedOn(name) => {
                 self.machines += 1;
                 self.names.push(name);
@@ -94,6 +99,9 @@ impl Report {
             Record::Skipped(name, reason) => self.skipped.push((name, reason)),
             Record::Operations(count) => self.operations = self.operations.max(count),
             Record::Samples(numbers) => self.samples.extend(numbers),
+            Record::Failed(place) => _ = self.failed_calls.insert(place),
+            Record::Ran(place) => _ = self.ran.insert(place),
+            Record::Program(path) => _ = self.programs.insert(path),
             Record::Found(finding) => merge(&mut self.findings, finding),
             Record::Taken(taken) => {
                 self.findings.retain_mut(|known| {
@@ -109,7 +117,7 @@ impl Report {
 }
 
 fn is_repeat(a: &Finding, b: &Finding) -> bool {
-    (a.kind, a.severity, &a.location) == (b.kind, b.severity, &b.location)
+    (a.kind, a.severity, a.allowed, &a.location) == (b.kind, b.severity, b.allowed, &b.location)
         && a.machine.split(',').next() == b.machine.split(',').next()
 }
 

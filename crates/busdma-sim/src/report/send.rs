@@ -11,8 +11,13 @@ use std::{
     time::SystemTime,
 };
 
-use super::{ALLOW_VARIABLE, Allowance, EXITED, FOLDER_VARIABLE, Record, SEAL, TRACE_VARIABLE};
-use crate::{Finding, Trace};
+use super::{
+    allowance::Allowance,
+    record::{
+        ALLOW_VARIABLE, EXITED, FOLDER_VARIABLE, QUIET_VARIABLE, Record, SEAL, TRACE_VARIABLE,
+    },
+};
+use crate::{finding::Finding, trace::Trace};
 
 static FOLDER: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
     env::var_os(FOLDER_VARIABLE)
@@ -22,6 +27,18 @@ static FOLDER: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
 
 pub(crate) fn is_listening() -> bool {
     FOLDER.is_some()
+}
+
+/// Whether the command will print the findings, so that this process need not.
+pub(crate) fn is_quiet() -> bool {
+    is_listening() && env::var_os(QUIET_VARIABLE).is_some()
+}
+
+/// Shows findings that are still the command's to report. A test harness does not hold them back.
+pub(crate) fn print(findings: &[Finding]) {
+    for finding in findings.iter().filter(|_| !is_quiet()) {
+        let _ = writeln!(io::stderr(), "{finding}\n");
+    }
 }
 
 fn own_file(folder: &Path, extension: &str) -> PathBuf {
@@ -82,12 +99,12 @@ pub(crate) fn withdraw() {
     }
 }
 
-pub(crate) fn is_allowed(finding: &Finding) -> bool {
+pub(crate) fn allowances() -> &'static [Allowance] {
     static ALLOWED: LazyLock<Vec<Allowance>> = LazyLock::new(|| {
         let text = env::var(ALLOW_VARIABLE).unwrap_or_default();
         text.lines().filter_map(|line| line.parse().ok()).collect()
     });
-    is_listening() && ALLOWED.iter().any(|it| it.covers(finding))
+    if is_listening() { &ALLOWED } else { &[] }
 }
 
 pub(crate) fn trace() -> Option<Trace> {

@@ -1,7 +1,6 @@
 //! What each thread of the program holds, and what it waits for.
 
 use std::{
-    fmt,
     ops::Range,
     sync::{
         Arc, Weak,
@@ -12,36 +11,15 @@ use std::{
 use kthread::{Channel, Thread, watch::Line};
 use parking_lot::Mutex;
 
-use super::machines::{self, Watched};
-use crate::{site::Site, valgrind::KnownStack};
+use super::{
+    lock::{ForeignMutex, Lock, Style},
+    machines::{self, Watched},
+};
+use crate::{finding::Kind, site::Site, valgrind::KnownStack};
 
 /// Set once any machine has watched threads. Until then nothing is recorded.
 pub(super) static RECORDING: AtomicBool = AtomicBool::new(false);
 static THREADS: Mutex<Vec<Arc<Mutex<Activity>>>> = Mutex::new(Vec::new());
-
-/// A mutex as another language knows it.
-#[derive(Clone, Copy, Debug)]
-pub struct ForeignMutex {
-    /// Where it lies.
-    pub address: usize,
-    /// What it was called.
-    pub name: Option<&'static str>,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Lock {
-    pub(super) channel: Channel,
-    name: Option<&'static str>,
-}
-
-impl fmt::Display for Lock {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.name {
-            Some(name) => write!(f, "the mutex `{name}`"),
-            None => write!(f, "the mutex at {:#x}", self.channel.address()),
-        }
-    }
-}
 
 #[derive(Clone, Copy)]
 pub(super) enum Awaited {
@@ -56,6 +34,16 @@ pub(super) enum Awaited {
 pub(super) struct Wait {
     pub(super) awaited: Awaited,
     pub(super) site: Site,
+}
+
+/// An interrupt's handler or the like, which a thread is running.
+#[derive(Clone, Copy)]
+pub(super) struct Handler {
+    pub(super) what: &'static str,
+    /// Whether it may take only spin mutexes.
+    pub(super) is_filter: bool,
+    /// How many of the thread's locks belong to the code that it has interrupted.
+    pub(super) interrupted: usize,
 }
 
 #[derive(Clone, Default)]
@@ -73,23 +61,50 @@ pub(super) struct Activity {
     /// The reason that its latest sleep gave.
     pub(super) reason: String,
     pub(super) left_at: Option<Site>,
+    pub(super) handler: Option<Handler>,
     /// The call from another language that it is in.
-    call: Option<(&'static str, Option<ForeignMutex>)>,
+    pub(super) call: Option<(&'static str, Option<ForeignMutex>)>,
 }
 
 impl Activity {
     pub(super) fn site(&self, line: Line) -> Site {
         self.call
-            .map_or_else(|| Site::of(line), |(site, _)| Site::Named(site))
+            .map_or_else(|| Site::of(line), |(site, _)| Site::named(site))
     }
 
-    pub(super) fn lock(&self, channel: Channel) -> Lock {
-        let name = self.call.and_then(|(_, mutex)| mutex?.name);
-        Lock { channel, name }
+    pub(super) fn lock(&self, channel: Channel, id: u64, sleepable: bool) -> Lock {
+        let style = if sleepable {
+            Style::Sleepable
+        } else {
+            Style::Mutex
+        };
+        let plain = ForeignMutex {
+            style,
+            ..ForeignMutex::default()
+        };
+        Lock::new(
+            channel,
+            id,
+            self.call.and_then(|(_, mutex)| mutex).unwrap_or(plain),
+        )
+    }
+
+    pub(super) fn report(&self, kind: Kind, site: Site, message: &str, notes: &[String]) {
+        (self.machine().iter()).for_each(|it| it.judge.report(kind, site, message, notes));
     }
 
     pub(super) fn machine(&self) -> Option<Arc<Watched>> {
         machines::answering(self.thread.as_ref().map(|it| &it.0), &self.made)
+    }
+
+    pub(super) fn report_held_locks(&mut self) {
+        for (lock, site) in std::mem::take(&mut self.held) {
+            let how = self
+                .left_at
+                .map_or("returned".into(), |at| format!("exited at {at}"));
+            let message = format!("the thread `{}` {how} with {lock} still held", self.name);
+            self.report(Kind::ExitHoldingLock, site, &message, &[]);
+        }
     }
 }
 
@@ -123,7 +138,30 @@ impl Drop for Entry {
     fn drop(&mut self) {
         THREADS.lock().retain(|it| !Arc::ptr_eq(it, &self.activity));
         #[cfg(target_os = "linux")]
-        super::endings::judge_at_thread_exit(std::mem::take(&mut self.activity.lock()));
+        judge_at_thread_exit(std::mem::take(&mut self.activity.lock()));
+    }
+}
+
+/// Reports the mutexes that the calling thread still holds, if it ends and the program does not.
+///
+/// `exit` destroys its caller's thread-locals too, but not the values of its keys.
+#[cfg(target_os = "linux")]
+fn judge_at_thread_exit(activity: Activity) {
+    unsafe extern "C" fn judge(activity: *mut libc::c_void) {
+        // SAFETY: the key's only values are the boxes below, and each is given once.
+        let mut activity = unsafe { Box::from_raw(activity.cast::<Activity>()) };
+        activity.report_held_locks();
+    }
+    static KEY: std::sync::LazyLock<Option<libc::pthread_key_t>> = std::sync::LazyLock::new(|| {
+        let mut key = 0;
+        // SAFETY: `judge` suits the values.
+        (unsafe { libc::pthread_key_create(&mut key, Some(judge)) } == 0).then_some(key)
+    });
+    if !activity.held.is_empty()
+        && let Some(key) = *KEY
+    {
+        // SAFETY: the key is never deleted.
+        unsafe { libc::pthread_setspecific(key, Box::into_raw(Box::new(activity)).cast()) };
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
     activity::{self, Activity, Awaited},
     machines::Watched,
 };
-use crate::{Kind, site::Site};
+use crate::{finding::Kind, site::Site};
 
 /// The threads at one moment. A thread is an index into them.
 pub(super) struct Waits {
@@ -119,9 +119,7 @@ impl Waits {
             }
         }
         let wait = culprit.and_then(|it| self.threads[it].wait);
-        let site = wait.map_or(Site::Named("a wait outside kthread"), |it| it.site);
-        machine
-            .checker
-            .report(Kind::Deadlock, site, message, &notes);
+        let site = wait.map_or(Site::outside("a wait outside kthread"), |it| it.site);
+        machine.judge.report(Kind::Deadlock, site, message, &notes);
     }
 }

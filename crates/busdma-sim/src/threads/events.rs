@@ -1,29 +1,41 @@
-//! Keeping each thread's record up to date, and `exit-holding-lock`.
+//! Keeping each thread's record up to date.
 
-use std::{mem, panic::Location};
+use std::panic::Location;
 
 use kthread::watch::{Event, Until};
 
 use super::{
-    activity::{self, Activity, Awaited, Wait},
-    machines,
+    activity::{self, Awaited, Wait},
+    machines, witness,
 };
-use crate::Kind;
 
 pub(super) fn record(event: Event<'_>) {
+    // It may come from inside the checker, as that drops a kernel.
+    if let Event::Dropped(id) = event {
+        return witness::forget(id);
+    }
     activity::with_own(|own| match event {
-        Event::Locked(channel, line) => own.held.push((own.lock(channel), own.site(line))),
+        Event::Locked {
+            channel,
+            id,
+            waits,
+            sleepable,
+            line,
+        } => own.take(own.lock(channel, id, sleepable), waits, own.site(line)),
         Event::Unlocking(channel) => {
-            match own.held.iter().rposition(|it| it.0.channel == channel) {
-                Some(index) => _ = own.held.remove(index),
-                // It was moved while it was held, so no entry can be trusted.
-                None => own.held.clear(),
+            // It was taken before there was a machine, or it has been moved since and left an entry behind.
+            if own.release(channel).is_none() && !kthread::holds_mutex() {
+                own.held.clear();
             }
         }
+        Event::Dropped(_) => {}
+        // The C library reaps threads and awaits its own work inside calls that never sleep for their caller.
+        Event::Sleeping(line) if own.call.is_none() && line.file().contains("busdma-capi") => {}
+        Event::Sleeping(line) => own.check_sleep("a thread slept", own.site(line)),
         Event::Blocking(wait) if wait.timed => {}
         Event::Blocking(wait) => {
             let awaited = match wait.until {
-                Until::Unlocked(channel) => Awaited::Unlock(own.lock(channel)),
+                Until::Unlocked(channel) => Awaited::Unlock(own.lock(channel, 0, false)),
                 Until::Exited(channel) => Awaited::Exit(channel),
                 Until::Released => Awaited::Release,
                 Until::Woken(reason) => {
@@ -43,7 +55,7 @@ pub(super) fn record(event: Event<'_>) {
         }
         Event::Leaving(line) => own.left_at = Some(own.site(line)),
         Event::Finished => {
-            report_held_locks(own);
+            own.report_held_locks();
             own.thread = None;
         }
     });
@@ -52,18 +64,4 @@ pub(super) fn record(event: Event<'_>) {
 /// Notes that the thread leaves its function by the call that it is [`during`](super::during).
 pub fn leaving() {
     record(Event::Leaving(Location::caller()));
-}
-
-pub(super) fn report_held_locks(own: &mut Activity) {
-    for (lock, site) in mem::take(&mut own.held) {
-        let how = own
-            .left_at
-            .map_or("returned".into(), |at| format!("exited at {at}"));
-        let message = format!("the thread `{}` {how} with {lock} still held", own.name);
-        if let Some(machine) = own.machine() {
-            machine
-                .checker
-                .report(Kind::ExitHoldingLock, site, &message, &[]);
-        }
-    }
 }

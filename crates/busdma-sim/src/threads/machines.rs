@@ -11,14 +11,32 @@ use std::{
 use kthread::{Kernel, Thread};
 use parking_lot::Mutex;
 
-use crate::checker::Checker;
+use crate::{
+    finding::{Finding, Kind},
+    site::Site,
+};
+
+/// A machine, as the keeper of findings.
+pub(crate) trait Judge: Send + Sync + 'static {
+    /// Reports a mistake that is about no map.
+    fn report(&self, kind: Kind, site: Site, message: &str, notes: &[String]);
+
+    fn take_findings(&self) -> Vec<Finding>;
+
+    /// For a driver that makes no more calls, because it spins on stale bytes.
+    fn look_at_cpu(&self);
+
+    /// As the program aborts, which it may do from inside the machine.
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    fn last_findings(&self) -> Vec<Finding>;
+}
 
 /// Oldest first.
 static MACHINES: Mutex<Vec<Weak<Watched>>> = Mutex::new(Vec::new());
 static ANSWERS_FOR_ALL: AtomicBool = AtomicBool::new(false);
 
 pub(super) struct Watched {
-    pub(super) checker: Checker,
+    pub(super) judge: Box<dyn Judge>,
     kernel: Kernel,
     /// Threads that this machine's have created, until they start.
     adopted: Mutex<Vec<Thread>>,
@@ -60,11 +78,11 @@ pub(super) fn adopter_of(thread: &Thread) -> Weak<Watched> {
 }
 
 impl Watched {
-    pub(super) fn new(checker: Checker, kernel: Kernel, on_main_thread: bool) -> Arc<Self> {
+    pub(super) fn new(judge: Box<dyn Judge>, kernel: Kernel, on_main_thread: bool) -> Arc<Self> {
         let stack = (!on_main_thread).then(Backtrace::force_capture);
         let in_harness = || stack.is_some_and(|it| it.to_string().contains(" test::run_test"));
         let watched = Arc::new(Self {
-            checker,
+            judge,
             kernel,
             adopted: Mutex::default(),
             made_by_a_test: LazyLock::new(Box::new(in_harness)),

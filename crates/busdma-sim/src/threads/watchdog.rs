@@ -22,9 +22,9 @@ use super::{
     activity::{self, RECORDING},
     deadlock::Waits,
     events,
-    machines::{self, Watched},
+    machines::{self, Judge, Watched},
 };
-use crate::{checker::Checker, valgrind};
+use crate::{cpu, report, valgrind};
 
 /// How soon a deadlock is seen. No verdict depends on it.
 const PERIOD: Duration = Duration::from_millis(200);
@@ -38,15 +38,15 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub(crate) fn new(checker: &Checker, kernel: &Kernel) -> io::Result<Self> {
+    pub(crate) fn new(judge: impl Judge, kernel: &Kernel) -> io::Result<Self> {
         RECORDING.store(true, Relaxed);
         kthread::watch::install(events::record);
         #[cfg(target_os = "linux")]
-        if valgrind::is_watching() {
-            super::endings::report_reads_at_abort();
+        if watches_cpu() {
+            super::aborts::report_reads_at_abort();
         }
         let on_main_thread = activity::with_own(|own| own.name == "main") == Some(true);
-        let machine = Watched::new(checker.clone(), kernel.clone(), on_main_thread);
+        let machine = Watched::new(Box::new(judge), kernel.clone(), on_main_thread);
         activity::with_own(|own| own.made = Arc::downgrade(&machine));
         Ok(Self {
             _watchdog: Watchdog::shared()?,
@@ -92,15 +92,19 @@ impl Drop for Watchdog {
     }
 }
 
+fn watches_cpu() -> bool {
+    valgrind::is_watching() || cpu::IS_INSTRUMENTED.load(Relaxed)
+}
+
 fn patrol(stop: &Receiver<()>) {
     #[cfg(target_os = "linux")]
     scheduler::block_outside_signals();
     let (mut reported, mut periods) = (HashSet::new(), 0);
     while stop.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
         periods += 1;
-        if periods % PERIODS_PER_LOOK == 0 && valgrind::is_watching() {
+        if periods % PERIODS_PER_LOOK == 0 && watches_cpu() {
             for machine in machines::all() {
-                machine.checker.look_at_cpu();
+                machine.judge.look_at_cpu();
             }
         }
         look_for_rings(&mut reported);
@@ -183,9 +187,7 @@ fn look_for_standstill(stop: &Receiver<()>, is_explained: bool) {
 fn end_program() -> ! {
     let mut errors = io::stderr();
     for machine in machines::all() {
-        for finding in machine.checker.take_findings() {
-            let _ = writeln!(errors, "{finding}\n");
-        }
+        report::print(&machine.judge.take_findings());
     }
     let _ = writeln!(errors, "busdma: ending the program, which is deadlocked");
     process::abort()

@@ -7,7 +7,10 @@ use std::{ops::Range, ptr};
 
 use parking_lot::Mutex;
 
-use super::{is_watching, launch::logged_by, requests, unset_bytes};
+use super::{
+    launch::{is_watching, logged_by},
+    requests::{self, unset_bytes},
+};
 
 const WORD: usize = size_of::<usize>();
 /// No thread's stack is taken to be deeper.
@@ -111,55 +114,11 @@ fn own_stack() -> Option<Range<usize>> {
 }
 
 /// The bytes of the frame that holds `address`, and where it returns to.
-#[cfg(all(
-    target_os = "linux",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-))]
 fn find(address: usize) -> Option<(Range<usize>, usize)> {
-    use std::ffi::{c_int, c_void};
-
-    #[repr(C)]
-    struct Search {
-        address: usize,
-        frame: [usize; 2],
-        return_address: usize,
-    }
-
-    // The unwinder that Rust's panics use.
-    unsafe extern "C" {
-        fn _Unwind_Backtrace(
-            visit: extern "C" fn(*mut c_void, &mut Search) -> c_int,
-            search: &mut Search,
-        ) -> c_int;
-        fn _Unwind_GetCFA(context: *mut c_void) -> usize;
-        fn _Unwind_GetIP(context: *mut c_void) -> usize;
-    }
-
-    extern "C" fn visit(context: *mut c_void, search: &mut Search) -> c_int {
-        // SAFETY: the unwinder has just given the context.
-        let (stack, resumes_at) = unsafe { (_Unwind_GetCFA(context), _Unwind_GetIP(context)) };
-        (search.frame, search.return_address) = ([search.frame[1], stack], resumes_at);
-        // Anything but 0 ends the search.
-        c_int::from(stack > search.address)
-    }
-
-    let mut search = Search {
-        address,
-        frame: [usize::MAX; 2],
-        return_address: 0,
-    };
-    // SAFETY: `visit` suits `search`.
-    unsafe { _Unwind_Backtrace(visit, &mut search) };
-    let frame = search.frame[0]..search.frame[1];
-    frame
-        .contains(&address)
-        .then_some((frame, search.return_address))
-}
-
-#[cfg(not(all(
-    target_os = "linux",
-    any(target_arch = "x86_64", target_arch = "aarch64")
-)))]
-fn find(_address: usize) -> Option<(Range<usize>, usize)> {
-    None
+    let (mut frame, mut return_address) = (usize::MAX..usize::MAX, 0);
+    backtrace::trace(|caller| {
+        (frame, return_address) = (frame.end..caller.sp().addr(), caller.ip().addr());
+        frame.end <= address
+    });
+    frame.contains(&address).then_some((frame, return_address))
 }

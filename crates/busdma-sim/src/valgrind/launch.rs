@@ -24,12 +24,14 @@ use rustix::{
 };
 
 use super::requests;
-use crate::Spec;
+use crate::spec::Spec;
 
 /// The client request that only Valgrind answers with more than 0.
 const IS_RUNNING: usize = 0x1001;
 /// Gives the restarted program the descriptor of the log.
 const LOG_VARIABLE: &str = "BUSDMA_VALGRIND_LOG";
+/// In its place, has the program exit as soon as it has started.
+const TRIAL: i32 = -1;
 
 const OPTIONS: &[&str] = &[
     "--command-line-only=yes",
@@ -41,7 +43,8 @@ const OPTIONS: &[&str] = &[
     "--error-limit=no",
     "--default-suppressions=no",
     "--show-error-list=yes",
-    "--fullpath-after=",
+    // Only the addresses of its frames are used.
+    "--read-inline-info=no",
     "--num-callers=20",
     // A word that holds one byte from the device counts.
     "--partial-loads-ok=no",
@@ -62,6 +65,7 @@ static BEFORE_MAIN: extern "C" fn() = before_main;
 
 extern "C" fn before_main() {
     let outcome = match env::var(LOG_VARIABLE).ok().and_then(|it| it.parse().ok()) {
+        Some(TRIAL) => process::exit(0),
         Some(descriptor) => adopt_log(descriptor),
         None if Spec::from_env().is_ok_and(|it| it.is_some_and(|it| it.watch_cpu)) => {
             restart_under_valgrind()
@@ -106,10 +110,33 @@ pub fn restart_under_valgrind() -> io::Result<()> {
     if is_watching() {
         return Ok(());
     }
+    check_debugging_information()?;
     let Err(error) = restart();
     let message =
         format!("watch-cpu cannot start valgrind: {error}; install the package `valgrind`");
     Err(io::Error::new(error.kind(), message))
+}
+
+/// Valgrind before 3.20 gives up on clang's DWARF 5, and says so only in its log, which nothing would read.
+fn check_debugging_information() -> io::Result<()> {
+    const SECTION: &[u8] = b".debug_str_offsets";
+    let path = env::current_exe()?;
+    // The sections' names lie at the end of the file, but for their headers.
+    let (file, mut names) = (File::open(&path)?, vec![0; 1 << 14]);
+    let start = file.metadata()?.len().saturating_sub(names.len() as u64);
+    let len = file.read_at(&mut names, start)?;
+    if !names[..len].windows(SECTION.len()).any(|it| it == SECTION) {
+        return Ok(());
+    }
+    let mut trial = Command::new("valgrind");
+    trial.args(["--tool=none", "--quiet"]).arg(&path);
+    match trial.env(LOG_VARIABLE, TRIAL.to_string()).output() {
+        Ok(output) if !output.status.success() => Err(io::Error::other(format!(
+            "watch-cpu: this Valgrind cannot read the debugging information of {}; compile with -gdwarf-4, or install Valgrind 3.20 or later",
+            path.display()
+        ))),
+        _ => Ok(()),
+    }
 }
 
 fn restart() -> io::Result<Infallible> {

@@ -15,24 +15,9 @@ mod frame;
 )]
 mod launch;
 mod requests;
-mod stack;
 
-pub(crate) use errors::{BadRead, BadReads, Place, locate};
+pub(crate) use errors::{BadAccess, BadAccesses, Place, locate};
 pub(crate) use frame::{Frame, KnownStack};
 pub use launch::restart_under_valgrind;
 pub(crate) use launch::{is_watching, starts_block};
-pub(crate) use requests::{Mark, is_allocated, mark, unset_bytes};
-pub(crate) use stack::Stack;
-
-/// Keeps this thread's accesses from counting as the driver's, until as many calls of [`unhush`].
-pub(crate) fn hush() {
-    if is_watching() {
-        requests::change_hush(1);
-    }
-}
-
-pub(crate) fn unhush() {
-    if is_watching() {
-        requests::change_hush(-1);
-    }
-}
+pub(crate) use requests::{Mark, change_hush, is_allocated, mark, unset_bytes};

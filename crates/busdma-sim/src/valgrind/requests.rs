@@ -36,7 +36,8 @@ pub(super) fn count_errors() -> usize {
     request(COUNT_ERRORS, [0; 3])
 }
 
-pub(super) fn change_hush(by: isize) {
+/// Memcheck reports no errors of a thread whose count is above 0.
+pub(crate) fn change_hush(by: isize) {
     request(CHANGE_HUSH, [by as usize, 0, 0]);
 }
 

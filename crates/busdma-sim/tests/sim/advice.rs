@@ -66,7 +66,11 @@ fn a_sync_names_the_load_that_failed_and_the_parent_whose_limit_refused_it() {
     load(&map, page.part(0, 32));
     unload(&map);
     sync(&map, PREWRITE);
-    assert!(!machine.take_findings()[0].to_string().contains("failed"));
+    assert!(
+        !machine.take_findings()[0]
+            .to_string()
+            .contains("failed with")
+    );
 }
 
 #[test]
@@ -152,4 +156,14 @@ fn a_sync_says_how_full_the_pool_was_when_its_load_failed() {
         &["failed with ENOMEM", "0 of the tag's 1 bounce page(s)"],
     );
     unload(&holder);
+}
+
+#[test]
+fn a_refused_tag_names_its_argument() {
+    let machine = machine("direct");
+    assert!(tag(&machine).alignment(3).build().is_err());
+    says(
+        &machine.take_warnings()[0],
+        &["warning[refused-tag]", "alignment"],
+    );
 }

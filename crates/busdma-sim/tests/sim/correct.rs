@@ -13,9 +13,9 @@ use crate::rig::*;
 #[test]
 fn the_cpu_fills_some_slots_while_the_device_works_on_others() {
     on_every_machine(|machine| {
-        let (ring, map) = (Page::new(), map(machine));
-        let address = load(&map, ring.part(0, 256));
-        sync(&map, PREREAD | PREWRITE);
+        let ring = Ring::new(machine, Caching::Normal);
+        let (address, map) = (ring.address, ring.map());
+        sync(map, PREREAD | PREWRITE);
         for slot in 1..16 {
             ring.set(16 * slot, &[slot as u8; 8]);
             assert_eq!(
@@ -26,10 +26,36 @@ fn the_cpu_fills_some_slots_while_the_device_works_on_others() {
                 .dma()
                 .write(address.offset(16 * slot - 8), &[0xd0])
                 .unwrap();
-            sync(&map, PREREAD | PREWRITE);
+            sync(map, PREREAD | PREWRITE);
         }
-        sync(&map, POSTREAD | POSTWRITE);
-        assert!((1..16).all(|slot| ring.get(16 * slot - 8, 1) == [0xd0]));
+        sync(map, POSTREAD | POSTWRITE);
+        assert!((1..16).all(|slot| ring.get(16 * slot - 8) == 0xd0));
+    });
+}
+
+#[test]
+fn a_device_writes_the_bounce_space_itself_so_a_prewrite_copies_over_its_bytes() {
+    for (spec, kept) in [("direct", 7), ("dma32", 0)] {
+        let machine = machine(spec);
+        let (buffer, map) = (Page::new(), map(&machine));
+        let address = load(&map, buffer.part(0, 256));
+        sync(&map, PREREAD | PREWRITE);
+        machine.dma().write(address, &[7]).unwrap();
+        sync(&map, PREWRITE);
+        sync(&map, POSTREAD);
+        assert_eq!(buffer.get(0, 1), [kept], "{spec}");
+        unload(&map);
+    }
+}
+
+#[test]
+fn a_page_may_be_in_one_load_twice() {
+    on_every_machine(|machine| {
+        let (page, map) = (Page::new(), map(machine));
+        let parts = busdma::source::Chain([page.part(0, 4096), page.part(0, 512)]);
+        let segments = try_load(&map, parts).unwrap();
+        sync(&map, PREWRITE);
+        assert_eq!(machine.dma().gather(&segments).unwrap(), [0; 4608]);
         unload(&map);
     });
 }
@@ -59,7 +85,7 @@ fn one_mapping_serves_many_short_writes_and_is_unloaded_unused() {
         let address = load(&map, page.part(0, 64));
         for round in 1..5 {
             page.set(0, &[round; 64]);
-            sync(&map, PREREAD);
+            sync(&map, PREREAD | PREWRITE);
             machine.dma().write(address, b"hi").unwrap();
             sync(&map, POSTREAD);
             assert_eq!(page.get(0, 3), [b'h', b'i', round]);

@@ -65,7 +65,7 @@ fn a_handler_that_takes_one_cause_at_a_time_runs_for_each() {
     let handler = move || {
         let cause = registers.read32(0).trailing_zeros();
         write(&*registers, ACKNOWLEDGE, cause);
-        sender.send(cause).unwrap();
+        sender.send(cause).is_ok()
     };
     assert_eq!(
         device.attach_interrupt(Box::new(handler)),
@@ -78,7 +78,7 @@ fn a_handler_that_takes_one_cause_at_a_time_runs_for_each() {
 #[test]
 fn a_line_that_stays_up_calls_its_handler_again() {
     let ((_machine, device, registers), (sender, heard)) = (bell(), mpsc::channel());
-    let handler = move || sender.send(()).unwrap();
+    let handler = move || sender.send(()).is_ok();
     device.attach_interrupt(Box::new(handler)).unwrap();
     write(&*registers, RAISE, 0);
     assert!((0..3).all(|_| heard.recv_timeout(PATIENCE).is_ok()));
@@ -90,7 +90,7 @@ fn a_message_goes_to_its_vector_and_waits_for_a_handler() {
     let ((_machine, device, registers), (sender, heard)) = (bell(), mpsc::channel());
     let listen = |vector| {
         let sender = sender.clone();
-        device.attach_vector(vector, Box::new(move || sender.send(vector).unwrap()))
+        device.attach_vector(vector, Box::new(move || sender.send(vector).is_ok()))
     };
     assert_eq!(listen(1), Err(DeviceError::NoVector(1)));
     assert_eq!(
@@ -108,4 +108,19 @@ fn a_message_goes_to_its_vector_and_waits_for_a_handler() {
     assert_eq!(heard.try_iter().collect::<Vec<_>>(), [1, 0, 1, 2]);
     write(&*registers, RAISE_ON_A_THREAD, 2);
     assert_eq!(heard.recv_timeout(PATIENCE), Ok(2));
+}
+
+#[test]
+fn a_handler_must_not_make_a_call_that_may_sleep() {
+    let machine = Machine::from_env();
+    let device = machine.plug(Bell(0));
+    let (registers, tag) = (device.registers(0).unwrap(), machine.tag().clone());
+    let handler = move || {
+        write(&*registers, ACKNOWLEDGE, 0);
+        busdma::Map::new(&tag).is_ok()
+    };
+    device.attach_interrupt(Box::new(handler)).unwrap();
+    write(&*device.registers(0).unwrap(), RAISE, 0);
+    device.detach_interrupt();
+    assert_eq!(machine.finish()[0].kind, busdma_sim::Kind::SleepInHandler);
 }

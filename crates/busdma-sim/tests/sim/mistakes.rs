@@ -403,3 +403,26 @@ fn two_threads_use_one_map_at_once() {
         unload(&map);
     });
 }
+
+#[test]
+fn a_rings_address_is_cut_to_32_bits() {
+    let machine = machine("direct");
+    let ring = Ring::new(&machine, busdma::port::Caching::Coherent);
+    let cut = busdma::BusAddr(ring.address.0 & 0xffff_ffff);
+    assert!(machine.dma().read(cut, &mut [0]).is_err());
+    assert!(
+        machine.take_findings()[0]
+            .message
+            .contains("cut to 32 bits")
+    );
+}
+
+#[test]
+fn a_ranged_sync_goes_past_the_end_of_its_load() {
+    twins(Spec::all(), Kind::SyncPastEnd, |machine, mistaken| {
+        let ring = Ring::new(machine, busdma::port::Caching::Normal);
+        let bytes = 8..256 + usize::from(mistaken);
+        // SAFETY: no device uses the ring.
+        at!(unsafe { ring.map().sync_range(PREWRITE, bytes) }).1
+    });
+}

@@ -101,7 +101,7 @@ pub(crate) fn mutants() -> Vec<Vec<Step>> {
         let without = [&DRIVER[..index], &DRIVER[index + 1..]].concat();
         let with = |at: usize, step| [&without[..at], &[step], &without[at..]].concat();
         mutants.extend(
-            SyncOps::all()
+            (SyncOps::PRE | SyncOps::POST)
                 .difference(ops)
                 .iter()
                 .map(|other| with(index, Step::Sync(map, other))),

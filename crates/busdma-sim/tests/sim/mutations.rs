@@ -46,7 +46,7 @@ fn with_strict_only_an_early_read_can_corrupt_data_unreported() {
     // docs/checker.md gives these counts.
     assert_eq!(
         (mutants().len(), counts),
-        (105, [(39, 6, 6), (38, 13, 13), (38, 17, 13)])
+        (105, [(56, 6, 6), (41, 13, 13), (41, 17, 13)])
     );
 }
 
@@ -56,5 +56,26 @@ fn taking_out_a_sync_corrupts_data_on_noncoherent() {
         let steps = [&DRIVER[..needed], &DRIVER[needed + 1..]].concat();
         let outcome = run("noncoherent".parse().unwrap(), None, &steps);
         assert!(!outcome.data_is_right && !outcome.findings.is_empty());
+    }
+}
+
+#[test]
+fn keep_going_reports_each_missing_sync_and_moves_the_right_bytes() {
+    use busdma_sim::Kind::*;
+    let steps = Vec::from_iter(
+        DRIVER
+            .into_iter()
+            .filter(|it| !matches!(it, Step::Sync(..))),
+    );
+    for spec in Spec::all() {
+        assert!(!run(spec, None, &steps).findings.contains(&MissingPreread));
+        let outcome = run(spec.keeping_going(), None, &steps);
+        let is_found = |kind| outcome.findings.contains(kind);
+        assert!(
+            outcome.data_is_right
+                && [MissingPrewrite, MissingPreread, MissingPostread]
+                    .iter()
+                    .all(is_found)
+        );
     }
 }

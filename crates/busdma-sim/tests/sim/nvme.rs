@@ -20,7 +20,11 @@ impl Host {
             .registers(0)
             .unwrap();
         let memory = Memory::new(
-            &Tag::builder(machine.tag()).alignment(4096).build().unwrap(),
+            &Tag::builder(machine.tag())
+                .alignment(4096)
+                .address_bits(32)
+                .build()
+                .unwrap(),
             16 << 10,
         )
         .unwrap();

@@ -175,7 +175,10 @@ fn an_interrupt_handler_uses_the_pointer_inside_an_access() {
     // SAFETY: the registers are mapped.
     let set = move |value| unsafe { (line as *mut u8).write_volatile(value) };
     rig.device
-        .attach_interrupt(Box::new(move || set(0)))
+        .attach_interrupt(Box::new(move || {
+            set(0);
+            true
+        }))
         .unwrap();
     set(1);
     assert_eq!(

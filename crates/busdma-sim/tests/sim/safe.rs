@@ -11,6 +11,8 @@ fn kinds(machine: Machine) -> Vec<Kind> {
     machine.finish().iter().map(|it| it.kind).collect()
 }
 
+use crate::rig::{at, twins};
+
 #[test]
 fn a_device_that_uses_a_paused_buffer_is_reported_and_leaves_the_borrowed_bytes_alone() {
     for machine in Spec::all().map(Machine::new) {
@@ -70,5 +72,50 @@ fn a_device_on_its_own_thread_never_races_with_the_cpus_use_of_dma_memory() {
             assert!(is_whole(&seen));
             memory.write_slice(0, &[!seen[0]; LEN]).unwrap();
         }
+    });
+}
+
+/// It takes descriptors of a length and a mark, from the address in its one register on.
+struct Poller(Option<busdma::BusAddr>);
+
+impl busdma_sim::DeviceModel for Poller {
+    fn size(&self) -> usize {
+        8
+    }
+
+    fn read(&mut self, _offset: usize, _width: busdma_device::Width) -> u64 {
+        self.0.map_or(0, |it| it.0)
+    }
+
+    fn write(&mut self, _: usize, _: busdma_device::Width, value: u64, _: &busdma_sim::Dma) {
+        self.0 = Some(busdma::BusAddr(value));
+    }
+
+    fn poll(&mut self, dma: &busdma_sim::Dma) {
+        let mut bytes = [0; 16];
+        while let Some(at) = self
+            .0
+            .filter(|&at| dma.read(at, &mut bytes).is_ok() && bytes[8] == 1)
+        {
+            self.0 = Some(at.offset(16));
+        }
+    }
+}
+
+#[test]
+fn a_device_that_polls_needs_publish_in_place_of_write() {
+    let machines = busdma_sim::Spec::all().map(busdma_sim::Spec::strict);
+    twins(machines, Kind::MissingBarrier, |machine, mistaken| {
+        let mut ring = busdma::Memory::<[u64; 2]>::new(machine.tag(), 4).unwrap();
+        let registers = machine.plug(Poller(None)).registers(0).unwrap();
+        // SAFETY: the device only reads the ring, and goes first.
+        unsafe { registers.write64(0, ring.address().0) };
+        ring.publish(0, [60, 1], |it| &it[1]).unwrap();
+        let (_, line) = match mistaken {
+            true => at!(ring.write(1, [60, 1])),
+            false => at!(ring.publish(1, [60, 1], |it| &it[1])),
+        };
+        assert_eq!(registers.read64(0), ring.address().0 + 32);
+        line
     });
 }

@@ -209,3 +209,39 @@ fn a_sleep_is_no_deadlock_while_anything_could_still_end_it() {
     });
     assert!(outcome.as_ref().is_none_or(|it| it.0), "{outcome:?}");
 }
+
+#[test]
+fn an_order_is_kept_for_as_long_as_its_mutexes_live() {
+    let machine = Machine::new(Spec::default());
+    let mut pair = [Mutex::new(()), Mutex::new(())];
+    drop((pair[0].lock(), pair[1].lock()));
+    pair = [Mutex::new(()), Mutex::new(())];
+    drop((pair[1].lock(), pair[0].lock()));
+    assert_eq!(machine.take_findings(), []);
+    let _both = (pair[0].lock(), pair[1].lock());
+    let [finding] = <[_; 1]>::try_from(machine.take_findings()).unwrap();
+    assert_eq!(
+        (finding.kind, finding.location),
+        (Kind::LockOrder, line("let _both"))
+    );
+    assert!(finding.notes[1].contains(&line("drop((pair[1]")));
+}
+
+#[test]
+fn only_a_sleepable_mutex_may_be_held_for_a_sleep_even_one_that_is_not_needed() {
+    for (mutex, kinds) in [
+        (Mutex::new(()).sleepable(), vec![]),
+        (Mutex::new(()), vec![Kind::SleepUnderLock]),
+    ] {
+        let (machine, _held) = (Machine::new(Spec::default()), mutex.lock());
+        machine
+            .kernel()
+            .sleep(CHANNEL, "ready")
+            .until(|| true)
+            .unwrap();
+        assert_eq!(
+            Vec::from_iter(machine.finish().iter().map(|it| it.kind)),
+            kinds
+        );
+    }
+}

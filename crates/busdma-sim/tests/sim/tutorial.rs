@@ -38,7 +38,7 @@ fn tag(device: &dyn Device) -> Result<Tag> {
 /// The segments must be loaded for the device to read.
 unsafe fn add_up(registers: &dyn Registers, segments: &[busdma::Segment]) -> u64 {
     for segment in segments {
-        // SAFETY: the caller's promise. The device is done when the write returns.
+        // SAFETY: the segments are loaded, as required, and the device is done when the write returns.
         unsafe {
             registers.write64(0, segment.addr.0);
             registers.write64(8, segment.len as u64);

@@ -1,49 +1,28 @@
 //! The operations of the explicit API.
 
-use core::{mem::MaybeUninit, ops::RangeBounds, panic::Location, ptr::NonNull};
+use core::{ops::RangeBounds, panic::Location};
 
-use super::{MapState, Outcome, RawMap, Request, Sole, Sync};
+use super::{
+    life::RawMap,
+    load::WITH_LOCK,
+    sync::{ALL, SyncRequest},
+};
 use crate::{
-    Direction, Error, Segment,
-    direction::SyncOps,
-    engine::{ALL, Terms},
+    base::{Direction, Error, Segment, SyncOps},
     pool::Job,
     source::Source,
-    support::within,
+    support::{resolve, within},
 };
 
 /// What became of a load that was allowed to wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[must_use = "a deferred map has no segments until its callback runs"]
 pub enum LoadStatus {
-    /// The map is loaded, and the callback has run.
+    /// The map has its segments.
     Loaded,
-    /// The callback will run later. This is no error.
+    /// The load is waiting for its turn. This is no error.
     #[doc(alias = "EINPROGRESS")]
     Deferred,
-}
-
-/// A source that can be moved without ending the rights of the pointers that it has given out.
-pub(super) struct Parked<S>(MaybeUninit<S>);
-
-impl<S> Parked<S> {
-    #[inline(always)]
-    pub(super) fn new(source: S) -> Self {
-        Self(MaybeUninit::new(source))
-    }
-
-    #[inline(always)]
-    fn get(&mut self) -> &mut S {
-        // SAFETY: it is initialised until the drop.
-        unsafe { self.0.assume_init_mut() }
-    }
-}
-
-impl<S> Drop for Parked<S> {
-    fn drop(&mut self) {
-        // SAFETY: as in `get`.
-        unsafe { self.0.assume_init_drop() }
-    }
 }
 
 impl RawMap {
@@ -59,7 +38,7 @@ impl RawMap {
     ///
     /// The caller has [exclusive use](crate::raw#one-user-at-a-time) of the map. The source's bytes stay
     /// allocated and in place until the unload, and can be written if the device may write them.
-    /// `source` itself is dropped when the load is done, so it must not be their only owner.
+    /// `source` itself is dropped before this returns, so it must not be their only owner.
     #[doc(alias("bus_dmamap_load", "BUS_DMA_NOWAIT"))]
     #[inline(always)]
     #[track_caller]
@@ -68,14 +47,9 @@ impl RawMap {
         mut source: impl Source,
         direction: Direction,
     ) -> Result<&[Segment], Error> {
-        // SAFETY: the caller's promise.
-        let loaded = unsafe {
-            self.load_on(
-                &mut source,
-                Request::new(Terms::of(direction), Location::caller()),
-            )
-        };
-        loaded.map(|_| self.loaded_segments())
+        // SAFETY: the caller has the map to itself, and keeps the bytes until the unload.
+        unsafe { self.load_for((Location::caller(), None), &mut source, direction, None) }?;
+        Ok(self.loaded_segments())
     }
 
     /// Like [`load`](Self::load), but copies the segments into `segments` and returns their number.
@@ -95,16 +69,16 @@ impl RawMap {
         direction: Direction,
         segments: &mut [Segment],
     ) -> Result<usize, Error> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller meets the conditions of `load`.
         let loaded = unsafe { self.load(source, direction) }?;
-        let (needed, max) = (loaded.len(), segments.len());
-        if needed > max {
-            // SAFETY: the caller's promise, and no device has been told.
+        let (count, max) = (loaded.len(), segments.len());
+        if count > max {
+            // SAFETY: the caller has the map to itself, and no device has been told.
             unsafe { self.unload() };
-            return Err(Error::TooManySegments { needed, max });
+            return Err(Error::too_many_segments(count, max));
         }
-        segments[..needed].copy_from_slice(loaded);
-        Ok(needed)
+        segments[..count].copy_from_slice(loaded);
+        Ok(count)
     }
 
     /// Maps `source` now or when there is bounce space, and then calls `callback` with the outcome.
@@ -114,8 +88,7 @@ impl RawMap {
     /// under the tag's lock, unless [`unload`](Self::unload) cancels it first. It may sync, unload
     /// and load the map.
     ///
-    /// The source and the callback are kept in the map, and must fit in 64 bytes together, or the
-    /// call does not compile.
+    /// The callback is kept in the map, and must fit in 64 bytes, or the call does not compile.
     ///
     /// # Errors
     ///
@@ -123,11 +96,8 @@ impl RawMap {
     ///
     /// # Safety
     ///
-    /// As for `load`. Also, `source` may be used and dropped on another thread, and what it and the
-    /// callback borrow stays valid until the callback has run or been cancelled. The tag's lock
-    /// function really takes the lock, and the callback does not load a map that has been dropped.
+    /// As for [`load`](Self::load) and [`when_loaded`](Self::when_loaded).
     #[doc(alias("bus_dmamap_load", "bus_dmamap_callback_t"))]
-    #[inline]
     #[track_caller]
     pub unsafe fn load_or_defer(
         &self,
@@ -135,20 +105,61 @@ impl RawMap {
         direction: Direction,
         callback: impl FnOnce(&RawMap, Result<(), Error>) + Send,
     ) -> Result<LoadStatus, Error> {
-        let waiting = match self.tag().rules().account.profile.lock {
-            Some(_) => Terms::MAY_WAIT,
-            None => Terms::LACKS_LOCK,
-        };
-        let request = Request::new(Terms::of(direction) | waiting, Location::caller());
-        let mut source = Parked::new(source);
-        // SAFETY: the caller's promise.
-        let outcome = unsafe { self.load_on(source.get(), request) };
-        match outcome {
-            // SAFETY: as above.
-            Ok(LoadStatus::Deferred) => unsafe { self.defer(source, callback) },
-            _ => callback(self, outcome.map(drop)),
+        // SAFETY: the caller meets the conditions of both calls, and the second follows a deferral.
+        unsafe {
+            let outcome = self.begin_load(source, direction, true);
+            match outcome {
+                Ok(LoadStatus::Deferred) => self.when_loaded(callback),
+                _ => callback(self, outcome.map(drop)),
+            }
+            outcome
         }
-        outcome
+    }
+
+    /// The first half of [`load_or_defer`](Self::load_or_defer): maps `source` now, or if it
+    /// `may_wait` puts the load in the queue. There it needs [`when_loaded`](Self::when_loaded), or an unload.
+    ///
+    /// # Errors
+    ///
+    /// As for `load_or_defer` if it may wait, and otherwise as for [`load`](Self::load).
+    ///
+    /// # Safety
+    ///
+    /// As for [`load`](Self::load).
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn begin_load(
+        &self,
+        mut source: impl Source,
+        direction: Direction,
+        may_wait: bool,
+    ) -> Result<LoadStatus, Error> {
+        let caller = (Location::caller(), WITH_LOCK.filter(|_| may_wait));
+        // SAFETY: the caller has the map to itself, and keeps the bytes until the unload.
+        match unsafe { self.load_for(caller, &mut source, direction, None) }? {
+            true => Ok(LoadStatus::Loaded),
+            false => Ok(LoadStatus::Deferred),
+        }
+    }
+
+    /// The second half of [`load_or_defer`](Self::load_or_defer): gives a load in the queue its callback.
+    ///
+    /// # Safety
+    ///
+    /// The map's last call was a [`begin_load`](Self::begin_load) that was deferred, and the caller
+    /// has [exclusive use](crate::raw#one-user-at-a-time) of it. The tag's lock function really takes the
+    /// lock. What the callback borrows stays valid until it has run or been cancelled. If it drops the
+    /// map, it does not use its argument afterwards.
+    pub unsafe fn when_loaded(&self, callback: impl FnOnce(&RawMap, Result<(), Error>) + Send) {
+        // The callback may start at once on another thread, and destroy the map and its tag.
+        let bus = self.tag().bus().clone();
+        // SAFETY: dropping the real handle cancels the job, so when that runs
+        // the map is alive, and the tag's lock gives it exclusive use. The callback is `Send`.
+        unsafe {
+            let map = self.alias();
+            let job = Job::new(move || callback(&map, map.resume()));
+            (self.extra()).inspect(|it| bus.lock().call_back(&it.loan, job));
+        }
     }
 
     /// Ends the mapping, or cancels a deferred load. It does no sync, and nothing to an unloaded map.
@@ -158,14 +169,16 @@ impl RawMap {
     /// The caller has [exclusive use](crate::raw#one-user-at-a-time) of the map, and the device has
     /// finished with the segments.
     #[doc(alias = "bus_dmamap_unload")]
-    #[inline]
     #[track_caller]
     pub unsafe fn unload(&self) {
-        // SAFETY: the caller's promise.
-        unsafe { Sole::assume(self) }.unload(Some(Location::caller()));
+        // SAFETY: the caller has the map to itself, and its device has finished.
+        unsafe { self.unload_at(Some(Location::caller())) }
     }
 
     /// Syncs the whole mapping.
+    ///
+    /// Of a bounced load's `PREREAD`s, only the first copies the buffer into bounce space: the device may
+    /// have written there since the `POSTREAD`. Add `PREWRITE` to show it what the CPU has written.
     ///
     /// # Errors
     ///
@@ -180,8 +193,8 @@ impl RawMap {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
-        // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Sync::explicit(ops, ALL, false)) }
+        // SAFETY: the caller's conditions are this call's.
+        unsafe { self.sync_bytes(SyncRequest::new(ops, false), ALL, Location::caller()) }
     }
 
     /// Syncs some bytes, counted from the start of the load.
@@ -191,115 +204,48 @@ impl RawMap {
     ///
     /// # Errors
     ///
-    /// As for [`sync`](Self::sync), and [`Error::OutOfRange`].
+    /// As for [`sync`](Self::sync), and [`Error::OutOfRange`]. A length often comes from the device, so
+    /// the part of such a range that lies within the load has still been synced.
     ///
     /// # Safety
     ///
-    /// As for `sync`, for the bytes of the mapping in the cache lines that `range` touches.
-    #[inline]
+    /// As for `sync`, for the bytes of the mapping in the cache lines that `range` touches. A bounced
+    /// load's first `PREREAD` reads all its bytes, whatever the range.
     #[track_caller]
     pub unsafe fn sync_range(
         &self,
         ops: SyncOps,
         range: impl RangeBounds<usize>,
     ) -> Result<(), Error> {
-        let range = match self.state() {
-            MapState::Loaded => within(range, self.size())?,
-            _ => 0..0,
-        };
-        // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Sync::explicit(ops, range, false)) }
+        // SAFETY: the caller's conditions are this call's, and the tag says whether the device snoops.
+        unsafe { self.sync_range_as(ops, range, self.tag().is_coherent()) }
     }
 
-    /// A `PREREAD` of the whole mapping that copies nothing into bounce space, as for [`Fill`](crate::Fill).
+    /// Like [`sync_range`](Self::sync_range), for a layer that learns only at the sync whether its device
+    /// `snoops`. That takes the place of the tag's coherence.
     ///
     /// # Errors
     ///
-    /// As for [`sync`](Self::sync).
+    /// As for `sync_range`.
     ///
     /// # Safety
     ///
-    /// As for `sync`.
-    #[inline]
+    /// As for `sync_range`. If the device does not snoop and may write the bytes, they share no cache line
+    /// with other data, unless the tag is not coherent either.
     #[track_caller]
-    pub unsafe fn sync_to_fill(&self) -> Result<(), Error> {
-        // SAFETY: the caller's promise.
-        unsafe { self.sync_explicitly(Sync::explicit(SyncOps::PREREAD, ALL, true)) }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`load`](Self::load). If the load is deferred, the caller puts it in the queue.
-    #[inline(always)]
-    pub(super) unsafe fn begin_load(&self, source: &mut impl Source, request: Request) -> Outcome {
-        // SAFETY: the caller's promise.
-        let mut sole = unsafe { Sole::assume(self) };
-        // SAFETY: as above.
-        let outcome = unsafe { sole.load(source, request) };
-        if matches!(outcome, Outcome::Loaded | Outcome::Deferred) {
-            self.0.terms.set(request.terms);
-        }
-        if outcome == Outcome::Loaded && request.terms.contains(Terms::MAY_WAIT) {
-            sole.note_no_wait(request.terms);
-        }
-        outcome
-    }
-
-    /// The same, with the error.
-    #[inline(always)]
-    pub(crate) unsafe fn load_on(
+    pub unsafe fn sync_range_as(
         &self,
-        source: &mut impl Source,
-        request: Request,
-    ) -> Result<LoadStatus, Error> {
-        // SAFETY: the caller's promise.
-        let (outcome, sole) = unsafe { (self.begin_load(source, request), Sole::assume(self)) };
-        sole.result(outcome)
-            .map_err(|error| request.explain(error))?;
-        Ok(match outcome {
-            Outcome::Deferred => LoadStatus::Deferred,
-            _ => LoadStatus::Loaded,
-        })
-    }
-
-    /// # Safety
-    ///
-    /// As for [`load_or_defer`](Self::load_or_defer), and the load of `source` has just been deferred.
-    #[inline(always)]
-    pub(super) unsafe fn defer(
-        &self,
-        mut source: Parked<impl Source>,
-        callback: impl FnOnce(&RawMap, Result<(), Error>) + Send,
-    ) {
-        // SAFETY: the caller's promise. The callback runs under the tag's lock, so the map is alive, and
-        // is its own.
-        unsafe {
-            let finish = move |map: NonNull<()>| {
-                let map = Self::borrow_raw(map);
-                let mut sole = Sole::assume(&map);
-                let outcome = sole.resume(
-                    source.get(),
-                    Request::new(Terms::empty(), Location::caller()),
-                );
-                callback(&map, sole.result(outcome));
-            };
-            Sole::assume(self).enqueue(Some(Job::new(finish, self.pointer())));
-        }
-    }
-
-    #[inline(always)]
-    unsafe fn sync_explicitly(&self, sync: Sync) -> Result<(), Error> {
-        // SAFETY: the promise to `sync`.
-        unsafe {
-            match self.permits(sync.ops) {
-                true => self.sync_as(sync),
-                false => self.sync_carefully(sync),
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn permits(&self, ops: SyncOps) -> bool {
-        !ops.intersects(SyncOps::READS) || self.0.terms.get().contains(Terms::DEVICE_WRITES)
+        ops: SyncOps,
+        range: impl RangeBounds<usize>,
+        snoops: bool,
+    ) -> Result<(), Error> {
+        let (mut request, size) = (SyncRequest::new(ops, false), self.size());
+        request.snoops = Some(snoops).filter(|&it| it != self.tag().is_coherent());
+        let range = resolve(range, size);
+        // The end of `ALL` stands for that of the load, and this range's must not.
+        let bytes = range.start..range.end.min(ALL.end - 1);
+        // SAFETY: the caller's conditions are this call's.
+        unsafe { self.sync_bytes(request, bytes, Location::caller()) }?;
+        within(range, size).map(drop)
     }
 }

@@ -1,8 +1,8 @@
 //! Checks that a [`Platform`] keeps its contract, for a port to run at boot or in a test.
 //!
-//! They need no test harness and no device, and hold at most 32 pages at once. Without a device they can
-//! show that the platform's answers agree with each other and lose no data, but not that a device finds
-//! memory there, that maintenance reaches far enough, or that interrupts are masked.
+//! They need no test harness and no device, and hold at most 32 pages at once, unless `free` leaks.
+//! Without a device they can show that the platform's answers agree with each other and lose no data, but
+//! not that a device finds memory there, that maintenance reaches far enough, or that interrupts are masked.
 //!
 //! ```
 //! # let machine = busdma_sim::Machine::new("noncoherent".parse().unwrap());
@@ -13,8 +13,15 @@
 use alloc::vec::Vec;
 use core::{mem::ManuallyDrop, ops::Range, ptr::NonNull};
 
-use super::{CacheOp, Caching, MemoryRequest, Platform, Region, Run};
-use crate::{BusAddr, Errno, PhysAddr, Tag, support::heap::try_vec};
+use super::{
+    memory::{Caching, Region},
+    platform::{CacheOp, Platform, Run},
+};
+use crate::{
+    base::{BusAddr, Errno, PhysAddr},
+    support::try_vec,
+    tag::Tag,
+};
 
 /// The first check that a platform failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,13 +38,12 @@ type Outcome<T = ()> = Result<T, &'static str>;
 type Check = fn(&Tag) -> Outcome;
 
 /// Each check relies only on what those before it have shown.
-const CHECKS: [(&str, Check); 7] = [
+const CHECKS: [(&str, Check); 6] = [
     ("translate", heap_memory_translates),
     ("allocate", allocations_meet_their_requests),
-    ("overlap", allocations_are_apart),
-    ("reach", memory_is_in_reach_or_refused),
-    ("exhaustion", an_impossible_size_is_refused),
+    ("exhaustion", refusals_say_enomem),
     ("free", freed_memory_is_used_again),
+    ("overlap", allocations_are_apart),
     ("cache", maintenance_loses_nothing),
 ];
 const NO_HEAP: &str = "the heap has no room for the check";
@@ -50,9 +56,8 @@ const CACHINGS: [Caching; 3] = [Caching::Normal, Caching::Coherent, Caching::Unc
 ///
 /// The first failure.
 pub fn run(tag: &Tag) -> Result<(), Failure> {
-    CHECKS
-        .iter()
-        .try_for_each(|&(check, run)| run(tag).map_err(|problem| Failure { check, problem }))
+    let run = |&(check, run): &(_, Check)| run(tag).map_err(|problem| Failure { check, problem });
+    CHECKS.iter().try_for_each(run)
 }
 
 /// Like [`run`], and also contends for the platform's lock from a thread of `kernel`.
@@ -71,52 +76,43 @@ fn ensure(holds: bool, problem: &'static str) -> Outcome {
     holds.then_some(()).ok_or(problem)
 }
 
-/// A request, and the platform to put it to.
-type Order<'a> = (&'a dyn Platform, MemoryRequest<'a>);
-
-fn request(tag: &Tag, size: usize, alignment: usize, caching: Caching) -> Order<'_> {
-    (
-        tag.platform(),
-        tag.rules().request(size, alignment, caching),
-    )
-}
-
-/// Memory straight from the platform, which meets its request.
+/// Memory straight from the platform.
 struct Allocation<'a> {
     platform: &'a dyn Platform,
     region: ManuallyDrop<Region>,
     size: usize,
+    /// Whether it meets every limit of its request.
+    fits: bool,
 }
 
 impl<'a> Allocation<'a> {
     /// `None` if the platform says that it has no such memory.
-    fn try_new((platform, request): Order<'a>) -> Outcome<Option<Self>> {
-        let size = request.size();
-        let region = match platform.allocate(&request).map_err(|error| error.errno()) {
+    fn ask(tag: &'a Tag, size: usize, align: usize, caching: Caching) -> Outcome<Option<Self>> {
+        let (platform, request) = (tag.platform(), tag.rules().request(size, align, caching));
+        let region = match platform.allocate(&request) {
             Ok(region) => ManuallyDrop::new(region),
-            Err(Errno::ENOMEM) => return Ok(None),
+            Err(error) if error.errno() == Errno::ENOMEM => return Ok(None),
             Err(_) => return Err("a refusal is neither `OutOfMemory` nor `Exhausted`"),
         };
-        let it = Self {
+        let fits = request.is_met_by(&region);
+        Ok(Some(Self {
             platform,
             region,
             size,
-        };
-        let start = it.region.start();
-        ensure(
-            it.region.size() >= size,
-            "a region is smaller than its request",
-        )?;
-        let placed = request.place(start..=start.offset(size - 1));
-        ensure(
-            placed.is_some(),
-            "a region is misaligned, out of reach or across a boundary",
-        )?;
-        Ok(Some(it))
+            fits,
+        }))
     }
 
-    fn new(request: Order<'a>) -> Outcome<Self> {
-        Self::try_new(request)?.ok_or("a request for a few pages was refused")
+    fn new(tag: &'a Tag, size: usize, align: usize, caching: Caching) -> Outcome<Self> {
+        let it = Self::ask(tag, size, align, caching)?.ok_or("a few pages were refused")?;
+        ensure(it.fits, "a region is misaligned, short or out of reach")?;
+        Ok(it)
+    }
+
+    /// Its physical address, and its address for the CPU.
+    fn addresses(&self) -> [u64; 2] {
+        let pointer = self.region.pointer().addr().get();
+        [self.region.start().0, pointer as u64]
     }
 
     fn fill(&self, range: Range<usize>, byte: u8) {
@@ -149,9 +145,13 @@ impl Drop for Allocation<'_> {
 
 /// Checks what the platform says of some bytes in each page of `size` writable bytes at `base`, and
 /// passes each one's offset and physical address to `visit`.
+///
+/// `to_virtual` gives a cached alias, so it is tried only on memory that is `cached` too. Through two
+/// mappings that are cached differently, a correct machine can show different bytes.
 fn walk(
     platform: &dyn Platform,
     (base, size): (NonNull<u8>, usize),
+    cached: bool,
     mut visit: impl FnMut(usize, PhysAddr) -> Outcome,
 ) -> Outcome {
     let page = platform.page_size();
@@ -163,10 +163,7 @@ fn walk(
         let kept = (run.start.0 ^ byte.addr() as u64).is_multiple_of(page as u64);
         ensure(kept, "a translation changes the offset within the page")?;
         let again = platform.translate(byte, 1).map(|run| run.start);
-        ensure(
-            again == Some(run.start),
-            "a byte's physical address changes",
-        )?;
+        ensure(again == Some(run.start), "a translation changes")?;
         match promised.filter(|(from, run)| offset - from < run.len.get()) {
             Some((from, earlier)) => ensure(
                 earlier.start.offset(offset - from) == run.start,
@@ -174,7 +171,7 @@ fn walk(
             )?,
             None => promised = Some((offset, run)),
         }
-        if let Some(alias) = platform.to_virtual(run.start) {
+        if let Some(alias) = platform.to_virtual(run.start).filter(|_| cached) {
             let shows = |&value: &u8| {
                 // SAFETY: the byte is the caller's, and the platform vouches that `alias` is mapped.
                 unsafe {
@@ -182,10 +179,8 @@ fn walk(
                     alias.read_volatile() == value
                 }
             };
-            ensure(
-                [0x55, 0xaa].iter().all(shows),
-                "`to_virtual` does not undo `translate`",
-            )?;
+            let undone = [0x55, 0xaa].iter().all(shows);
+            ensure(undone, "`to_virtual` does not undo `translate`")?;
         }
         visit(offset, run.start)?;
     }
@@ -198,43 +193,79 @@ fn heap_memory_translates(tag: &Tag) -> Outcome {
     let base = NonNull::from(buffer.spare_capacity_mut()).cast::<u8>();
     // A virtual and a physical page for each byte visited.
     let mut seen: Vec<(usize, u64)> = try_vec(16).or(Err(NO_HEAP))?;
-    walk(tag.platform(), (base, 4 * page), |offset, address| {
+    walk(tag.platform(), (base, 4 * page), true, |offset, address| {
         let new = ((base.addr().get() + offset) / page, address.0 / page as u64);
         let agrees = |old: &(usize, u64)| (old.0 == new.0) == (old.1 == new.1);
-        ensure(
-            seen.iter().all(agrees),
-            "virtual and physical pages do not pair off",
-        )?;
         seen.push(new);
-        Ok(())
+        let paired = seen.iter().all(agrees);
+        ensure(paired, "virtual and physical pages do not pair off")
     })
 }
 
 fn allocations_meet_their_requests(tag: &Tag) -> Outcome {
     let (page, line) = (tag.bus().page_size(), tag.bus().cache_line());
-    let bounded = Tag::builder(tag)
-        .boundary(2 * page as u64)
-        .build()
-        .or(Err(NO_HEAP))?;
+    let bounded = Tag::builder(tag).boundary(2 * page as u64).build();
+    let bounded = bounded.or(Err(NO_HEAP))?;
     for caching in CACHINGS {
         // It leaves the next free address odd.
-        let _wedge = Allocation::new(request(tag, line, line, caching))?;
+        let _wedge = Allocation::new(tag, line, line, caching)?;
         for (tag, size, alignment) in [
             (tag, line, line),
             (tag, page + line, page),
             (tag, 3 * page, 8 * page),
             (&bounded, 2 * page, line),
         ] {
-            let memory = Allocation::new(request(tag, size, alignment, caching))?;
-            walk(
-                tag.platform(),
-                (memory.region.pointer(), size),
-                |offset, address| {
-                    let expected = memory.region.start().offset(offset);
-                    ensure(address == expected, "`translate` and `allocate` disagree")
-                },
-            )?;
+            let memory = Allocation::new(tag, size, alignment, caching)?;
+            let (region, platform) = (&memory.region, tag.platform());
+            let cached = caching == Caching::Normal && !region.is_coherent();
+            walk(platform, (region.pointer(), size), cached, |at, address| {
+                let expected = region.start().offset(at);
+                ensure(address == expected, "`translate` and `allocate` disagree")
+            })?;
         }
+    }
+    Ok(())
+}
+
+/// A tag that reaches only the physical addresses below `end`.
+fn below(tag: &Tag, end: u64) -> Outcome<Tag> {
+    let end = end.wrapping_add(tag.rules().reach.offset as u64);
+    let narrow = Tag::builder(tag).window(BusAddr(end.saturating_sub(1)), BusAddr::MAX);
+    narrow.build().or(Err(NO_HEAP))
+}
+
+/// The platform may also answer with memory that is out of reach, which busdma then gives back; and a
+/// 32-bit machine may have that much to spare.
+fn refusals_say_enomem(tag: &Tag) -> Outcome {
+    let page = tag.bus().page_size();
+    Allocation::ask(&below(tag, page as u64)?, 2 * page, page, Caching::Normal)?;
+    let largest = isize::MAX as usize & !(page - 1);
+    Allocation::ask(tag, largest, page, Caching::Normal).map(drop)
+}
+
+/// Allocates and frees until an address comes round again, for up to 262,144 pages. Every other request
+/// reaches no higher than the memory looked for, so that an allocator which roves must turn back.
+fn freed_memory_is_used_again(tag: &Tag) -> Outcome {
+    let page = tag.bus().page_size();
+    let size = 4 * page;
+    'cachings: for caching in CACHINGS {
+        let mut freed = Allocation::new(tag, size, page, caching)?.addresses();
+        let mut narrow = below(tag, freed[0] + size as u64)?;
+        for round in 1..1_u32 << 16 {
+            let tag_now = if round % 2 == 0 { tag } else { &narrow };
+            let given = Allocation::ask(tag_now, size, page, caching)?;
+            let Some(new) = given.map(|it| it.addresses()) else {
+                continue;
+            };
+            if (0..2).any(|it| new[it].abs_diff(freed[it]) < size as u64) {
+                continue 'cachings;
+            }
+            // The allocator may settle into a cycle that leaves out the memory looked for.
+            if round.is_power_of_two() {
+                (freed, narrow) = (new, below(tag, new[0] + size as u64)?);
+            }
+        }
+        return Err("memory that was freed is never given out again");
     }
     Ok(())
 }
@@ -244,101 +275,49 @@ fn allocations_are_apart(tag: &Tag) -> Outcome {
     let mut live: [Option<Allocation<'_>>; 8] = Default::default();
     // Slots are refilled out of order, so that new memory goes into holes.
     for round in 0..64 {
-        let (slot, size) = (
-            round * round / 3 % 8,
-            [line, page, page + line, line, 2 * page][round % 5],
-        );
+        let slot = round * round / 3 % 8;
+        let size = [line, page, page + line, line, 2 * page][round % 5];
         live[slot] = None;
-        let new = Allocation::new(request(tag, size, line, CACHINGS[round % 3]))?;
+        let new = Allocation::new(tag, size, line, CACHINGS[round % 3])?;
         let holds_start_of = |a: &Allocation<'_>, b: &Allocation<'_>| {
             b.region.start().0.wrapping_sub(a.region.start().0) < a.size as u64
         };
-        let clashes = |old| holds_start_of(old, &new) || holds_start_of(&new, old);
-        ensure(
-            !live.iter().flatten().any(clashes),
-            "two live regions overlap",
-        )?;
+        let apart = |old| !holds_start_of(old, &new) && !holds_start_of(&new, old);
+        ensure(live.iter().flatten().all(apart), "two live regions overlap")?;
         new.fill(0..size, slot as u8);
         live[slot] = Some(new);
     }
-    let intact =
-        |(it, slot): (&Option<Allocation<'_>>, u8)| it.iter().all(|it| it.holds(0..it.size, slot));
-    ensure(
-        live.iter().zip(0..).all(intact),
-        "a live region was overwritten",
-    )
-}
-
-fn memory_is_in_reach_or_refused(tag: &Tag) -> Outcome {
-    let page = tag.bus().page_size();
-    let usual = Allocation::new(request(tag, page, page, Caching::Normal))?
-        .region
-        .start();
-    let below = BusAddr(
-        usual
-            .0
-            .wrapping_add(tag.rules().reach.offset as u64)
-            .saturating_sub(1),
-    );
-    let narrow = Tag::builder(tag)
-        .window(below, BusAddr::MAX)
-        .build()
-        .or(Err(NO_HEAP))?;
-    Allocation::try_new(request(&narrow, page, page, Caching::Normal)).map(drop)
-}
-
-/// Or met, on a 32-bit machine with that much to spare.
-fn an_impossible_size_is_refused(tag: &Tag) -> Outcome {
-    let page = tag.bus().page_size();
-    let largest = isize::MAX as usize & !(page - 1);
-    Allocation::try_new(request(tag, largest, page, Caching::Normal)).map(drop)
-}
-
-/// It finds a leak if less than 4,096 pages are free.
-fn freed_memory_is_used_again(tag: &Tag) -> Outcome {
-    let page = tag.bus().page_size();
-    (0..1024).try_for_each(|_| {
-        let memory = Allocation::try_new(request(tag, 4 * page, page, Caching::Normal))?;
-        ensure(
-            memory.is_some(),
-            "memory ran out, though all of it was freed",
-        )
+    (live.iter().zip(0..)).try_for_each(|(it, slot)| {
+        let intact = it.iter().all(|it| it.holds(0..it.size, slot));
+        ensure(intact, "a live region was overwritten")
     })
 }
 
 fn maintenance_loses_nothing(tag: &Tag) -> Outcome {
-    if tag.is_coherent() {
+    let line = tag.bus().cache_line();
+    let memory = Allocation::new(tag, 4 * line, line, Caching::Normal)?;
+    if tag.is_coherent() || memory.region.is_coherent() {
         return Ok(());
     }
-    let line = tag.bus().cache_line();
-    let memory = Allocation::new(request(tag, 4 * line, line, Caching::Normal))?;
-    let (all, inner) = (0..4 * line, line..3 * line);
-    let ragged = inner.start + line / 2..inner.end - line / 4;
+    let (all, inner) = (|| 0..4 * line, || line..3 * line);
     for (op, byte) in [(CacheOp::Clean, 2), (CacheOp::CleanAndInvalidate, 3)] {
-        memory.fill(all.clone(), 1);
-        memory.maintain(CacheOp::CleanAndInvalidate, all.clone());
-        memory.fill(all.clone(), byte);
-        memory.maintain(op, ragged.clone());
-        ensure(memory.holds(all.clone(), byte), "cleaning changed memory")?;
-        memory.maintain(CacheOp::Invalidate, inner.clone());
-        ensure(
-            memory.holds(inner.clone(), byte),
-            "cleaning missed a line that its run touches",
-        )?;
-        ensure(
-            memory.holds(all.clone(), byte),
-            "invalidating discarded a line outside its run",
-        )?;
+        memory.fill(all(), 1);
+        memory.maintain(CacheOp::CleanAndInvalidate, all());
+        memory.fill(all(), byte);
+        memory.maintain(op, line + line / 2..3 * line - line / 4);
+        ensure(memory.holds(all(), byte), "cleaning changed memory")?;
+        memory.maintain(CacheOp::Invalidate, inner());
+        ensure(memory.holds(inner(), byte), "cleaning missed a line")?;
+        let kept = memory.holds(all(), byte);
+        ensure(kept, "invalidating discarded a line outside its run")?;
     }
     Ok(())
 }
 
 #[cfg(feature = "kthread")]
 fn the_lock_excludes(tag: &Tag, kernel: &kthread::Kernel) -> Outcome {
-    use core::{
-        sync::atomic::{AtomicBool, Ordering::SeqCst},
-        time::Duration,
-    };
+    use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use core::time::Duration;
 
     use kthread::{Channel, Exit, Kernel};
 
@@ -346,20 +325,12 @@ fn the_lock_excludes(tag: &Tag, kernel: &kthread::Kernel) -> Outcome {
         let sleep = kernel.sleep(Channel::of(kernel), "pause");
         let _ = sleep.timeout(Duration::from_micros(100)).until(|| false);
     }
-    fn locked(tag: &Tag, work: impl FnOnce()) {
-        let saved = tag.platform().lock();
-        work();
-        // SAFETY: it has just been taken.
-        unsafe { tag.platform().unlock(saved) };
-    }
 
-    let held = crate::support::heap::try_arc(AtomicBool::new(false)).or(Err(NO_HEAP))?;
-    let (its_tag, seen) = (tag.clone(), held.clone());
+    let held = crate::support::try_arc(AtomicBool::new(false)).or(Err(NO_HEAP))?;
+    let (bus, seen) = (tag.bus().clone(), held.clone());
     let rival = kernel.spawn("conformance", move |me| {
         while me.keep_running() {
-            let mut intruded = false;
-            locked(&its_tag, || intruded = seen.load(SeqCst));
-            if intruded {
+            if bus.with_lock(|| seen.load(SeqCst)) {
                 return me.set_exit_code(1);
             }
             pause(me.kernel());
@@ -369,12 +340,10 @@ fn the_lock_excludes(tag: &Tag, kernel: &kthread::Kernel) -> Outcome {
     for _ in 0..50 {
         pause(kernel);
         let deadline = kernel.now() + Duration::from_millis(2);
-        locked(tag, || {
+        tag.bus().with_lock(|| {
             held.store(true, SeqCst);
             // The count ends the wait on a clock that stops while interrupts are masked.
-            (0..100_000)
-                .take_while(|_| kernel.now() < deadline)
-                .for_each(|_| core::hint::spin_loop());
+            let _ = (0..100_000).find(|_| kernel.now() >= deadline);
             held.store(false, SeqCst);
         });
     }

@@ -1,7 +1,7 @@
 //! An IOMMU's page tables.
 
-use super::Run;
-use crate::{BusAddr, Direction, Error, PhysAddr};
+use super::platform::Run;
+use crate::base::{BusAddr, Direction, Error, PhysAddr};
 
 /// One IOMMU domain. busdma chooses the addresses; this trait edits the tables.
 ///

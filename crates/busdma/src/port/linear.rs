@@ -2,24 +2,20 @@
 
 use alloc::vec::Vec;
 use core::{
-    cell::UnsafeCell,
-    fmt, hint,
+    hint,
     ptr::NonNull,
-    sync::atomic::{
-        AtomicBool,
-        Ordering::{Acquire, Relaxed, Release},
-    },
+    sync::atomic::{AtomicBool, Ordering},
 };
 
-use super::{Cache, CacheOp, Caching, MemoryRequest, Platform, Region, Run};
+use super::{
+    cache::Cache,
+    memory::{Caching, MemoryRequest, Region},
+    platform::{CacheOp, Platform, Run},
+    ranges::Ranges,
+};
 use crate::{
-    Error, PhysAddr,
-    support::{
-        at_most,
-        claim::LockedRanges,
-        heap::try_push,
-        range_tree::{Node, RangeTree},
-    },
+    base::{Error, PhysAddr},
+    support::{Node, at_most, impl_debug, try_push},
 };
 
 /// A [`Platform`] for memory whose virtual and physical addresses differ by a constant, with an allocator
@@ -56,19 +52,12 @@ pub struct LinearPlatform {
     mask_interrupts: fn() -> usize,
     restore_interrupts: unsafe fn(usize),
     ram: Vec<Region>,
-    heaps: Vec<Heap>,
+    /// The regions that DMA memory comes from, and what is taken of each.
+    heaps: Vec<(Region, Ranges)>,
     locked: AtomicBool,
 }
 
-/// A region that DMA memory comes from.
-struct Heap {
-    region: Region,
-    /// Under the platform's lock.
-    taken: UnsafeCell<RangeTree>,
-}
-
-// SAFETY: `taken` is only reached under the platform's lock.
-unsafe impl Sync for Heap {}
+impl_debug!(LinearPlatform: page_size, cache, ram);
 
 /// The memory map of a new [`LinearPlatform`].
 #[derive(Debug)]
@@ -96,9 +85,13 @@ impl LinearPlatform {
         }))
     }
 
+    fn dma_regions(&self) -> impl Iterator<Item = &Region> {
+        self.heaps.iter().map(|(region, _)| region)
+    }
+
     /// DMA memory comes first: RAM may hold a cached alias of it.
     fn regions(&self) -> impl Iterator<Item = &Region> {
-        self.heaps.iter().map(|heap| &heap.region).chain(&self.ram)
+        self.dma_regions().chain(&self.ram)
     }
 
     /// The region that holds `address`, and the CPU's pointer to that byte.
@@ -106,36 +99,10 @@ impl LinearPlatform {
         self.regions()
             .find_map(|region| Some((region, region.pointer_to(address)?)))
     }
-
-    fn take(&self, heap: &Heap, request: &MemoryRequest<'_>) -> Result<Option<Region>, Error> {
-        let place = |first, last| Some(request.place(PhysAddr(first)..=PhysAddr(last))?.0);
-        let bounds = heap.region.start().0..=heap.region.last()?;
-        let start = (self, heap).claim(request.shape, bounds, Node::spare()?, place);
-        let start = start.ok().map(PhysAddr);
-        Ok(start.and_then(|start| {
-            let region = Region::new(heap.region.pointer_to(start)?, start, request.size());
-            Some(match heap.region.is_coherent() {
-                true => region.coherent(),
-                false => region,
-            })
-        }))
-    }
 }
 
-impl LockedRanges for (&LinearPlatform, &Heap) {
-    fn with<T>(&self, work: impl FnOnce(&mut RangeTree) -> T) -> T {
-        let (platform, heap) = *self;
-        let saved = platform.lock();
-        // SAFETY: the lock is held from just above to just below.
-        unsafe {
-            let result = work(&mut *heap.taken.get());
-            platform.unlock(saved);
-            result
-        }
-    }
-}
-
-// SAFETY: `build` was promised that the regions and the interrupt functions are what they say.
+// SAFETY: `build` requires that the regions stay mapped as they say, that the DMA memory is ours, and
+// that the interrupt functions work. `heaps` gives each byte to one owner, and `locked` keeps out other CPUs.
 unsafe impl Platform for LinearPlatform {
     fn page_size(&self) -> usize {
         self.page_size
@@ -148,11 +115,7 @@ unsafe impl Platform for LinearPlatform {
     #[inline]
     fn translate(&self, address: *const u8, _len: usize) -> Option<Run> {
         let in_ram = self.ram.iter().find_map(|ram| ram.rest_from(address));
-        in_ram.or_else(|| {
-            self.heaps
-                .iter()
-                .find_map(|it| it.region.rest_from(address))
-        })
+        in_ram.or_else(|| self.dma_regions().find_map(|it| it.rest_from(address)))
     }
 
     fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
@@ -165,22 +128,23 @@ unsafe impl Platform for LinearPlatform {
             Caching::Coherent => !request.device_snoops(),
             Caching::Uncached => true,
         };
-        let heaps =
-            |uncached| (self.heaps.iter()).filter(move |it| it.region.is_coherent() == uncached);
-        for heap in heaps(true).filter(|_| prefers_uncached).chain(heaps(false)) {
-            if let Some(region) = self.take(heap, request)? {
+        let bytes = request.size();
+        let place = |first, last| Some(request.place(PhysAddr(first)..=PhysAddr(last))?.0);
+        let heaps = |uncached| (self.heaps.iter()).filter(move |it| it.0.is_coherent() == uncached);
+        for (heap, taken) in heaps(true).filter(|_| prefers_uncached).chain(heaps(false)) {
+            let bounds = heap.start().0..=heap.last()?;
+            let start = taken.claim(self, request.shape, bounds, Node::spare()?, place);
+            if let Some(region) = start.ok().and_then(|it| heap.part(PhysAddr(it), bytes)) {
                 return Ok(region);
             }
         }
-        let bytes = request.size();
         Err(Error::OutOfMemory { bytes })
     }
 
     unsafe fn free(&self, region: Region) {
         let start = region.start();
-        let mut heaps = self.heaps.iter();
-        if let Some(heap) = heaps.find(|heap| heap.region.pointer_to(start).is_some()) {
-            drop((self, heap).with(|taken| taken.remove(start.0)));
+        for (_, taken) in (self.heaps.iter()).filter(|it| it.0.pointer_to(start).is_some()) {
+            drop(taken.with(self, |taken| taken.remove(start.0)));
         }
     }
 
@@ -192,12 +156,11 @@ unsafe impl Platform for LinearPlatform {
         {
             let edges = self.regions().map(|it| it.start().0.wrapping_sub(start.0));
             let to_end = region.size() as u64 - (start.0 - region.start().0);
-            let step = at_most(
-                len.get(),
-                edges.filter(|&it| it != 0).fold(to_end, u64::min),
-            );
+            let to_edge = edges.filter(|&it| it != 0).fold(to_end, u64::min);
+            let step = at_most(len.get(), to_edge);
             if !region.is_coherent() {
-                // SAFETY: the region is mapped, and the caller answers for what is discarded.
+                // SAFETY: `step` bytes lie within the region, which is mapped and writable. This method
+                // has the same precondition on what is discarded.
                 unsafe { self.cache.maintain(op, pointer.as_ptr(), step) };
             }
             rest = Run::new(start.offset(step), len.get() - step);
@@ -206,8 +169,8 @@ unsafe impl Platform for LinearPlatform {
 
     fn lock(&self) -> usize {
         let saved = (self.mask_interrupts)();
-        while self.locked.swap(true, Acquire) {
-            while self.locked.load(Relaxed) {
+        while self.locked.swap(true, Ordering::Acquire) {
+            while self.locked.load(Ordering::Relaxed) {
                 hint::spin_loop();
             }
         }
@@ -215,37 +178,22 @@ unsafe impl Platform for LinearPlatform {
     }
 
     unsafe fn unlock(&self, saved: usize) {
-        self.locked.store(false, Release);
-        // SAFETY: `saved` came from `mask_interrupts`, by the caller's promise.
+        self.locked.store(false, Ordering::Release);
+        // SAFETY: `saved` is what `lock` returned, and so came from `mask_interrupts`.
         unsafe { (self.restore_interrupts)(saved) }
-    }
-}
-
-impl fmt::Debug for LinearPlatform {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LinearPlatform")
-            .field("page_size", &self.page_size)
-            .field("cache", &self.cache)
-            .field("ram", &self.ram)
-            .finish_non_exhaustive()
     }
 }
 
 impl LinearPlatformBuilder {
     /// The size of a page.
-    pub fn page_size(self, bytes: usize) -> Self {
-        Self(self.0.map(|it| LinearPlatform {
-            page_size: bytes,
-            ..it
-        }))
+    pub fn page_size(mut self, bytes: usize) -> Self {
+        self.0.iter_mut().for_each(|it| it.page_size = bytes);
+        self
     }
 
     /// Memory that drivers' buffers may lie in. Call it for each bank, the busiest first.
     pub fn ram(self, region: Region) -> Self {
-        Self(
-            self.0
-                .and_then(|mut it| try_push(&mut it.ram, region).map(|()| it)),
-        )
+        self.change(|it| try_push(&mut it.ram, region))
     }
 
     /// Memory to allocate rings and bounce space from. It may lie inside [`ram`](Self::ram).
@@ -256,10 +204,7 @@ impl LinearPlatformBuilder {
     /// Bounce space may fill them, and makes way for rings only while it is idle.
     /// [`BusBuilder::bounce_pages`](crate::BusBuilder::bounce_pages) caps it.
     pub fn dma_memory(self, region: Region) -> Self {
-        Self(self.0.and_then(|mut platform| {
-            let taken = UnsafeCell::default();
-            try_push(&mut platform.heaps, Heap { region, taken }).map(|()| platform)
-        }))
+        self.change(|it| try_push(&mut it.heaps, (region, Ranges::default())))
     }
 
     /// Creates the platform.
@@ -282,20 +227,19 @@ impl LinearPlatformBuilder {
             region.last()?;
             let (pointer, start) = (region.pointer().addr().get() as u64, region.start().0);
             let expected = "at the same offset within a page as its pointer";
-            Error::require(
-                (pointer ^ start) % page == 0,
-                "a region's start",
-                start,
-                expected,
-            )?;
+            let is_congruent = (pointer ^ start) % page == 0;
+            Error::require(is_congruent, "a region's start", start, expected)?;
         }
-        for Heap { region, .. } in &platform.heaps {
-            let holders =
-                (platform.heaps.iter()).filter_map(|it| it.region.pointer_to(region.start()));
+        for start in platform.dma_regions().map(Region::start) {
+            let holders = platform.dma_regions().filter_map(|it| it.pointer_to(start));
             let (name, expected) = ("the start of DMA memory", "outside all other DMA memory");
-            Error::require(holders.count() == 1, name, region.start().0, expected)?;
+            Error::require(holders.count() == 1, name, start.0, expected)?;
         }
         Ok(platform)
+    }
+
+    fn change(self, change: impl FnOnce(&mut LinearPlatform) -> Result<(), Error>) -> Self {
+        Self(self.0.and_then(|mut it| change(&mut it).map(|()| it)))
     }
 }
 
@@ -312,17 +256,22 @@ impl Region {
         })
     }
 
-    #[inline]
+    /// The bytes from `address` to the end, if the region holds it.
     fn rest_from(&self, address: *const u8) -> Option<Run> {
         let offset = address.addr().wrapping_sub(self.pointer().addr().get());
-        Run::new(
-            self.start().offset(offset),
-            self.size().checked_sub(offset)?,
-        )
+        let rest = self.size().checked_sub(offset)?;
+        Run::new(self.start().offset(offset), rest)
     }
 
     fn pointer_to(&self, address: PhysAddr) -> Option<NonNull<u8>> {
         let offset = usize::try_from(address.0.checked_sub(self.start().0)?).ok()?;
         NonNull::new(self.pointer().as_ptr().wrapping_add(offset)).filter(|_| offset < self.size())
+    }
+
+    /// `size` of its bytes, which are cached as it is.
+    fn part(&self, start: PhysAddr, size: usize) -> Option<Self> {
+        let mut part = Self::new(self.pointer_to(start)?, start, size);
+        part.coherent = self.coherent;
+        Some(part)
     }
 }

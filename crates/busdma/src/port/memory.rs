@@ -1,9 +1,11 @@
 //! Asking a platform for memory that a device can use.
 
-use core::{fmt, ops::RangeInclusive, ptr::NonNull};
+use core::{ops::RangeInclusive, ptr::NonNull};
 
-use super::Platform;
-use crate::{Error, PhysAddr, support::shape::Shape};
+use crate::{
+    base::PhysAddr,
+    support::{Shape, impl_debug},
+};
 
 /// How the CPU should cache DMA memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -29,7 +31,7 @@ pub(crate) trait Usable: Sync {
     fn lowest_start(&self, shape: Shape, free: RangeInclusive<PhysAddr>) -> Option<PhysAddr>;
 }
 
-/// What [`Platform::allocate`] is asked for.
+/// What [`Platform::allocate`](super::Platform::allocate) is asked for.
 ///
 /// An allocator that keeps free ranges passes each to [`place`](Self::place). One that cannot uses
 /// [`size`](Self::size), [`alignment`](Self::alignment) and [`highest`](Self::highest). busdma checks
@@ -84,29 +86,14 @@ impl MemoryRequest<'_> {
         self.usable.lowest_start(self.shape, free)
     }
 
-    /// Asks the platform, and checks what it gives.
-    pub(crate) fn submit(&self, platform: &dyn Platform) -> Result<Region, Error> {
-        let region = platform.allocate(self)?;
+    /// Whether `region` is what was asked for.
+    pub(crate) fn is_met_by(&self, region: &Region) -> bool {
         let last = PhysAddr(region.start.0.saturating_add(self.shape.size - 1));
-        if region.len >= self.size() && self.place(region.start..=last).is_some() {
-            return Ok(region);
-        }
-        // SAFETY: it has just come from this platform.
-        unsafe { platform.free(region) };
-        Err(Error::OutOfMemory { bytes: self.size() })
+        region.len >= self.size() && self.place(region.start..=last).is_some()
     }
 }
 
-impl fmt::Debug for MemoryRequest<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MemoryRequest")
-            .field("size", &self.size())
-            .field("alignment", &self.alignment())
-            .field("highest", &self.highest())
-            .field("caching", &self.caching)
-            .finish_non_exhaustive()
-    }
-}
+impl_debug!(MemoryRequest<'a>: size(), alignment(), highest(), caching);
 
 /// Physically contiguous memory that a platform has allocated.
 #[derive(Debug)]
@@ -114,13 +101,13 @@ pub struct Region {
     pointer: NonNull<u8>,
     start: PhysAddr,
     len: usize,
-    coherent: bool,
+    pub(super) coherent: bool,
     pub(crate) zeroed: bool,
 }
 
 // SAFETY: a region only describes memory, and gives no access to it.
 unsafe impl Send for Region {}
-// SAFETY: as for `Send`.
+// SAFETY: a shared region gives no access to the memory either.
 unsafe impl Sync for Region {}
 
 impl Region {

@@ -3,8 +3,8 @@
 use alloc::sync::Arc;
 use core::{num::NonZeroUsize, ptr::NonNull};
 
-use super::{MemoryRequest, Region};
-use crate::{Error, PhysAddr};
+use super::memory::{MemoryRequest, Region};
+use crate::base::{Error, PhysAddr};
 
 /// Physically contiguous bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +17,6 @@ pub struct Run {
 
 impl Run {
     /// A run of `len` bytes, or `None` if that is 0.
-    #[inline]
     pub fn new(start: PhysAddr, len: usize) -> Option<Self> {
         NonZeroUsize::new(len).map(|len| Self { start, len })
     }
@@ -59,11 +58,9 @@ pub unsafe trait Platform: Send + Sync + 'static {
     /// Where the byte at `address` lies in physical memory, and how many bytes are contiguous from
     /// there. `None` if it is not memory that can be used for DMA.
     ///
-    /// The run may be shorter or longer than `len`, which is what the caller still wants. A long run
+    /// The run may be shorter or longer than `len`, which is what the caller still wants, and not 0. A long run
     /// saves calls. The offset within a page must be kept, and the answer must hold for as long as
     /// the memory stays allocated.
-    ///
-    /// For an empty buffer `len` is 0, `address` may be anything, and any answer will do.
     fn translate(&self, address: *const u8, len: usize) -> Option<Run>;
 
     /// Like [`translate`](Self::translate), for wired memory of another address space.
@@ -108,11 +105,11 @@ pub unsafe trait Platform: Send + Sync + 'static {
 
     /// Orders earlier memory accesses and cache maintenance against later ones, as devices see them.
     ///
-    /// The default is [`barrier`](super::barrier). An x86 port that uses `clflushopt`, `clwb` or
+    /// The default is [`barrier`](super::barrier()). An x86 port that uses `clflushopt`, `clwb` or
     /// write-combining memory overrides it.
     #[inline]
     fn barrier(&self) {
-        super::barrier();
+        super::barrier::barrier();
     }
 
     /// Takes the one lock that busdma uses, keeping out other CPUs and this CPU's interrupt handlers.
@@ -127,6 +124,30 @@ pub unsafe trait Platform: Send + Sync + 'static {
     ///
     /// This thread holds the lock, and `saved` is what [`lock`](Self::lock) returned.
     unsafe fn unlock(&self, saved: usize);
+}
+
+/// Asks the platform for memory, and checks what it gives.
+#[inline(never)]
+pub(crate) fn allocate(
+    platform: &dyn Platform,
+    request: &MemoryRequest<'_>,
+) -> Result<Region, Error> {
+    let region = platform.allocate(request)?;
+    if request.is_met_by(&region) {
+        return Ok(region);
+    }
+    // SAFETY: it has just come from this platform, and nothing has seen it.
+    unsafe { platform.free(region) };
+    let bytes = request.size();
+    Err(Error::OutOfMemory { bytes })
+}
+
+/// Runs `work` under the platform's lock.
+pub(crate) fn locked<T>(platform: &dyn Platform, work: impl FnOnce() -> T) -> T {
+    let saved = platform.lock();
+    // SAFETY: this thread has just taken it.
+    let _unlock = crate::support::OnDrop(|| unsafe { platform.unlock(saved) });
+    work()
 }
 
 macro_rules! forward_platform {
@@ -153,11 +174,11 @@ macro_rules! forward_platform {
                 P::allocate(self, request)
             }
             unsafe fn free(&self, region: Region) {
-                // SAFETY: the caller's promise.
+                // SAFETY: `P`'s method has this one's preconditions, and gets its arguments.
                 unsafe { P::free(self, region) }
             }
             unsafe fn maintain(&self, op: CacheOp, run: Run) {
-                // SAFETY: the caller's promise.
+                // SAFETY: `P`'s method has this one's preconditions, and gets its arguments.
                 unsafe { P::maintain(self, op, run) }
             }
             #[inline]
@@ -168,7 +189,7 @@ macro_rules! forward_platform {
                 P::lock(self)
             }
             unsafe fn unlock(&self, saved: usize) {
-                // SAFETY: the caller's promise.
+                // SAFETY: `P`'s method has this one's preconditions, and gets its arguments.
                 unsafe { P::unlock(self, saved) }
             }
         }

@@ -1,17 +1,23 @@
 //! Memory that is allocated for a device.
 
-use core::{cell::Cell, mem::ManuallyDrop, ops::RangeBounds, panic::Location, ptr::NonNull};
+use core::{mem::ManuallyDrop, ops::RangeBounds, panic::Location, ptr::NonNull};
 
-use super::{MapState, RawMap};
 use crate::{
-    Direction, Error, Segment, Tag,
-    engine::Terms,
-    map::{Request, Sole},
-    observe::Operation,
-    port::{CacheOp, Caching, Region, Run},
+    base::{Direction, Error, Segment},
+    event::Operation,
+    limits::Limits,
+    map::{MapState, RawMap},
+    plan::Rules,
+    port::{self, CacheOp, Caching, MemoryRequest, Region, Run},
     source::Fragment,
-    support::within,
+    support::{OnDrop, within},
+    tag::Tag,
 };
+
+/// The map of DMA memory starts with room for no more segments than this.
+const MOST_SEGMENTS: usize = 4097;
+/// The name of the argument in errors.
+const SIZE: &str = "the size of DMA memory";
 
 /// How to allocate DMA memory. The default may sleep, is cached as usual, and is not cleared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,8 +27,10 @@ pub struct MemoryOptions {
     zeroed: bool,
     no_wait: bool,
     self_ordered: bool,
+    stated_sizes: bool,
     size: Option<usize>,
-    at_least: usize,
+    /// The bytes to allocate at least, even if that is more than the tag lets one load have.
+    pub(crate) at_least: usize,
 }
 
 impl MemoryOptions {
@@ -65,9 +73,11 @@ impl MemoryOptions {
         self
     }
 
-    /// Allocates no fewer than `bytes`, even if that is more than the tag lets one load have.
-    pub fn at_least(mut self, bytes: usize) -> Self {
-        self.at_least = bytes;
+    /// Takes `max_size`, `max_segments` and `max_segment_size` as the tag itself states them, even if
+    /// a parent's are less, for the allocation and for the memory's own loads. C drivers rely on that,
+    /// because FreeBSD does not pass those limits down.
+    pub fn stated_sizes(mut self) -> Self {
+        self.stated_sizes = true;
         self
     }
 }
@@ -80,6 +90,8 @@ pub struct RawMemory {
     map: ManuallyDrop<RawMap>,
     region: ManuallyDrop<Region>,
     size: usize,
+    /// Whether it fits only the sizes that its tag has stated, and not those that it inherits.
+    needs_stated_sizes: bool,
 }
 
 impl RawMemory {
@@ -99,45 +111,42 @@ impl RawMemory {
             },
             Location::caller(),
             || Self::allocate(tag, options),
-            |memory, call| call.map = Some(memory.map()),
+            |memory, event| event.map = Some(memory.map()),
         )
     }
 
     fn allocate(tag: &Tag, options: MemoryOptions) -> Result<Self, Error> {
-        let (bus, max) = (tag.bus(), tag.max_size());
-        let loadable = options.size.unwrap_or(max);
-        if loadable > max {
-            return Err(Error::TooLong { len: loadable, max });
-        }
+        let (bus, rules, inherited) = (tag.bus(), tag.rules(), tag.limits());
+        let stated = options.stated_sizes.then(|| stated_limits(tag));
+        let widest = stated.as_ref().unwrap_or(inherited);
+        let loadable = options.size.unwrap_or(widest.sizes.max_size);
         let size = loadable.max(options.at_least);
-        let name = "the size of DMA memory";
-        Error::require(size != 0, name, 0, "at least 1")?;
-        // An IOMMU shows the device whole pages, so nothing else may live in them.
-        let translator = bus.backend().translator.as_ref();
-        let granule = translator.map_or(bus.cache_line(), |_| bus.page_size());
+        Error::require(size != 0, SIZE, 0, "at least 1")?;
+        // An IOMMU, or a confidential guest's host, sees whole pages, so nothing else may live in them.
+        let shows_pages = rules.is_translated || bus.machine().shared.is_some();
+        let granule = match shows_pages {
+            true => bus.page_size(),
+            false => bus.cache_line(),
+        };
         let padded = size.checked_next_multiple_of(granule);
         let padded = padded.filter(|&padded| isize::try_from(padded).is_ok());
-        let padded = padded.ok_or(Error::OutOfMemory { bytes: size })?;
-        let segments = tag.limits().contiguous_segments(loadable);
-        let fits = segments != usize::MAX && segments <= tag.max_segments();
-        Error::require(
-            fits,
-            name,
-            loadable as u64,
-            "small enough for the tag's segments",
-        )?;
+        let segments = segments_for(inherited, loadable);
+        let needs_stated_sizes = options.stated_sizes && segments.is_err();
+        let segments = segments.or_else(|_| segments_for(widest, loadable));
+        let padded = padded.ok_or(match segments {
+            Err(too_long @ Error::TooLong { .. }) => too_long,
+            _ => Error::OutOfMemory { bytes: size },
+        })?;
 
-        // The memory is asked for first, so that an absurd size fails before any books are sized by it.
-        let region = Self::ask_the_platform(tag, padded, granule, options)?;
-        let map = match RawMap::for_memory(tag, segments) {
-            Ok(map) => map,
-            Err(error) => {
-                // SAFETY: it has just come from this platform, and nothing has seen it.
-                unsafe { tag.platform().free(region) };
-                return Err(error);
-            }
+        let map = RawMap::create(tag, segments?.min(MOST_SEGMENTS), true)?;
+        let mut request = rules.request(padded, granule, options.caching);
+        request.may_sleep = !options.no_wait;
+        let region = match ask_the_platform(tag, &request) {
+            Ok(region) => region,
+            Err(error) => return Err(map.discard(error)),
         };
-        let cleared_from = if options.zeroed { 0 } else { size };
+        let is_cleared = options.zeroed || bus.machine().shared.is_some();
+        let cleared_from = if is_cleared { 0 } else { size };
         // SAFETY: the region is ours, and at least `padded` long. Dirty lines left by its last user
         // must not land on what the device writes later.
         unsafe {
@@ -151,37 +160,14 @@ impl RawMemory {
             map: ManuallyDrop::new(map),
             region: ManuallyDrop::new(region),
             size,
+            needs_stated_sizes,
         })
     }
 
-    /// Bounce memory that is idle makes way, if it must.
-    fn ask_the_platform(
-        tag: &Tag,
-        size: usize,
-        granule: usize,
-        options: MemoryOptions,
-    ) -> Result<Region, Error> {
-        let mut request = tag.rules().request(size, granule, options.caching);
-        request.may_sleep = !options.no_wait;
-        request.submit(tag.platform()).or_else(|error| {
-            let region = Cell::new(None);
-            let mut attempt = || {
-                request
-                    .submit(tag.platform())
-                    .map(|it| region.set(Some(it)))
-                    .is_ok()
-            };
-            let mut undo = || {
-                if let Some(region) = region.take() {
-                    // SAFETY: it has just come from this platform, and nothing has seen it.
-                    unsafe { tag.platform().free(region) };
-                }
-            };
-            tag.rules()
-                .pool()
-                .make_room(request.may_sleep, &mut attempt, &mut undo);
-            region.take().ok_or(error)
-        })
+    /// Whether the memory is more than the tag's parents allow in one load, and has been allocated only
+    /// because of [`MemoryOptions::stated_sizes`].
+    pub fn exceeds_parent(&self) -> bool {
+        self.needs_stated_sizes
     }
 
     /// Where the CPU finds the memory. It is aligned to a cache line at least.
@@ -223,18 +209,18 @@ impl RawMemory {
     ) -> Result<&[Segment], Error> {
         let range = within(range, self.size)?;
         let start = self.pointer().as_ptr().wrapping_add(range.start);
-        let mut terms = Terms::of(direction) | Terms::OWN_LINES;
-        terms.set(Terms::COHERENT, self.region.is_coherent());
-        let mut source = Fragment::new(start, range.len());
-        // SAFETY: the caller's promise, and the memory is freed only after its unload.
-        let loaded =
-            unsafe { (self.map).load_on(&mut source, Request::new(terms, Location::caller())) };
-        loaded.map(|_| self.map.segments())
-    }
-
-    /// For a drop, which has no line. The device has finished with the memory.
-    pub(crate) fn unload_quietly(&mut self) {
-        Sole::of(&mut self.map).unload(None);
+        let caller = (Location::caller(), None);
+        let (tag, own) = (self.map.tag(), self.map.tag().rules());
+        let widen = || Rules::new(&stated_limits(tag), &own.reach, tag.bus().machine());
+        let stated = self.needs_stated_sizes.then(widen);
+        // SAFETY: the caller has the map to itself, and counts the range's cache lines as loaded. The
+        // memory is freed only after its unload.
+        unsafe {
+            let mut source = Fragment::new(start, range.len()).with_own_lines();
+            let terms = (stated.as_ref().unwrap_or(own), self.region.is_coherent());
+            (self.map).load_for(caller, &mut source, direction, Some(terms))?;
+        }
+        Ok(self.map.segments())
     }
 
     /// Unloads the memory if it is loaded, and frees it.
@@ -246,7 +232,7 @@ impl RawMemory {
     #[track_caller]
     pub unsafe fn free(self) {
         if self.map.state() != MapState::Unloaded {
-            // SAFETY: the caller's promise, and we own the map.
+            // SAFETY: `self` gives exclusive use of the map, and by the precondition the device has finished.
             unsafe { self.map.unload() };
         }
     }
@@ -258,10 +244,55 @@ impl Drop for RawMemory {
             return;
         }
         let tag = self.map.tag().clone();
-        // SAFETY: neither field is used again, and the region came from this platform.
+        // SAFETY: neither field is used again, the map is not loaded, and the region came from this platform.
         unsafe {
             ManuallyDrop::drop(&mut self.map);
-            tag.platform().free(ManuallyDrop::take(&mut self.region));
+            let region = ManuallyDrop::take(&mut self.region);
+            (tag.bus().machine().shared.as_ref()).inspect(|it| it.remove(tag.platform(), &region));
+            tag.platform().free(region);
         }
+        tag.bus().lock().regrow();
     }
+}
+
+/// The tag's limits, with the sizes that it has stated in place of those that it inherits.
+fn stated_limits(tag: &Tag) -> Limits {
+    let mut limits = *tag.limits();
+    let choose = |inherited, stated| match stated {
+        usize::MAX => inherited,
+        _ => stated,
+    };
+    limits.sizes = limits.sizes.combine(tag.stated_sizes(), choose);
+    limits
+}
+
+/// The segments that `len` bytes of DMA memory are cut into.
+fn segments_for(limits: &Limits, len: usize) -> Result<usize, Error> {
+    let max = limits.sizes.max_size;
+    if len > max {
+        return Err(Error::TooLong { len, max });
+    }
+    let segments = limits.contiguous_segments(len);
+    let fits = segments.is_some_and(|it| it <= limits.sizes.max_segments);
+    let expected = "small enough for the tag's segments";
+    Error::require(fits, SIZE, len as u64, expected).map(|()| segments.unwrap_or(0))
+}
+
+/// Idle bounce memory gives way if it must, and then grows back into whatever is left.
+fn ask_the_platform(tag: &Tag, request: &MemoryRequest<'_>) -> Result<Region, Error> {
+    let platform = tag.platform();
+    let region = port::allocate(platform, request).or_else(|_| {
+        let pool = tag.bus().lock();
+        pool.trim(None);
+        let _into_what_is_left = OnDrop(|| pool.regrow());
+        pool.unlocked(|| port::allocate(platform, request))
+    })?;
+    if let Some(shared) = &tag.bus().machine().shared
+        && let Err(error) = shared.add(platform, &region, request.size())
+    {
+        // SAFETY: it has just come from this platform, and nothing has seen it.
+        unsafe { platform.free(region) };
+        return Err(error);
+    }
+    Ok(region)
 }

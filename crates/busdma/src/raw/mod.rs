@@ -17,12 +17,6 @@ mod memory;
 pub use memory::{MemoryOptions, RawMemory};
 
 pub use crate::{
-    direction::SyncOps,
+    base::SyncOps,
     map::{Bounce, LoadStatus, MapId, MapState, RawMap},
 };
-
-/// For the C library alone.
-#[doc(hidden)]
-pub mod steps {
-    pub use crate::map::{Flags, Outcome, Steps};
-}

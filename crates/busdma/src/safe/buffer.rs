@@ -1,14 +1,11 @@
 //! A buffer that never bounces.
 
-use core::{
-    ops::{Deref, DerefMut},
-    slice,
-};
+use core::ptr::NonNull;
 
 use crate::{
-    Error, Tag,
+    base::Error,
     raw::{MemoryOptions, RawMemory},
-    source::{Buffer, BufferMut, Fragment, Source},
+    tag::Tag,
 };
 
 /// Bytes that are allocated in a tag's reach, so that loading them needs no bounce space.
@@ -28,34 +25,47 @@ impl DmaBuffer {
     pub fn new(tag: &Tag, len: usize) -> Result<Self, Error> {
         RawMemory::new(tag, MemoryOptions::new().size(len).zeroed()).map(Self)
     }
-}
 
-impl Deref for DmaBuffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        // SAFETY: the memory is initialised and ours. A device only gets it with the whole buffer.
-        unsafe { slice::from_raw_parts(self.0.pointer().as_ptr(), self.0.size()) }
+    fn bytes(&self) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(self.0.pointer(), self.0.size())
     }
 }
 
-impl DerefMut for DmaBuffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `deref`.
-        unsafe { slice::from_raw_parts_mut(self.0.pointer().as_ptr(), self.0.size()) }
-    }
-}
+/// Makes a type a loadable slice of bytes.
+///
+/// The type's `bytes()` must be initialised and writable, stay in place until it is dropped, and be its
+/// alone, as must the rest of their cache lines.
+macro_rules! dma_bytes {
+    ($type:ty) => {
+        impl core::ops::Deref for $type {
+            type Target = [u8];
 
-impl Source for DmaBuffer {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        let bytes = Fragment::new(self.0.pointer().as_ptr(), self.0.size());
-        // SAFETY: DMA memory is whole cache lines, and a transfer owns all of it.
-        core::iter::once(unsafe { bytes.with_own_lines() })
-    }
-}
+            fn deref(&self) -> &[u8] {
+                // SAFETY: the bytes are initialised and ours. A device only gets them with the value.
+                unsafe { self.bytes().as_ref() }
+            }
+        }
 
-// SAFETY: the memory is ours alone, and is freed only by our drop.
-unsafe impl Buffer for DmaBuffer {}
-// SAFETY: as above, and it is plain bytes.
-unsafe impl BufferMut for DmaBuffer {}
+        impl core::ops::DerefMut for $type {
+            fn deref_mut(&mut self) -> &mut [u8] {
+                // SAFETY: the bytes are initialised and writable, and `&mut self` keeps others out.
+                unsafe { self.bytes().as_mut() }
+            }
+        }
+
+        $crate::source::source!([] $type, |it| {
+            let bytes = $crate::source::Fragment::new(it.bytes().as_ptr().cast(), it.bytes().len());
+            // SAFETY: the rest of their cache lines is the value's too, and a transfer owns the value.
+            core::iter::once(unsafe { bytes.with_own_lines() })
+        });
+
+        // SAFETY: the bytes are initialised, the value's alone, and in place until it is dropped.
+        unsafe impl $crate::source::Buffer for $type {}
+        // SAFETY: they are writable, and plain bytes.
+        unsafe impl $crate::source::BufferMut for $type {}
+    };
+}
+pub(super) use dma_bytes;
+
+// DMA memory is whole cache lines, `new` zeroes it, and only our drop frees it.
+dma_bytes!(DmaBuffer);

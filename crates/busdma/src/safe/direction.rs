@@ -1,7 +1,7 @@
 //! Which way the data flows, as a type.
 
 use crate::{
-    Direction,
+    base::{Direction, SyncOps},
     source::{Buffer, BufferMut},
 };
 
@@ -17,8 +17,8 @@ pub trait DirectionFor<B>: sealed::Sealed<B> + Copy + Send + Sync + 'static {
 
 pub(super) mod sealed {
     pub trait Sealed<B> {
-        /// Whether what the buffer held is given up.
-        const FILLS: bool = false;
+        /// The syncs that hand a buffer to the device.
+        const BEFORE: super::SyncOps;
     }
 }
 
@@ -28,7 +28,9 @@ macro_rules! direction {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
         pub struct $name;
 
-        impl<B> sealed::Sealed<B> for $name where B: $buffer {}
+        impl<B: $buffer> sealed::Sealed<B> for $name {
+            const BEFORE: SyncOps = SyncOps::before(Direction::$name);
+        }
 
         impl<B: $buffer> DirectionFor<B> for $name {
             const DIRECTION: Direction = Direction::$name;
@@ -50,7 +52,7 @@ direction!(Bidirectional, BufferMut);
 pub struct Fill;
 
 impl<B: BufferMut> sealed::Sealed<B> for Fill {
-    const FILLS: bool = true;
+    const BEFORE: SyncOps = SyncOps::PREREAD.union(SyncOps::FILL);
 }
 
 impl<B: BufferMut> DirectionFor<B> for Fill {

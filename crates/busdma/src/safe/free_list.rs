@@ -6,7 +6,7 @@ use core::sync::atomic::{
     Ordering::{Acquire, Relaxed, Release},
 };
 
-use crate::{Error, support::heap::try_vec};
+use crate::{base::Error, support::try_vec};
 
 /// The bits of `top` under `index_mask` are the first free index, or the count if there is none. The
 /// others count changes, so that a `take` which was overtaken starts again. On a 32-bit CPU that count
@@ -56,7 +56,6 @@ impl FreeList {
         });
     }
 
-    #[inline]
     fn change(&self, top: usize, index: usize) -> usize {
         (top | self.index_mask).wrapping_add(1) | index
     }

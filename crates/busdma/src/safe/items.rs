@@ -4,7 +4,7 @@ use core::{ops::Range, ptr};
 
 use zerocopy::FromZeros;
 
-use crate::{Error, support::within};
+use crate::{base::Error, support::within};
 
 const WORD: usize = size_of::<usize>();
 
@@ -17,7 +17,6 @@ macro_rules! item_accessors {
         /// # Errors
         ///
         /// [`Error::OutOfRange`].
-        #[inline]
         #[track_caller]
         pub fn read(&self, index: usize) -> Result<T, Error> {
             self.read_field(index, |item| item)
@@ -41,7 +40,6 @@ macro_rules! item_accessors {
         /// # Errors
         ///
         /// [`Error::OutOfRange`], also if `field` leads outside the item.
-        #[inline]
         #[track_caller]
         pub fn read_field<F: FromBytes + IntoBytes>(
             &self,
@@ -61,7 +59,6 @@ macro_rules! item_accessors {
         ///
         /// As for [`read_field`](Self::read_field).
         #[doc(alias = "dma_rmb")]
-        #[inline]
         #[track_caller]
         pub fn read_if<F: FromBytes + IntoBytes>(
             &self,
@@ -80,7 +77,6 @@ macro_rules! item_accessors {
         /// # Errors
         ///
         /// [`Error::OutOfRange`].
-        #[inline]
         #[track_caller]
         pub fn write(&mut self, index: usize, item: T) -> Result<(), Error> {
             self.write_slice(index, core::slice::from_ref(&item))
@@ -104,7 +100,6 @@ macro_rules! item_accessors {
         /// # Errors
         ///
         /// As for [`read_field`](Self::read_field).
-        #[inline]
         #[track_caller]
         pub fn write_field<F: IntoBytes + Immutable>(
             &mut self,
@@ -113,7 +108,8 @@ macro_rules! item_accessors {
             value: F,
         ) -> Result<(), Error> {
             let (memory, offset) = self.locate(index, 1)?;
-            // SAFETY: as in `write_slice`.
+            // SAFETY: the field is within the item, which `locate` has checked, and `&mut self` keeps
+            // others out of its cache lines.
             unsafe { memory.write_bytes(offset + items::bytes_of(field)?.start, value.as_bytes()) }
         }
 
@@ -123,7 +119,6 @@ macro_rules! item_accessors {
         ///
         /// As for [`read_field`](Self::read_field).
         #[doc(alias = "dma_wmb")]
-        #[inline]
         #[track_caller]
         pub fn publish<F>(
             &mut self,
@@ -134,7 +129,8 @@ macro_rules! item_accessors {
             let ((memory, offset), owner) = (self.locate(index, 1)?, items::bytes_of(owner)?);
             for part in [0..owner.start, owner.end..size_of::<T>(), owner] {
                 if !part.is_empty() {
-                    // SAFETY: as in `write_slice`.
+                    // SAFETY: the part is within the item, which `locate` has checked, and `&mut self`
+                    // keeps others out of its cache lines.
                     unsafe { memory.write_bytes(offset + part.start, &item.as_bytes()[part]) }?;
                 }
             }
@@ -145,7 +141,6 @@ macro_rules! item_accessors {
 pub(super) use item_accessors;
 
 /// Where `field` lies in a `T`. It compiles to a constant.
-#[inline]
 pub(super) fn bytes_of<T: FromZeros, F>(
     field: impl FnOnce(&T) -> &F,
 ) -> Result<Range<usize>, Error> {
@@ -154,58 +149,48 @@ pub(super) fn bytes_of<T: FromZeros, F>(
     within(start..start.saturating_add(size_of::<F>()), size_of::<T>())
 }
 
-/// Which end of a copy the device may be using.
-#[derive(Clone, Copy)]
-pub(super) enum Shared {
-    Source,
-    Target,
-}
-
-/// Copies by the widest accesses, up to a word, that are aligned at the shared end. So each field that
+/// Copies `len` bytes out of `shared` memory into `own` if `READS`, and otherwise the other way.
+///
+/// It uses the widest accesses, up to a word, that are aligned in the shared memory. So each field that
 /// is aligned there moves in one access, whatever the alignment of its type.
 ///
 /// # Safety
 ///
-/// As for [`ptr::copy_nonoverlapping`], and the bytes are initialised.
+/// Each end has `len` initialised bytes, they do not overlap, and the target may be written.
 #[inline]
-pub(super) unsafe fn copy(source: *const u8, target: *mut u8, len: usize, shared: Shared) {
-    macro_rules! copy_one {
-        ($unit:ty, $at:expr) => {{
-            // SAFETY: the unit lies within both ends, and is aligned at the shared one.
-            unsafe {
-                let (from, to) = (
-                    source.add($at).cast::<$unit>(),
-                    target.add($at).cast::<$unit>(),
-                );
-                match shared {
-                    Shared::Source => to.write_unaligned(from.read_volatile()),
-                    Shared::Target => to.write_volatile(from.read_unaligned()),
-                }
-            }
-        }};
-    }
-    let start = match shared {
-        Shared::Source => source.addr(),
-        Shared::Target => target.addr(),
-    };
-    let copy_unit = |at: usize, width: usize| match width {
-        1 => copy_one!(u8, at),
-        2 => copy_one!(u16, at),
-        4 => copy_one!(u32, at),
-        _ => copy_one!(usize, at),
+pub(super) unsafe fn copy<const READS: bool>(shared: *mut u8, own: *mut u8, len: usize) {
+    // SAFETY: both loops below keep a unit within `len`, and aligned at the shared end.
+    let copy_at = |at: usize, width: usize| unsafe {
+        let (shared, own) = (shared.add(at), own.add(at));
+        match width {
+            1 => copy_unit::<u8, READS>(shared, own),
+            2 => copy_unit::<u16, READS>(shared.cast(), own.cast()),
+            4 => copy_unit::<u32, READS>(shared.cast(), own.cast()),
+            _ => copy_unit::<usize, READS>(shared.cast(), own.cast()),
+        }
     };
     // A field, or an item of whole words, takes accesses of one width, which the compiler can unroll.
     let widest = len.clamp(1, WORD);
-    if widest.is_power_of_two() && (start | len).is_multiple_of(widest) {
-        return (0..len / widest).for_each(|unit| copy_unit(unit * widest, widest));
+    if widest.is_power_of_two() && (shared.addr() | len).is_multiple_of(widest) {
+        return (0..len / widest).for_each(|unit| copy_at(unit * widest, widest));
     }
     let mut at = 0;
     while at < len {
-        let width = 1
-            << ((start + at) | WORD)
-                .trailing_zeros()
-                .min((len - at).ilog2());
-        copy_unit(at, width);
+        let aligned_bits = ((shared.addr() + at) | WORD).trailing_zeros();
+        let width = 1 << aligned_bits.min((len - at).ilog2());
+        copy_at(at, width);
         at += width;
+    }
+}
+
+/// # Safety
+///
+/// As for [`copy`], of one `U`, and `shared` is aligned.
+unsafe fn copy_unit<U, const READS: bool>(shared: *mut U, own: *mut U) {
+    match READS {
+        // SAFETY: `shared` is aligned and initialised, and `own` may be written.
+        true => unsafe { own.write_unaligned(shared.read_volatile()) },
+        // SAFETY: `own` is initialised, and `shared` is aligned and may be written.
+        false => unsafe { shared.write_volatile(own.read_unaligned()) },
     }
 }

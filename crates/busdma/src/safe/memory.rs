@@ -1,17 +1,18 @@
 //! Typed memory that stays shared with a device.
 
-use core::{marker::PhantomData, ops::Range, panic::Location};
+use core::{marker::PhantomData, panic::Location};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::items::{self, Shared, item_accessors};
+use super::items::{self, item_accessors};
 use crate::{
-    BusAddr, Direction, Error, Segment, Tag,
-    map::Sync,
-    observe::Operation,
+    base::{BusAddr, Direction, Error, Segment, SyncOps},
+    event::Operation,
+    map::SyncRequest,
     port::Caching,
-    raw::{MemoryOptions, RawMemory, SyncOps},
+    raw::{MemoryOptions, RawMemory},
     support::within,
+    tag::Tag,
 };
 
 /// An array of `T` that the CPU and a device both use, such as a descriptor ring.
@@ -70,27 +71,20 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
         let (name, alignment) = ("the item's alignment", align_of::<T>() as u64);
         let promised = tag.alignment().max(tag.bus().cache_line() as u64);
         let aligned = alignment <= promised && raw.pointer().cast::<T>().is_aligned();
-        Error::require(
-            aligned,
-            name,
-            alignment,
-            "at most the tag's, or a cache line",
-        )?;
-        // SAFETY: the memory and its map are ours alone.
+        let expected = "at most the tag's, or a cache line";
+        Error::require(aligned, name, alignment, expected)?;
+        // SAFETY: nothing else has seen the memory or its map, and no device has its address yet.
         unsafe {
             raw.load(.., Direction::Bidirectional)?;
             // Only a filter that changes its answer gets here. Syncs would then race, as they copy.
-            if raw.map().bounces().next().is_some() {
+            if raw.map().is_bounced() {
                 raw.free();
                 return Err(Error::Inconsistent);
             }
             raw.map().sync(SyncOps::PRE)?;
         }
-        Ok(Self {
-            raw,
-            len,
-            item: PhantomData,
-        })
+        let item = PhantomData;
+        Ok(Self { raw, len, item })
     }
 
     /// The number of items.
@@ -116,7 +110,6 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
 
     item_accessors!();
 
-    #[inline]
     fn locate(&self, start: usize, count: usize) -> Result<(&Self, usize), Error> {
         within(start..start.saturating_add(count), self.len)?;
         Ok((self, start * size_of::<T>()))
@@ -128,17 +121,11 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     #[inline]
     #[track_caller]
     pub(super) unsafe fn read_bytes(&self, offset: usize, bytes: &mut [u8]) -> Result<(), Error> {
-        let range = offset..offset + bytes.len();
-        self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
-        // SAFETY: in bounds, and the memory is initialised.
-        self.access(Location::caller(), |first| unsafe {
-            items::copy(
-                first.add(offset),
-                bytes.as_mut_ptr(),
-                bytes.len(),
-                Shared::Source,
-            );
-        })
+        let (own, len) = (bytes.as_mut_ptr(), bytes.len());
+        self.sync(SyncOps::POSTREAD, offset, len)?;
+        // SAFETY: by the precondition the bytes are within the memory, which is initialised, and which
+        // no reference such as `bytes` can overlap.
+        self.access(|first| unsafe { items::copy::<true>(first.add(offset), own, len) })
     }
 
     /// # Safety
@@ -148,60 +135,38 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     #[inline]
     #[track_caller]
     pub(super) unsafe fn write_bytes(&self, offset: usize, bytes: &[u8]) -> Result<(), Error> {
-        let range = offset..offset + bytes.len();
+        let (own, len) = (bytes.as_ptr().cast_mut(), bytes.len());
         if !self.is_coherent() {
             // Stale neighbours in the first and last line would be written back over the device's.
-            self.sync(SyncOps::POSTREAD, &range, Location::caller())?;
+            self.sync(SyncOps::POSTREAD, offset, len)?;
         }
-        // SAFETY: the caller's promise.
-        self.access(Location::caller(), |first| unsafe {
-            items::copy(
-                bytes.as_ptr(),
-                first.add(offset),
-                bytes.len(),
-                Shared::Target,
-            );
-        })?;
-        self.sync(SyncOps::PRE, &range, Location::caller())
+        // SAFETY: by the preconditions the bytes are within the memory, and this thread's to write. `own`
+        // is only read, and no reference can overlap the memory.
+        self.access(|first| unsafe { items::copy::<false>(first.add(offset), own, len) })?;
+        self.sync(SyncOps::PRE, offset, len)
     }
 
-    #[inline]
-    fn access(
-        &self,
-        location: &'static Location<'static>,
-        copy: impl FnOnce(*mut u8),
-    ) -> Result<(), Error> {
-        (self.raw.map()).observe(Operation::Access, Some(location), |_| {
+    /// Gives `copy` the memory's first byte, as an observed call.
+    #[track_caller]
+    fn access(&self, copy: impl FnOnce(*mut u8)) -> Result<(), Error> {
+        (self.raw.map()).observe(Operation::Access, Some(Location::caller()), |_| {
             copy(self.raw.pointer().as_ptr());
             Ok(())
         })
     }
 
     /// A sync of DMA memory changes nothing in the map, so threads may do it at the same time.
-    #[inline]
-    fn sync(
-        &self,
-        ops: SyncOps,
-        bytes: &Range<usize>,
-        location: &'static Location<'static>,
-    ) -> Result<(), Error> {
-        let map = self.raw.map();
-        let (bytes, safe, fill) = (bytes.clone(), true, false);
+    #[track_caller]
+    fn sync(&self, ops: SyncOps, offset: usize, len: usize) -> Result<(), Error> {
+        let (request, site) = (SyncRequest::new(ops, true), Location::caller());
         // SAFETY: the memory stays loaded, both ways and in place, so the sync only maintains the cache.
-        unsafe {
-            map.sync_as(Sync {
-                ops,
-                bytes,
-                safe,
-                fill,
-                site: location,
-            })
-        }
+        unsafe { (self.raw.map()).sync_bytes(request, offset..offset + len, site) }
     }
 }
 
 impl<T> Drop for Memory<T> {
     fn drop(&mut self) {
-        self.raw.unload_quietly();
+        // SAFETY: we own the map, and the driver has promised to stop its device first.
+        unsafe { self.raw.map().unload_at(None) };
     }
 }

@@ -9,13 +9,13 @@ mod map;
 mod memory;
 mod objects;
 mod packets;
+mod slabs;
 mod transfer;
 
 pub use buffer::DmaBuffer;
 pub use direction::{Bidirectional, DirectionFor, Fill, FromDevice, ToDevice};
 pub use loading::Loading;
-pub use map::Map;
 pub use memory::Memory;
 pub use objects::{Object, ObjectPool};
 pub use packets::{Packet, PacketPool};
-pub use transfer::{Mapped, Transfer};
+pub use transfer::{Map, Mapped, Transfer};

@@ -1,21 +1,18 @@
 //! Many buffers that never bounce.
 
-use alloc::vec::Vec;
-use core::{
-    fmt,
-    ops::{Deref, DerefMut},
-    ptr::NonNull,
-    slice,
-};
+use core::ptr::NonNull;
 
 use triomphe::Arc;
 
-use super::free_list::FreeList;
+use super::{
+    buffer::dma_bytes,
+    slabs::{Slab, Slabs, Slot},
+};
 use crate::{
-    Error, Tag,
+    base::Error,
     raw::{MemoryOptions, RawMemory},
-    source::{Buffer, BufferMut, Fragment, Source},
-    support::heap::{try_arc, try_vec},
+    support::{at_most, impl_debug, try_arc},
+    tag::Tag,
 };
 
 /// A fixed number of buffers of one size, which meet a tag's limits and so never bounce under it.
@@ -37,16 +34,21 @@ use crate::{
 /// ```
 #[doc(alias = "m_getcl", alias = "page_pool")]
 #[derive(Clone)]
-pub struct PacketPool(Arc<Slabs>);
+pub struct PacketPool(Arc<Slabs<RawMemory>>);
 
-/// A slab holds one packet, or several within one boundary. Each starts aligned and has its cache lines
-/// to itself.
-struct Slabs {
-    slabs: Vec<RawMemory>,
-    size: usize,
-    stride: usize,
-    packets_per_slab: usize,
-    free: FreeList,
+impl_debug!(PacketPool);
+
+impl Slab for RawMemory {
+    fn stride(slot_size: usize, granule: usize) -> Option<usize> {
+        slot_size.checked_next_multiple_of(granule)
+    }
+
+    /// Only one packet is loaded at a time, so the slab may be more than the tag lets a load have.
+    fn allocate(tag: &Tag, size: usize, slot_size: usize) -> Result<Self, Error> {
+        let mut options = MemoryOptions::new().size(slot_size).zeroed();
+        options.at_least = size;
+        Self::new(tag, options)
+    }
 }
 
 impl PacketPool {
@@ -58,115 +60,47 @@ impl PacketPool {
     #[track_caller]
     pub fn new(tag: &Tag, size: usize, count: usize) -> Result<Self, Error> {
         Error::require(size != 0, "a packet's size", 0, "at least 1")?;
-        let alignment = usize::try_from(tag.alignment()).unwrap_or(usize::MAX);
-        let stride = size.checked_next_multiple_of(alignment.max(tag.bus().cache_line()));
-        let stride = stride.ok_or(Error::OutOfMemory { bytes: size })?;
-        let room = match tag.boundary() {
-            0 => tag.bus().page_size(),
-            boundary => boundary.min(tag.bus().page_size() as u64) as usize,
-        };
-        let packets_per_slab = (room / stride).max(1);
-        let options = MemoryOptions::new().size(size).zeroed();
-        let options = options.at_least((packets_per_slab - 1) * stride + size);
-
-        let mut slabs = try_vec(count.div_ceil(packets_per_slab))?;
-        for _ in 0..count.div_ceil(packets_per_slab) {
-            slabs.push(RawMemory::new(tag, options)?);
-        }
-        try_arc(Slabs {
-            slabs,
-            size,
-            stride,
-            packets_per_slab,
-            free: FreeList::new(count)?,
-        })
-        .map(Self)
+        // Packets that share a slab lie within one boundary.
+        let room = at_most(usize::MAX - 1, tag.limits().boundary_mask) + 1;
+        try_arc(Slabs::new(tag, size, room, count)?).map(Self)
     }
 
     /// Takes a packet of the full size, if one is free. It holds what its last user left in it.
     #[inline]
     pub fn take(&self) -> Option<Packet> {
-        let pool = &*self.0;
-        let index = pool.free.take()?;
-        let slab = pool.slabs[index / pool.packets_per_slab].pointer();
-        Some(Packet {
-            // SAFETY: a slab has room for that many packets.
-            start: unsafe { slab.add(index % pool.packets_per_slab * pool.stride) },
-            len: pool.size,
-            index,
-            pool: self.0.clone(),
-        })
-    }
-}
-
-impl fmt::Debug for PacketPool {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (f.debug_struct("PacketPool").field("size", &self.0.size)).finish_non_exhaustive()
+        let (_slot, len) = (Slot::take(&self.0)?, self.0.slot_size);
+        let (slab, offset) = _slot.place();
+        // SAFETY: a slot's offset lies within its slab.
+        let start = unsafe { slab.pointer().add(offset) };
+        Some(Packet { start, len, _slot })
     }
 }
 
 /// One buffer from a [`PacketPool`]. Dropping it gives it back.
 pub struct Packet {
-    /// The `len` bytes here are initialised, and this packet's alone while it has `index`.
+    /// The `len` bytes here are initialised, and this packet's alone while it has the slot.
     start: NonNull<u8>,
     len: usize,
-    index: usize,
-    pool: Arc<Slabs>,
+    _slot: Slot<RawMemory>,
 }
+
+impl_debug!(Packet: len);
 
 // SAFETY: it owns its bytes, as a `Box<[u8]>` does.
 unsafe impl Send for Packet {}
-// SAFETY: as for `Send`.
+// SAFETY: a shared packet only reads them.
 unsafe impl Sync for Packet {}
 
 impl Packet {
     /// Keeps the first `len` bytes, or all if there are fewer.
-    #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.len = self.len.min(len);
     }
-}
 
-impl Deref for Packet {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        // SAFETY: the invariant of `start`. A device only gets the bytes with the packet.
-        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    fn bytes(&self) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(self.start, self.len)
     }
 }
 
-impl DerefMut for Packet {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `deref`.
-        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
-    }
-}
-
-impl Source for Packet {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        // SAFETY: packets are whole cache lines apart, and a transfer owns all of one.
-        core::iter::once(unsafe { Fragment::new(self.start.as_ptr(), self.len).with_own_lines() })
-    }
-}
-
-// SAFETY: the bytes are ours alone, and our handle keeps the pool.
-unsafe impl Buffer for Packet {}
-// SAFETY: as above, and they are plain bytes.
-unsafe impl BufferMut for Packet {}
-
-impl Drop for Packet {
-    #[inline]
-    fn drop(&mut self) {
-        self.pool.free.give_back(self.index);
-    }
-}
-
-impl fmt::Debug for Packet {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (f.debug_struct("Packet").field("len", &self.len)).finish_non_exhaustive()
-    }
-}
+// Slots are whole cache lines apart and start as zeros, and a slot keeps its slab.
+dma_bytes!(Packet);

@@ -1,29 +1,35 @@
 //! A loaded buffer, in the device's hands or in the CPU's.
 
 use core::{
-    fmt,
     mem::{ManuallyDrop, MaybeUninit},
     ops::{Deref, DerefMut},
     panic::Location,
 };
 
-use super::{DirectionFor, Map, direction::sealed::Sealed};
+use super::direction::{DirectionFor, sealed::Sealed};
 use crate::{
-    Buffer, Rejected, Segment,
-    engine::Terms,
-    map::{Outcome, RawMap, Request, Site, Sole, Sync},
+    base::{Error, Rejected, Segment, SyncOps},
+    event::Site,
+    map::{RawMap, SyncRequest, Wait},
+    source::Buffer,
+    support::impl_debug,
 };
+
+/// The resources for one transfer at a time. A load takes the map, and the end of the transfer
+/// gives it back.
+#[doc(alias = "bus_dmamap_t")]
+#[derive(Debug)]
+pub struct Map(pub(super) RawMap);
 
 /// A map and a buffer. Dropping them leaks both, which is right whenever the device may be running.
 pub(super) struct Parts<B, D> {
-    map: ManuallyDrop<RawMap>,
+    pub(super) map: ManuallyDrop<RawMap>,
     /// Always initialised. The wrapper keeps a move from claiming sole access to a `Box`'s bytes.
     buffer: MaybeUninit<B>,
     _direction: D,
 }
 
 impl<B, D> Parts<B, D> {
-    #[inline]
     pub(super) fn new(map: Map, buffer: B, direction: D) -> Self {
         Self {
             map: ManuallyDrop::new(map.0),
@@ -32,78 +38,72 @@ impl<B, D> Parts<B, D> {
         }
     }
 
-    #[inline]
-    pub(super) fn map(&self) -> &RawMap {
-        &self.map
-    }
-
     /// Only while the device does not have the buffer.
-    #[inline]
-    pub(super) fn borrow(&mut self) -> (Sole<'_>, &mut B) {
-        // SAFETY: always initialised.
-        (Sole::of(&mut self.map), unsafe {
-            self.buffer.assume_init_mut()
-        })
+    fn buffer(&mut self) -> &mut B {
+        // SAFETY: it is always initialised.
+        unsafe { self.buffer.assume_init_mut() }
     }
 
     /// The map must be unloaded.
-    #[inline]
-    pub(super) fn into_unloaded(self) -> (Map, B) {
-        // SAFETY: always initialised.
+    fn into_unloaded(self) -> (Map, B) {
+        // SAFETY: the parts' buffer is always initialised.
         let buffer = unsafe { self.buffer.assume_init() };
         (Map(ManuallyDrop::into_inner(self.map)), buffer)
     }
 
     /// Only while the device does not have the buffer.
     #[inline(always)]
-    pub(super) fn unload(mut self, site: Option<Site>) -> (Map, B) {
-        Sole::of(&mut self.map).unload(site);
+    pub(super) fn unload(self, site: Option<Site>) -> (Map, B) {
+        // SAFETY: the parts own the map, and no device is using it.
+        unsafe { self.map.unload_at(site) };
         self.into_unloaded()
     }
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
-    pub(super) const TERMS: Terms = match <D as Sealed<B>>::FILLS {
-        true => Terms::of(D::DIRECTION).union(Terms::FILL),
-        false => Terms::of(D::DIRECTION),
-    };
-
-    /// The map is unloaded.
+    /// Returns whether the map is loaded. If not, it is deferred.
     #[inline(always)]
-    pub(super) fn load(&mut self, terms: Terms, site: Site) -> Outcome {
-        let (mut map, buffer) = self.borrow();
-        // SAFETY: a buffer's bytes stay put, and may be written if the direction says so. The parts keep
-        // it out of everybody's reach until the unload, except between a POST sync and the next PRE.
-        unsafe { map.load(buffer, Request::new(Self::TERMS | terms, site)) }
+    pub(super) fn load(&mut self, wait: Wait, site: Site) -> Result<bool, Error> {
+        let (map, buffer) = (&self.map, &mut self.buffer);
+        // SAFETY: the parts own the map, and the buffer is initialised. A buffer's bytes stay put, and
+        // may be written if the direction says so. The parts keep it out of everybody's reach until the
+        // unload, except between a POST sync and the next PRE.
+        unsafe { map.load_for((site, wait), buffer.assume_init_mut(), D::DIRECTION, None) }
     }
 
-    /// Turns the outcome of a load and its sync into a transfer.
+    /// Turns the outcome of a load into a transfer, with the PRE syncs.
     #[inline(always)]
-    pub(super) fn start(mut self, outcome: Outcome) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
-        let result = Sole::of(&mut self.map).result(outcome);
-        match result {
-            Ok(()) => Ok(Transfer(self)),
-            Err(error) => Err(Rejected {
-                error,
-                value: self.into_unloaded(),
-            }),
+    pub(super) fn start(
+        mut self,
+        outcome: Result<(), Error>,
+        site: Site,
+    ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
+        if let Err(error) = outcome {
+            let value = self.into_unloaded();
+            return Err(Rejected { error, value });
         }
+        self.sync(<D as Sealed<B>>::BEFORE, usize::MAX, site);
+        Ok(Transfer(self))
     }
 
-    /// The PRE syncs, for a loaded map whose buffer the CPU has.
+    /// The PRE syncs, for a loaded map whose buffer the CPU has had.
     #[inline(always)]
-    pub(super) fn hand_over(&mut self, site: Site) {
+    fn hand_over(&mut self, site: Site) {
         // The CPU's accesses may have ended the rights of the pointers that the load was given.
-        self.borrow().1.fragments().for_each(|it| _ = it.exposed());
-        // SAFETY: the parts own the map and the buffer.
-        let _ = unsafe { self.map.sync_as(Sync::before(Self::TERMS, site)) };
+        self.buffer().fragments().for_each(|it| _ = it.address());
+        self.sync(<D as Sealed<B>>::BEFORE, usize::MAX, site);
     }
 
     /// The POST syncs of the first `len` bytes, for a loaded map whose device has finished.
     #[inline(always)]
-    pub(super) fn take_back(&mut self, len: usize, site: Site) {
-        // SAFETY: the parts own the map and the buffer.
-        let _ = unsafe { self.map.sync_as(Sync::after(D::DIRECTION, len, site)) };
+    fn take_back(&mut self, len: usize, site: Site) {
+        self.sync(SyncOps::after(D::DIRECTION), len, site);
+    }
+
+    #[inline(always)]
+    fn sync(&mut self, ops: SyncOps, len: usize, site: Site) {
+        // SAFETY: the parts own the map and the buffer, so no other thread has either.
+        let _ = unsafe { (self.map).sync_bytes(SyncRequest::new(ops, true), 0..len, site) };
     }
 }
 
@@ -117,43 +117,40 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
 #[must_use = "dropping a transfer leaks its buffer; call `finish`"]
 pub struct Transfer<B, D>(Parts<B, D>);
 
-impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
+impl<B, D> Transfer<B, D> {
     /// Where the device finds the buffer.
-    #[inline]
     pub fn segments(&self) -> &[Segment] {
         self.0.map.loaded_segments()
     }
+}
 
+impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
     /// Takes the buffer back: does the POST syncs, and unloads the map.
     #[doc(alias = "bus_dmamap_unload")]
-    #[inline]
     #[track_caller]
     pub fn finish(self) -> (Map, B) {
         self.finish_first(usize::MAX)
     }
 
     /// Like [`finish`](Self::finish), when the device says that it has written only the first `len` bytes.
-    /// Only those are copied out of bounce space, or invalidated in the cache.
+    /// Only those are copied out of bounce space.
     ///
     /// `len` need not be trusted. One that is too large counts as the whole buffer, and after one that is
     /// too small the rest of the buffer has its old bytes, or the device's.
     #[inline(always)]
     #[track_caller]
     pub fn finish_first(mut self, len: usize) -> (Map, B) {
-        // SAFETY: the map is loaded so, and the driver has promised that the device has finished.
-        unsafe { Sole::of(&mut self.0.map).finish(D::DIRECTION, len, Location::caller()) };
-        self.0.into_unloaded()
+        self.0.take_back(len, Location::caller());
+        self.0.unload(Some(Location::caller()))
     }
 
     /// Takes the buffer back but leaves it loaded, so that its segments serve for many transfers.
-    #[inline]
     #[track_caller]
     pub fn pause(self) -> Mapped<B, D> {
         self.pause_first(usize::MAX)
     }
 
     /// Like [`pause`](Self::pause), for the first `len` bytes, as [`finish_first`](Self::finish_first) is.
-    #[inline]
     #[track_caller]
     pub fn pause_first(mut self, len: usize) -> Mapped<B, D> {
         self.0.take_back(len, Location::caller());
@@ -162,7 +159,6 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
 
     /// [`pause_first`](Self::pause_first) and [`resume`](Mapped::resume), for a transfer that stays where it is
     /// kept. In between, `work` has the buffer's contents. If it panics, the device gets them back all the same.
-    #[inline]
     #[track_caller]
     pub fn lend_first<R>(&mut self, len: usize, work: impl FnOnce(&mut B::Target) -> R) -> R
     where
@@ -177,33 +173,27 @@ impl<B: Buffer, D: DirectionFor<B>> Transfer<B, D> {
         }
         self.0.take_back(len, Location::caller());
         let loan = Loan(&mut self.0, Location::caller());
-        work(loan.0.borrow().1)
+        work(loan.0.buffer())
     }
 }
 
-impl<B, D> fmt::Debug for Transfer<B, D> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Transfer")
-            .field(&self.0.map.segments())
-            .finish()
-    }
-}
+impl_debug!(Transfer<B, D>: segments());
 
 /// A buffer that is loaded, and that the CPU has between two transfers.
 ///
 /// It dereferences to the buffer's contents. Dropping it unloads the map.
 pub struct Mapped<B, D>(ManuallyDrop<Parts<B, D>>);
 
-impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
+impl<B, D> Mapped<B, D> {
     /// Where the device will find the buffer.
-    #[inline]
     pub fn segments(&self) -> &[Segment] {
         self.0.map.loaded_segments()
     }
+}
 
+impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
     /// Hands the buffer to the device again, at the same segments. In the direction [`Fill`](crate::Fill)
     /// that copies nothing.
-    #[inline]
     #[track_caller]
     pub fn resume(self) -> Transfer<B, D> {
         let mut parts = self.into_parts();
@@ -226,7 +216,7 @@ impl<B: Buffer, D: DirectionFor<B>> Mapped<B, D> {
 impl<A: Deref, B: Deref, D> Mapped<(A, B), D> {
     /// The contents of both buffers.
     pub fn pair(&self) -> (&A::Target, &B::Target) {
-        // SAFETY: always initialised.
+        // SAFETY: the parts' buffer is always initialised.
         let (first, second) = unsafe { self.0.buffer.assume_init_ref() };
         (first, second)
     }
@@ -235,7 +225,7 @@ impl<A: Deref, B: Deref, D> Mapped<(A, B), D> {
 impl<A: DerefMut, B: DerefMut, D> Mapped<(A, B), D> {
     /// The contents of both buffers, to change.
     pub fn pair_mut(&mut self) -> (&mut A::Target, &mut B::Target) {
-        let (first, second) = self.0.borrow().1;
+        let (first, second) = self.0.buffer();
         (first, second)
     }
 }
@@ -244,14 +234,14 @@ impl<B: Deref, D> Deref for Mapped<B, D> {
     type Target = B::Target;
 
     fn deref(&self) -> &B::Target {
-        // SAFETY: always initialised.
+        // SAFETY: the parts' buffer is always initialised.
         unsafe { self.0.buffer.assume_init_ref() }
     }
 }
 
 impl<B: DerefMut, D> DerefMut for Mapped<B, D> {
     fn deref_mut(&mut self) -> &mut B::Target {
-        self.0.borrow().1
+        self.0.buffer()
     }
 }
 
@@ -262,10 +252,4 @@ impl<B, D> Drop for Mapped<B, D> {
     }
 }
 
-impl<B, D> fmt::Debug for Mapped<B, D> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Mapped")
-            .field(&self.0.map.segments())
-            .finish()
-    }
-}
+impl_debug!(Mapped<B, D>: segments());

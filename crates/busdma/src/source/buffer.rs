@@ -1,6 +1,6 @@
 //! What the safe API can load.
 
-use super::Source;
+use super::fragment::Source;
 
 /// A source that owns its bytes, so that a device may read them for as long as it lives.
 ///

@@ -5,51 +5,25 @@ use core::ops::{Deref, DerefMut, Range, RangeBounds};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Buffer, BufferMut, Fragment, Source, total_len};
-use crate::{Rejected, support::within};
+use super::{
+    buffer::{Buffer, BufferMut},
+    fragment::{Source, source, total_len},
+};
+use crate::{base::Rejected, support::within};
 
 /// A packet in pieces: an array, vector or slice of sources, one after another.
 ///
-/// For a header and a payload of different types, load a pair.
+/// For a header and a payload of different types, load a pair. An `Option` is a source too, which has
+/// no bytes if it is `None`.
 #[doc(alias("mbuf", "bus_dmamap_load_mbuf"))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Chain<C>(pub C);
 
-impl<S: Source, const N: usize> Source for Chain<[S; N]> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0.iter_mut().flat_map(S::fragments)
-    }
-}
-
-impl<S: Source> Source for Chain<Vec<S>> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0.iter_mut().flat_map(S::fragments)
-    }
-}
-
-impl<S: Source> Source for Chain<&mut [S]> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0.iter_mut().flat_map(S::fragments)
-    }
-}
-
-impl<A: Source, B: Source> Source for (A, B) {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.0.fragments().chain(self.1.fragments())
-    }
-}
-
-/// `None` has no bytes, as in a header that may have a payload.
-impl<S: Source> Source for Option<S> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.iter_mut().flat_map(S::fragments)
-    }
-}
+source!([S: Source, const N: usize] Chain<[S; N]>, |it| it.0.iter_mut().flat_map(S::fragments));
+source!([S: Source] Chain<Vec<S>>, |it| it.0.iter_mut().flat_map(S::fragments));
+source!([S: Source] Chain<&mut [S]>, |it| it.0.iter_mut().flat_map(S::fragments));
+source!([A: Source, B: Source] (A, B), |it| it.0.fragments().chain(it.1.fragments()));
+source!([S: Source] Option<S>, |it| it.iter_mut().flat_map(S::fragments));
 
 /// A range of bytes within another source, such as the filled part of a packet buffer.
 ///
@@ -82,12 +56,15 @@ impl<S: Source> Part<S> {
     }
 }
 
-impl<S: Source> Source for Part<S> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        clip(self.whole.fragments(), self.range.start, self.range.len())
-    }
-}
+source!([S: Source] Part<S>, |it| {
+    let (mut skip, mut keep) = (it.range.start, it.range.len());
+    it.whole.fragments().map(move |mut fragment| {
+        skip -= fragment.split_off_front(skip).len();
+        let kept = fragment.split_off_front(keep);
+        keep -= kept.len();
+        kept
+    })
+});
 
 impl<S: Deref<Target: IntoBytes + Immutable>> Deref for Part<S> {
     type Target = [u8];
@@ -103,32 +80,17 @@ impl<S: DerefMut<Target: FromBytes + IntoBytes + Immutable>> DerefMut for Part<S
     }
 }
 
-/// Leaves out the first `skip` bytes, and all but the next `keep`.
-#[inline]
-pub(super) fn clip(
-    fragments: impl Iterator<Item = Fragment>,
-    mut skip: usize,
-    mut keep: usize,
-) -> impl Iterator<Item = Fragment> {
-    fragments.map(move |mut fragment| {
-        skip -= fragment.split_off_front(skip).len();
-        let kept = fragment.split_off_front(keep);
-        keep -= kept.len();
-        kept
-    })
-}
-
 macro_rules! owns_its_buffers {
     ($marker:ident) => {
-        // SAFETY: it owns buffers that keep the promise, and its fragments are theirs.
+        // SAFETY: the fragments are those of the array's buffers, which it owns and which have the trait.
         unsafe impl<B: $marker, const N: usize> $marker for Chain<[B; N]> {}
-        // SAFETY: as above.
+        // SAFETY: the fragments are those of the vector's buffers, which it owns and which have the trait.
         unsafe impl<B: $marker> $marker for Chain<Vec<B>> {}
-        // SAFETY: as above.
+        // SAFETY: the fragments are those of the two buffers, which it owns and which have the trait.
         unsafe impl<A: $marker, B: $marker> $marker for (A, B) {}
-        // SAFETY: as above.
+        // SAFETY: it has no fragments, or those of a buffer that it owns and that has the trait.
         unsafe impl<B: $marker> $marker for Option<B> {}
-        // SAFETY: as above, or parts of them.
+        // SAFETY: the fragments are a fixed part of a buffer that it owns and that has the trait.
         unsafe impl<B: $marker> $marker for Part<B> {}
     };
 }

@@ -18,23 +18,8 @@ mod requests;
 
 pub(crate) use buffer::{Buffer, BufferMut};
 pub use compose::{Chain, Part};
-pub use fragment::Fragment;
-pub(crate) use fragment::Place;
+pub use fragment::{Fragment, Source, total_len};
+pub(crate) use fragment::{Place, source};
 #[cfg(feature = "embedded-dma")]
 pub use plain::{EmbeddedRead, EmbeddedWrite};
 pub use requests::{BlockRequest, CcbData, IoVector, Pages};
-
-/// Something that can say where its bytes are.
-pub trait Source {
-    /// The bytes, in order. Empty fragments are skipped.
-    ///
-    /// A load may ask several times, and should get the same answer. It may ask in an interrupt
-    /// handler.
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment>;
-}
-
-/// The length of all of a source's fragments, or `usize::MAX` if that overflows.
-pub fn total_len(source: &mut impl Source) -> usize {
-    let lengths = source.fragments().map(|fragment| fragment.len());
-    lengths.fold(0, usize::saturating_add)
-}

@@ -1,42 +1,35 @@
 //! Ordinary pointers to plain data, as sources of one fragment.
 
 use alloc::{boxed::Box, string::String, sync::Arc, vec::Vec};
-use core::{iter::once, ptr};
+use core::{iter, ptr};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Buffer, BufferMut, Fragment, Source};
+use super::{
+    buffer::{Buffer, BufferMut},
+    fragment::{Fragment, source},
+};
 
-/// Implements `Source` for a pointer type, given an expression for its start and its length.
-macro_rules! one_fragment {
-    ([$($generics:tt)*] $type:ty, |$this:ident| $parts:expr) => {
-        impl<$($generics)*> Source for $type {
-            #[inline]
-            fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-                let $this = self;
-                let (start, len) = $parts;
-                once(Fragment::new(start as *const u8, len))
-            }
-        }
-    };
+fn items<T>(start: *const T, count: usize) -> iter::Once<Fragment> {
+    iter::once(Fragment::new(start.cast(), count * size_of::<T>()))
+}
+
+fn readable<T: ?Sized>(value: &T) -> iter::Once<Fragment> {
+    items(ptr::from_ref(value).cast::<u8>(), size_of_val(value))
 }
 
 /// The size is taken first: a later shared borrow would end the pointer's right to write.
-fn writable<T: ?Sized>(value: &mut T) -> (*mut T, usize) {
+fn writable<T: ?Sized>(value: &mut T) -> iter::Once<Fragment> {
     let len = size_of_val(value);
-    (ptr::from_mut(value), len)
+    items(ptr::from_mut(value).cast::<u8>(), len)
 }
 
-fn readable<T: ?Sized>(value: &T) -> (*const T, usize) {
-    (ptr::from_ref(value), size_of_val(value))
-}
-
-one_fragment!([T: IntoBytes + Immutable + ?Sized] &T, |it| readable::<T>(it));
-one_fragment!([T: IntoBytes + Immutable + ?Sized] Arc<T>, |it| readable::<T>(it));
-one_fragment!([] String, |it| readable::<str>(it));
-one_fragment!([T: IntoBytes + Immutable + ?Sized] &mut T, |it| writable::<T>(it));
-one_fragment!([T: IntoBytes + Immutable + ?Sized] Box<T>, |it| writable::<T>(it));
-one_fragment!([T: IntoBytes + Immutable] Vec<T>, |it| (it.as_mut_ptr(), it.len() * size_of::<T>()));
+source!([T: IntoBytes + Immutable + ?Sized] &T, |it| readable::<T>(it));
+source!([T: IntoBytes + Immutable + ?Sized] Arc<T>, |it| readable::<T>(it));
+source!([] String, |it| readable::<str>(it));
+source!([T: IntoBytes + Immutable + ?Sized] &mut T, |it| writable::<T>(it));
+source!([T: IntoBytes + Immutable + ?Sized] Box<T>, |it| writable::<T>(it));
+source!([T: IntoBytes + Immutable] Vec<T>, |it| items(it.as_mut_ptr(), it.len()));
 
 // SAFETY: the bytes live for ever, and `Immutable` rules out changes through other references.
 unsafe impl<T: IntoBytes + Immutable + ?Sized> Buffer for &'static T {}
@@ -48,30 +41,30 @@ unsafe impl Buffer for String {}
 unsafe impl<T: IntoBytes + Immutable + ?Sized> Buffer for &'static mut T {}
 // SAFETY: the bytes are on the heap, and ours alone.
 unsafe impl<T: IntoBytes + Immutable + ?Sized + 'static> Buffer for Box<T> {}
-// SAFETY: as for `Box`. A slice gives no way to reallocate.
+// SAFETY: the bytes are on the heap, and ours alone. A slice gives no way to reallocate.
 unsafe impl<T: IntoBytes + Immutable + 'static> Buffer for Vec<T> {}
 
 // SAFETY: the pointer allows writing, and any bytes are a valid `T`.
 unsafe impl<T: FromBytes + IntoBytes + Immutable + ?Sized> BufferMut for &'static mut T {}
-// SAFETY: as above.
+// SAFETY: the box owns the bytes, its pointer allows writing, and any bytes are a valid `T`.
 unsafe impl<T: FromBytes + IntoBytes + Immutable + ?Sized + 'static> BufferMut for Box<T> {}
-// SAFETY: as above.
+// SAFETY: the vector owns the bytes, its pointer allows writing, and any bytes are a valid `T`.
 unsafe impl<T: FromBytes + IntoBytes + Immutable + 'static> BufferMut for Vec<T> {}
 
 #[cfg(feature = "bytes")]
 mod shared_bytes {
     use bytes::{Bytes, BytesMut};
 
-    use super::{Buffer, BufferMut, Fragment, Source, once, readable, writable};
+    use super::{Buffer, BufferMut, readable, source, writable};
 
-    one_fragment!([] Bytes, |it| readable::<[u8]>(it));
-    one_fragment!([] BytesMut, |it| writable::<[u8]>(it));
+    source!([] Bytes, |it| readable::<[u8]>(it));
+    source!([] BytesMut, |it| writable::<[u8]>(it));
 
     // SAFETY: a `Bytes` points at memory that stays put and unchanged while the handle lives.
     unsafe impl Buffer for Bytes {}
     // SAFETY: a `BytesMut` has its part of a heap buffer to itself.
     unsafe impl Buffer for BytesMut {}
-    // SAFETY: as above, and the part is plain bytes.
+    // SAFETY: that part is plain bytes, and its pointer comes from a mutable borrow.
     unsafe impl BufferMut for BytesMut {}
 }
 
@@ -83,7 +76,7 @@ mod embedded {
     use embedded_dma::{ReadBuffer, WriteBuffer};
     use zerocopy::{FromBytes, IntoBytes};
 
-    use super::{Buffer, BufferMut, Fragment, Source, once};
+    use super::{Buffer, BufferMut, items, source};
 
     /// An `embedded-dma` buffer that the device reads.
     #[derive(Debug)]
@@ -116,15 +109,16 @@ mod embedded {
         }
     }
 
-    one_fragment!([B: ReadBuffer] EmbeddedRead<B>, |it| {
+    source!([B: ReadBuffer] EmbeddedRead<B>, |it| {
         // SAFETY: a loaded buffer is out of reach, so none of its `&mut` methods can be called.
         let (start, words) = unsafe { it.0.read_buffer() };
-        (start, words * size_of::<B::Word>())
+        items(start, words)
     });
-    one_fragment!([B: WriteBuffer] EmbeddedWrite<B>, |it| {
-        // SAFETY: as above, except for this method, which the trait allows.
+    source!([B: WriteBuffer] EmbeddedWrite<B>, |it| {
+        // SAFETY: a loaded buffer is out of reach, so its only `&mut` method that can be called is this
+        // one, which the trait allows.
         let (start, words) = unsafe { it.0.write_buffer() };
-        (start, words * size_of::<B::Word>())
+        items(start, words)
     });
 
     // SAFETY: `ReadBuffer` promises bytes that stay valid, and in one place, until it is dropped.

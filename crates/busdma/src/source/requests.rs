@@ -1,9 +1,13 @@
 //! The I/O requests of a kernel's upper layers.
 
-use core::mem;
+use core::{iter, mem};
 
-use super::{Fragment, Source, compose::clip};
-use crate::{Error, PhysAddr, port::AddressSpace, support::within};
+use super::fragment::{Fragment, source};
+use crate::{
+    base::{Error, PhysAddr},
+    port::AddressSpace,
+    support::within,
+};
 
 /// A list of buffers, of which only the first `residual` bytes count.
 #[doc(alias("uio", "bus_dmamap_load_uio"))]
@@ -33,15 +37,17 @@ impl<'a> IoVector<'a> {
     }
 }
 
-impl Source for IoVector<'_> {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        let all = self.buffers.iter().map(|&buffer| match self.space {
-            Some(space) => Fragment::in_space(space, buffer.addr(), buffer.len()),
-            None => mapped(buffer),
-        });
-        clip(all, 0, self.residual)
-    }
-}
+source!([] IoVector<'_>, |it| {
+    let (space, mut left) = (it.space, it.residual);
+    it.buffers.iter().map(move |&buffer| {
+        let len = left.min(buffer.len());
+        left -= len;
+        match space {
+            Some(space) => Fragment::in_space(space, buffer.addr(), len),
+            None => Fragment::new(buffer.cast(), len),
+        }
+    })
+});
 
 /// Bytes in a list of physical pages that need not be mapped anywhere.
 #[derive(Clone, Copy, Debug)]
@@ -76,24 +82,18 @@ impl<'a> Pages<'a> {
         })
     }
 
+    /// Removes the bytes in the first page, and returns them.
     #[inline]
-    fn list(self) -> impl Iterator<Item = Fragment> {
-        let (mut skip, mut left) = (self.offset, self.len);
-        self.pages.iter().map_while(move |&page| {
-            let len = left.min(self.page_size - skip);
-            let start = page.offset(mem::take(&mut skip));
-            left -= len;
-            (len != 0).then_some(Fragment::physical(start, len))
-        })
+    fn pop(&mut self) -> Option<Fragment> {
+        let len = self.len.min(self.page_size - self.offset);
+        let page = self.pages.split_off_first().filter(|_| len != 0)?;
+        self.len -= len;
+        let start = page.offset(mem::take(&mut self.offset));
+        Some(Fragment::physical(start, len))
     }
 }
 
-impl Source for Pages<'_> {
-    #[inline]
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.list()
-    }
-}
+source!([] Pages<'_>, |it| CcbData::Block(BlockRequest::Unmapped(*it)).list());
 
 /// The data of a disk request.
 #[doc(alias("bio", "bus_dmamap_load_bio"))]
@@ -107,11 +107,7 @@ pub enum BlockRequest<'a> {
     Unmapped(Pages<'a>),
 }
 
-impl Source for BlockRequest<'_> {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        CcbData::Block(*self).list()
-    }
-}
+source!([] BlockRequest<'_>, |it| CcbData::Block(*it).list());
 
 /// The data of a CAM control block, in any of its five forms.
 #[doc(alias("ccb", "bus_dmamap_load_ccb"))]
@@ -136,34 +132,27 @@ pub enum CcbData<'a> {
 }
 
 impl CcbData<'_> {
-    fn list(self) -> impl Iterator<Item = Fragment> {
-        // Each form fills one of these, and the others stay empty.
-        let (mut single, mut buffers, mut ranges, mut pages) = (None, &[][..], &[][..], None);
-        match self {
-            Self::Virtual(buffer) | Self::Block(BlockRequest::Mapped(buffer)) => {
-                single = Some(mapped(buffer));
-            }
-            Self::Physical(start, len) => single = Some(Fragment::physical(start, len)),
-            Self::VirtualList(list) => buffers = list,
-            Self::PhysicalList(list) => ranges = list,
-            Self::Block(BlockRequest::Unmapped(list)) => pages = Some(list),
-        }
-        (single.into_iter())
-            .chain(buffers.iter().copied().map(mapped))
-            .chain(
-                ranges
-                    .iter()
-                    .map(|range| Fragment::physical(range.0, range.1)),
-            )
-            .chain(pages.into_iter().flat_map(Pages::list))
+    fn list(mut self) -> impl Iterator<Item = Fragment> {
+        iter::from_fn(move || self.pop())
+    }
+
+    /// Removes the first fragment, and returns it.
+    #[inline]
+    fn pop(&mut self) -> Option<Fragment> {
+        let physical = |&(start, len): &_| Fragment::physical(start, len);
+        let only = match self {
+            Self::Block(BlockRequest::Unmapped(pages)) => return pages.pop(),
+            Self::VirtualList(list) => return list.split_off_first().copied().map(mapped),
+            Self::PhysicalList(list) => return list.split_off_first().map(physical),
+            Self::Virtual(buffer) | Self::Block(BlockRequest::Mapped(buffer)) => mapped(*buffer),
+            Self::Physical(start, len) => Fragment::physical(*start, *len),
+        };
+        *self = Self::VirtualList(&[]);
+        Some(only)
     }
 }
 
-impl Source for CcbData<'_> {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        self.list()
-    }
-}
+source!([] CcbData<'_>, |it| it.list());
 
 fn mapped(buffer: *mut [u8]) -> Fragment {
     Fragment::new(buffer.cast(), buffer.len())

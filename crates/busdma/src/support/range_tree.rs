@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use core::{cmp::Ordering, mem};
 
 use super::heap::try_box;
-use crate::Error;
+use crate::base::Error;
 
 /// An AVL tree of disjoint, inclusive ranges. Each operation takes logarithmic time, and none
 /// allocates or frees, so it can live under a spin lock.
@@ -127,51 +127,5 @@ impl RangeTree {
         child.children[1 - side].0 = Some(root);
         child.summarise();
         self.0 = Some(child);
-    }
-}
-
-#[cfg(all(test, not(loom)))]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn it_finds_the_gap_that_a_scan_does_at_either_end_of_the_address_space() {
-        const SPAN: usize = 200;
-        for base in [0, u64::MAX - (SPAN as u64 - 1)] {
-            let (mut tree, mut owners, mut seed) = (RangeTree::default(), [None; SPAN], 1_u64);
-            let mut below = |limit: usize| {
-                seed = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
-                (seed >> 33) as usize % limit
-            };
-            let at = |index: usize| base + index as u64;
-            for _ in 0..20_000 {
-                let (from, len) = (below(SPAN), 1 + below(5));
-                let mut windows = owners[from..].windows(len);
-                let start = windows.position(|it| it.iter().all(Option::is_none));
-                let gap = start.map(|start| {
-                    let free = owners[from + start..].iter().take_while(|it| it.is_none());
-                    (from + start, from + start + free.count() - 1)
-                });
-                let expected = gap.map(|(first, last)| (at(first), at(last)));
-                assert_eq!(tree.gap(at(from), at(SPAN - 1), len as u64), expected);
-                if let Some((first, _)) = gap {
-                    tree.insert(at(first), at(first + len - 1), Node::spare().unwrap());
-                    owners[first..first + len].fill(Some(first));
-                }
-                if let Some(first) = owners[below(SPAN)] {
-                    assert!(tree.remove(at(first)).is_some());
-                    owners = owners.map(|owner| owner.filter(|&owner| owner != first));
-                }
-            }
-        }
-    }
-
-    #[test]
-    fn it_stays_shallow_when_ranges_come_and_go_in_order() {
-        let mut tree = RangeTree::default();
-        (0..1 << 12).for_each(|at| tree.insert(at, at, Node::spare().unwrap()));
-        assert_eq!(tree.height(), 13);
-        (7..1 << 12).for_each(|at| drop(tree.remove(at)));
-        assert!(tree.height() <= 4);
     }
 }

@@ -16,28 +16,13 @@ pub(crate) struct Shape {
 
 impl Shape {
     /// The lowest start for the block within `first..=last`.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn place(&self, first: u64, last: u64) -> Option<u64> {
         let mut start = align_up(first, self.alignment)?;
         if self.boundary != 0 && self.size > self.boundary - (start & (self.boundary - 1)) {
             start = align_up(start, self.boundary)?;
         }
         (start.checked_add(self.size - 1)? <= last).then_some(start)
-    }
-
-    /// Whether the block may start at `start`, from where it would not wrap.
-    #[inline]
-    pub(crate) fn allows(&self, start: u64) -> bool {
-        let within = start & self.boundary.wrapping_sub(1);
-        start & (self.alignment - 1) == 0
-            && (within == 0 || within + (self.size - 1) <= self.boundary.wrapping_sub(1))
-    }
-
-    /// The same rules, for a block of another size.
-    #[inline]
-    pub(crate) fn sized(self, size: usize) -> Self {
-        let size = size as u64;
-        Self { size, ..self }
     }
 
     /// A number of addresses that hold the block wherever they start.
@@ -48,7 +33,6 @@ impl Shape {
 }
 
 /// The next multiple of a power of two.
-#[inline]
 pub(crate) fn align_up(value: u64, alignment: u64) -> Option<u64> {
     Some(value.checked_add(alignment - 1)? & !(alignment - 1))
 }

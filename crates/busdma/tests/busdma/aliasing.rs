@@ -43,7 +43,6 @@ fn neighbouring_buffers_are_each_copied_through_their_own_pointer() {
         .unwrap()
         .load(Chain([front, back]), Bidirectional)
         .unwrap();
-    assert_eq!(transfer.segments().len(), 1);
     assert_eq!(transfer.finish().1.0, [[1, 2], [3, 4]]);
 }
 

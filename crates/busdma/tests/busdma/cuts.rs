@@ -1,9 +1,9 @@
 //! Where segments meet, for drivers that build page lists from them.
 
 use busdma::{
-    Segment, TagBuilder,
+    PhysAddr, Segment, TagBuilder,
     raw::RawMap,
-    source::{Chain, Fragment},
+    source::{Chain, Pages},
 };
 
 use crate::rig::*;
@@ -42,6 +42,21 @@ fn a_tag_whose_boundary_is_one_page_gets_a_page_list_on_every_bus() {
             let tag = rig.shaped(1 << 20, 257).alignment(4).boundary(PAGE as u64);
             let segments = load(tag, rig.buffer(&pages, 32, 2 * PAGE));
             assert_eq!(page_list(&segments), [(32, PAGE - 32), (0, PAGE), (0, 32)]);
+        }
+    }
+}
+
+#[test]
+fn a_misaligned_buffer_is_still_a_page_list_whether_it_is_one_fragment_or_one_for_each_page() {
+    for rig in rigs() {
+        let tag = rig.shaped(1 << 20, 257).alignment(4).boundary(PAGE as u64);
+        let tag = tag.build().unwrap();
+        let pages = [LOW, LOW + 0x5000, LOW + 0x2000];
+        let buffer = rig.buffer(&pages, 1, 2 * PAGE);
+        let pages = pages.map(PhysAddr);
+        let unmapped = Pages::new(&pages, PAGE, 1, 2 * PAGE).unwrap();
+        for segments in [segments_of(&tag, unmapped), segments_of(&tag, buffer)] {
+            assert_eq!(page_list(&segments.unwrap()), [(0, PAGE), (0, PAGE)]);
         }
     }
 }
@@ -132,7 +147,7 @@ fn bounced_pieces_that_could_be_joined_keep_to_the_boundary() {
 }
 
 #[test]
-fn as_a_last_resort_a_coalesced_load_fills_segments_that_are_shorter_than_the_alignment() {
+fn a_coalesced_load_fills_segments_that_are_shorter_than_the_alignment() {
     let rig = Rig::new();
     let tag = rig.shaped(PAGE, 5).alignment(512).max_segment_size(100);
     let pieces = [(0xf00, 121), (0x22d9, 135), (0x4f00, 185)];
@@ -140,14 +155,6 @@ fn as_a_last_resort_a_coalesced_load_fills_segments_that_are_shorter_than_the_al
     let chain = Chain(buffers.each_ref().map(TestBuffer::fragment));
     let segments = segments_of(&tag.coalesce().build().unwrap(), chain).unwrap();
     assert_eq!(lengths(&segments), [100, 100, 100, 100, 41]);
-}
-
-#[test]
-fn as_a_last_resort_a_load_wastes_no_space_before_a_boundary() {
-    let rig = Rig::with_pool(1);
-    let tag = rig.shaped(PAGE, 8).boundary(1024).max_segment_size(1008);
-    let segments = load(tag, rig.buffer_at(HIGH, PAGE));
-    assert_eq!(lengths(&segments), [1008, 16].repeat(4));
 }
 
 #[test]
@@ -171,29 +178,9 @@ fn bounced_chain(rig: &Rig, tag: TagBuilder, pieces: &[(u64, usize)]) -> Vec<usi
 }
 
 #[test]
-fn as_a_last_resort_a_piece_that_must_meet_a_boundary_starts_no_fresh_page() {
-    let rig = Rig::with_pool(3);
-    let tag = rig.shaped(8 * PAGE, 3).boundary(0x2000);
-    let pieces = [(0, 0x400), (0x8000, 0x2590)];
-    assert_eq!(bounced_chain(&rig, tag, &pieces), [0x400, 0x1c00, 0x990]);
-}
-
-#[test]
-fn as_a_last_resort_pieces_that_keep_their_offsets_each_start_a_fresh_page() {
+fn pieces_that_keep_their_offsets_are_not_cut_by_a_boundary_in_bounce_space() {
     let rig = Rig::new();
     let tag = rig.shaped(PAGE, 3).boundary(0x2000).keep_page_offset();
     let pieces = [(0x800, 0x100), (0x4000, 0x100), (0x8f00, 0x200)];
     assert_eq!(bounced_chain(&rig, tag, &pieces), [0x100, 0x100, 0x200]);
-}
-
-#[test]
-fn as_a_last_resort_a_segment_ends_early_so_that_the_next_needs_no_padding() {
-    let rig = Rig::with_pool(1);
-    let tag = rig.shaped(PAGE, 16).alignment(64).max_segment_size(260);
-    let buffer = rig.buffer_at(HIGH, PAGE);
-    let piece =
-        |index: usize| Fragment::new(buffer.raw().cast::<u8>().wrapping_add(index * 260), 260);
-    let chain = Chain((0..15).map(piece).collect::<Vec<_>>());
-    let segments = segments_of(&tag.build().unwrap(), chain).unwrap();
-    assert_eq!(lengths(&segments), [vec![256; 15], vec![60]].concat());
 }

@@ -48,19 +48,20 @@ fn an_outcome_that_is_known_at_once_goes_to_the_callback_too() {
     let tag = rig.tag32();
     let (map, status) = submit(&tag, rig.buffer_at(HIGH, 10), "fits", &log);
     assert_eq!(status, Ok(LoadStatus::Loaded));
-    let never = Error::PoolTooSmall {
-        pages: 3,
-        capacity: 2,
-    };
-    assert_eq!(
-        submit(&tag, rig.buffer_at(HIGH, 3 * PAGE), "never", &log).1,
-        Err(never)
+    let refused = submit(&tag, rig.buffer_at(HIGH, 3 * PAGE), "never", &log).1;
+    assert_matches!(
+        refused,
+        Err(Error::PoolTooSmall {
+            pages: 3,
+            capacity: 2,
+            ..
+        })
     );
     assert_eq!(
         *log.lock().unwrap(),
-        [("fits", Ok(())), ("never", Err(never))]
+        [("fits", Ok(())), ("never", refused.map(drop))]
     );
-    assert_eq!(tag.bounce_capacity(), Some(2 * PAGE));
+    assert_eq!(tag.bounce_space().map(|it| it.size), Some(2));
     map.do_unload();
 }
 
@@ -70,9 +71,9 @@ fn a_load_that_may_not_wait_fails_with_enomem() {
     let tag = rig.tag32();
     let held = [hold(&rig, &tag, 1), hold(&rig, &tag, 3)];
     let error = segments_of(&tag, rig.buffer_at(HIGH, 1)).unwrap_err();
-    assert_eq!(
+    assert_matches!(
         (error, error.errno()),
-        (Error::WouldWait { pages: 1 }, Errno::ENOMEM)
+        (Error::WouldWait { pages: 1, .. }, Errno::ENOMEM)
     );
     held.iter().for_each(RawMap::do_unload);
 }
@@ -120,9 +121,9 @@ fn strict_order_holds_back_loads_that_need_no_bounce_space() {
     let (first, _) = submit(&tag, rig.buffer_at(HIGH, 1), "first", &log);
     let (second, status) = submit(&tag, rig.buffer_at(LOW, 1), "second", &log);
     assert_eq!(status, Ok(LoadStatus::Deferred));
-    assert_eq!(
+    assert_matches!(
         segments_of(&tag, rig.buffer_at(LOW, 1)),
-        Err(Error::WouldWait { pages: 0 })
+        Err(Error::WouldWait { pages: 0, .. })
     );
     held.do_unload();
     rig.run_deferred();

@@ -29,18 +29,17 @@ fn at_every_point(test: impl Fn(usize) -> bool) {
 #[test]
 fn a_ring_of_4096_buffers_gets_them_all() {
     let rig = Rig::new();
-    assert_eq!(
-        fill(&rig, &rig.shaped(2048, 1).build().unwrap(), 4096, 2048).len(),
-        4096
-    );
-    assert!(rig.counters().pool_pages <= 2 * 4096 * 2048 / PAGE);
+    let ring = fill(&rig, &rig.shaped(2048, 1).build().unwrap(), 4096, 2048);
+    assert_eq!(ring.len(), 4096);
+    assert_eq!(rig.counters().pool_pages, 4096);
 }
 
 #[test]
 fn a_zone_grows_to_32_mib_and_no_further() {
     let rig = Rig::new();
     let disk = rig.shaped(128 << 10, 33).build().unwrap();
-    assert_eq!(fill(&rig, &disk, 300, 128 << 10).len(), 256);
+    let requests = fill(&rig, &disk, 300, 128 << 10);
+    assert_eq!(requests.len(), 256);
     assert_eq!(rig.counters().pool_pages * PAGE, 32 << 20);
 }
 
@@ -56,6 +55,7 @@ fn maps_that_come_and_go_do_not_grow_it() {
     let rig = Rig::new();
     let tag = rig.tag32();
     let _one = RawMap::new(&tag).unwrap();
+    drop(RawMap::new(&tag).unwrap());
     let pages = rig.counters().pool_pages;
     (0..100).for_each(|_| drop(RawMap::new(&tag).unwrap()));
     assert_eq!(rig.counters().pool_pages, pages);
@@ -185,7 +185,6 @@ fn allocate(rig: &Rig, pages: usize) -> Result<DmaBuffer, Errno> {
 fn idle_pool_memory_makes_way_for_dma_memory() {
     let (rig, maps) = pool_in_a_small_region();
     let buffer = rig.buffer_at(HIGH, 32 * PAGE);
-    // Each keeps its space on a lease.
     for map in &maps {
         map.try_load(buffer.fragment()).unwrap();
         map.do_unload();
@@ -235,6 +234,8 @@ fn a_load_that_comes_while_the_pool_makes_way_is_served() {
             rig.buffer_at(HIGH, 16 * PAGE),
         );
         let (tag, task) = (map.tag().clone(), Arc::new(Mutex::new(None)));
+        let _fill_the_platform = maps(&tag, 20);
+        (rig.platform.memory_pages).store(rig.counters().pool_pages, Relaxed);
         let slot = task.clone();
         rig.platform.interrupt(after, move || {
             let mut task = Task::new(map.load_or_wait(buffer, ToDevice));
@@ -265,11 +266,12 @@ fn a_hopeless_load_fails_even_if_it_comes_while_the_pool_tries_to_make_way() {
         let was_interrupted = !rig.platform.call_off_interruption();
         if let Some(mut task) = task.lock().unwrap().take() {
             let error = task.run().expect("it waits for ever").unwrap_err().error;
-            assert_eq!(
+            assert_matches!(
                 error,
                 Error::PoolTooSmall {
                     pages: 5,
-                    capacity: 4
+                    capacity: 4,
+                    ..
                 }
             );
         }
@@ -312,4 +314,182 @@ fn a_load_on_demand_grows_the_pool_while_another_tag_reserves() {
         }
     }
     assert_eq!(refused, []);
+}
+
+fn maps(tag: &Tag, count: usize) -> Vec<RawMap> {
+    (0..count).map(|_| RawMap::new(tag).unwrap()).collect()
+}
+
+#[test]
+fn it_starts_at_64_kib() {
+    let rig = Rig::new();
+    let _map = RawMap::new(&rig.shaped(2048, 32).alignment(4).build().unwrap());
+    assert_eq!(rig.counters().pool_pages * PAGE, 64 << 10);
+}
+
+#[test]
+fn a_tag_that_reaches_all_memory_asks_for_a_page_a_map_and_one_load() {
+    let rig = Rig::new();
+    let tag = Tag::builder(&rig.root).alignment(4).max_size(128 << 10);
+    let maps = maps(&tag.max_segments(33).build().unwrap(), 256);
+    assert!(rig.counters().pool_pages <= 512);
+    maps[0].try_load(rig.buffer_at(LOW + 1, 128 << 10)).unwrap();
+    maps[0].do_unload();
+}
+
+#[test]
+fn it_gives_back_what_a_driver_needed_once_that_has_detached() {
+    let rig = Rig::new();
+    let nic = rig.shaped(2048, 1).build().unwrap();
+    let disk = maps(&rig.shaped(4 << 20, 1).build().unwrap(), 4);
+    let ring = maps(&nic, 100);
+    drop(disk);
+    assert!(
+        (100..=256).contains(&rig.counters().pool_pages),
+        "{:?}",
+        rig.counters()
+    );
+    drop(ring);
+    assert!(rig.counters().pool_pages <= 16);
+    drop(nic);
+    assert_eq!(rig.platform.regions(), 0);
+}
+
+#[test]
+fn it_grows_back_after_giving_way_to_dma_memory_whether_or_not_that_was_enough() {
+    let (rig, _maps) = pool_in_a_small_region();
+    let memory = allocate(&rig, 900).unwrap();
+    assert!(rig.counters().pool_pages <= 124);
+    drop(memory);
+    assert!(rig.counters().pool_pages > 1000);
+    allocate(&rig, 2000).unwrap_err();
+    assert!(rig.counters().pool_pages > 1000);
+}
+
+#[test]
+fn a_trimmed_pool_keeps_one_load_and_asks_to_grow_when_it_runs_short() {
+    let asked = Arc::new(Mutex::new(0));
+    let count = asked.clone();
+    let rig = Rig::customised(Setup::default(), |bus| {
+        bus.on_ready(move |_| *count.lock().unwrap() += 1)
+    });
+    let maps = maps(&rig.shaped(32 * PAGE, 1).build().unwrap(), 8);
+    assert_eq!(rig.root.bus().trim(), 7 * 32 * PAGE);
+    let load = |map: &RawMap| map.try_load(rig.buffer_at(HIGH, 32 * PAGE)).is_ok();
+    assert_eq!([load(&maps[0]), load(&maps[1])], [true, false]);
+    assert_eq!(*asked.lock().unwrap(), 1);
+    rig.run_deferred();
+    assert!(maps[1..].iter().all(load));
+    maps.iter().for_each(RawMap::do_unload);
+}
+
+#[test]
+fn a_load_on_demand_grows_the_pool_beside_a_ring() {
+    for max_segments in [0, 1] {
+        let rig = Rig::new();
+        let _ring = fill(&rig, &rig.shaped(2048, 1).build().unwrap(), 1000, 2048);
+        let tag = rig.shaped(0, max_segments).build().unwrap();
+        assert_eq!(rig.hold(&tag, 3 << 20).size(), 3 << 20);
+    }
+}
+
+#[test]
+fn a_ring_leaves_the_arena_that_the_longest_segment_needs() {
+    let rig = Rig::new();
+    let camera = RawMap::new(&rig.shaped(4 << 20, 1).build().unwrap()).unwrap();
+    let _ring = fill(&rig, &rig.shaped(2048, 1).build().unwrap(), 700, 2048);
+    Held::load(camera, rig.buffer_at(HIGH, 4 << 20)).unwrap();
+}
+
+#[test]
+fn each_of_many_queues_can_set_a_load_aside() {
+    let rig = Rig::new();
+    let queue = |_| rig.shaped(16 * PAGE, 1).allocate_now().build().unwrap();
+    let _queues: Vec<_> = (0..600).map(queue).collect();
+    assert_eq!(rig.counters().pool_pages, 600 * 16);
+}
+
+#[test]
+fn one_zones_idle_memory_gives_way_to_another_that_has_none() {
+    let (rig, _maps) = pool_in_a_small_region();
+    let narrow = rig.shaped(8 * PAGE, 1).address_bits(24).build().unwrap();
+    assert_eq!(rig.hold(&narrow, 8 * PAGE).size(), 8 * PAGE);
+}
+
+#[test]
+fn a_pool_that_the_platform_has_refused_grows_once_a_load_finds_it_short() {
+    let rig = Rig::new();
+    rig.platform.memory_pages.store(16, Relaxed);
+    let maps = maps(&rig.shaped(16 * PAGE, 16).build().unwrap(), 4);
+    rig.platform.memory_pages.store(1024, Relaxed);
+    let load = |map: &RawMap| map.try_load(rig.buffer_at(HIGH, 16 * PAGE)).is_ok();
+    assert_eq!([load(&maps[0]), load(&maps[1])], [true, false]);
+    rig.run_deferred();
+    assert!(maps[1..].iter().all(load));
+    maps.iter().for_each(RawMap::do_unload);
+}
+
+#[test]
+fn a_reach_gets_none_of_the_memory_of_one_whose_tags_have_gone() {
+    let rig = Rig::new();
+    for bits in [32, 24, 32] {
+        let tag = rig.shaped(PAGE, 1).address_bits(bits).build().unwrap();
+        let held = rig.hold(&tag, PAGE);
+        assert!(held.segments()[0].addr.0 >> bits == 0);
+        drop((held, tag));
+        assert_eq!(rig.platform.regions(), 0);
+    }
+}
+
+#[test]
+fn a_trim_ends_and_leaks_nothing_when_the_last_driver_detaches_meanwhile() {
+    at_every_point(|after| {
+        let rig = Rig::new();
+        let map = RawMap::new(&rig.shaped(2 * PAGE, 2).build().unwrap()).unwrap();
+        rig.platform.interrupt(after, move || drop(map));
+        rig.root.bus().trim();
+        let was_interrupted = !rig.platform.call_off_interruption();
+        assert_eq!(rig.platform.regions(), 0);
+        was_interrupted
+    });
+}
+
+#[test]
+fn a_trim_takes_nothing_from_a_zone_in_which_a_load_waits() {
+    let rig = Rig::with_pool(128);
+    let tag = rig.shaped(72 * PAGE, 72).build().unwrap();
+    let small = rig.shaped(PAGE, 1).build().unwrap();
+    let (_first, _demand) = (rig.hold(&small, PAGE), maps(&small, 100));
+    let held = rig.hold(&tag, 60 * PAGE);
+    let mut waiter = rig.wait(&tag, 72 * PAGE);
+    assert!(waiter.run().is_none());
+    assert_eq!(rig.root.bus().trim(), 0);
+    drop(held);
+    waiter.run().unwrap().unwrap().finish();
+}
+
+#[test]
+fn the_longest_load_fits_though_its_segments_do_not_fill_the_space_between_boundaries() {
+    let rig = Rig::new();
+    let tag = rig.shaped(480 << 10, 10).boundary(64 << 10);
+    let tag = tag.max_segment_size(48 << 10).build().unwrap();
+    assert_eq!(
+        lengths(rig.hold(&tag, 480 << 10).segments()),
+        [48 << 10; 10]
+    );
+}
+
+#[test]
+fn a_zone_gets_the_arena_for_a_long_segment_once_there_is_room() {
+    let rig = Rig::with_pool(64);
+    let ring = fill(&rig, &rig.shaped(PAGE, 1).build().unwrap(), 64, PAGE);
+    let camera = RawMap::new(&rig.shaped(40 * PAGE, 1).build().unwrap()).unwrap();
+    drop(ring);
+    let load = || camera.try_load(rig.buffer_at(HIGH, 40 * PAGE));
+    let segments = load().or_else(|_| {
+        rig.run_deferred();
+        load()
+    });
+    assert_eq!(lengths(&segments.unwrap()), [40 * PAGE]);
+    camera.do_unload();
 }

@@ -1,5 +1,3 @@
-use std::sync::atomic::Ordering::Relaxed;
-
 use busdma::{
     Bus, BusAddr, Direction, Errno, Error, FromDevice, Map, Tag, ToDevice,
     raw::{MapState, RawMap},
@@ -112,25 +110,6 @@ fn a_load_takes_addresses_for_its_own_size_whatever_its_map_took_before() {
 }
 
 #[test]
-fn a_ring_that_has_turned_once_takes_its_addresses_without_a_search() {
-    let rig = Rig::with_iommu();
-    let (tag, buffer) = (rig.tag32(), rig.buffer_at(HIGH, 16 * PAGE));
-    let maps: Vec<_> = (0..64).map(|_| RawMap::new(&tag).unwrap()).collect();
-    let turn = || {
-        rig.platform.times_locked.store(0, Relaxed);
-        for (index, map) in maps.iter().enumerate() {
-            let len = (1 + index % 16) * PAGE;
-            map.try_load(Fragment::new(buffer.as_ptr(), len)).unwrap();
-        }
-        maps.iter().rev().for_each(RawMap::do_unload);
-        rig.platform.times_locked.load(Relaxed)
-    };
-    // A search takes the lock for each step, and a stack takes it once each way.
-    assert!(turn() > 2 * maps.len());
-    assert_eq!(turn(), 2 * maps.len());
-}
-
-#[test]
 fn segments_further_apart_than_one_unmap_can_span_are_refused() {
     let rig = Rig::with(Setup {
         iommu: true,
@@ -191,26 +170,7 @@ fn resident_memory_is_not_mapped_again_if_it_suits_the_tag() {
 }
 
 #[test]
-fn the_rest_of_a_mapped_bounce_page_holds_no_other_loads_bytes() {
-    let rig = Rig::with(Setup {
-        iommu: true,
-        bounce_pages: Some(1),
-        ..Setup::default()
-    });
-    let map = Map::new(&rig.tag().alignment(16).build().unwrap()).unwrap();
-    let (map, _) = map
-        .load(rig.buffer_at(LOW + 1, 4000), ToDevice)
-        .unwrap()
-        .finish();
-    let transfer = map.load(rig.buffer_at(HIGH + 1, 10), ToDevice).unwrap();
-    let mut page = transfer.segments()[0];
-    page.len = PAGE;
-    assert_eq!(rig.device_read(&[page])[10..], [0; PAGE - 10]);
-    transfer.finish();
-}
-
-#[test]
-fn two_loads_that_both_empty_the_stacks_find_addresses() {
+fn two_loads_that_search_at_once_both_find_addresses() {
     let mut refused = Vec::new();
     for after in 0..12 {
         let rig = Rig::with_iommu();
@@ -228,4 +188,18 @@ fn two_loads_that_both_empty_the_stacks_find_addresses() {
         rig.platform.call_off_interruption();
     }
     assert_eq!(refused, []);
+}
+
+#[test]
+fn only_the_misaligned_page_is_bounced() {
+    let rig = Rig::with_iommu();
+    let tag = rig.tag().alignment(16).build().unwrap();
+    let buffer = rig.buffer(&[HIGH + 0x8000, LOW, HIGH], 1, 10_000);
+    let transfer = Map::new(&tag).unwrap().load(buffer, ToDevice).unwrap();
+    assert_eq!(lengths(transfer.segments()), [PAGE - 1, 10_001 - PAGE]);
+    assert_eq!(
+        rig.device_read(transfer.segments()),
+        transfer.finish().1.to_vec()
+    );
+    assert_eq!(rig.counters().bounced_bytes, PAGE as u64 - 1);
 }

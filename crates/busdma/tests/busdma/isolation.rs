@@ -22,9 +22,14 @@ fn rigs() -> impl Iterator<Item = Rig> {
     buses.into_iter().map(setup).map(Rig::with)
 }
 
-/// It bounces what is misaligned, so it does so behind an IOMMU too.
+/// It bounces all of a misaligned buffer, so it does so behind an IOMMU too.
 fn tag(rig: &Rig) -> Tag {
-    rig.tag().address_bits(32).alignment(2).build().unwrap()
+    rig.tag()
+        .address_bits(32)
+        .alignment(2)
+        .keep_page_offset()
+        .build()
+        .unwrap()
 }
 
 fn filled(rig: &Rig, byte: u8, len: usize) -> TestBuffer {
@@ -33,7 +38,7 @@ fn filled(rig: &Rig, byte: u8, len: usize) -> TestBuffer {
     buffer
 }
 
-/// Another tag fills the pool with what it sends, and its device overwrites half. The map keeps a lease.
+/// Another tag fills the pool with what it sends, and its device overwrites half.
 fn leave_secrets(rig: &Rig) -> Map {
     let secret = filled(rig, SENT, POOL * PAGE - 1);
     let transfer = Map::new(&tag(rig))

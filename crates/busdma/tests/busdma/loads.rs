@@ -93,9 +93,16 @@ fn a_load_over_max_size_is_invalid() {
     let tag = rig.tag().max_size(100).build().unwrap();
     assert!(segments_of(&tag, rig.buffer_at(LOW, 100)).is_ok());
     let error = segments_of(&tag, rig.buffer_at(LOW, 101)).unwrap_err();
-    assert_eq!(
+    assert_matches!(
         (error, error.errno()),
-        (Error::TooLong { len: 101, max: 100 }, Errno::EINVAL)
+        (
+            Error::TooLong {
+                len: 101,
+                max: 100,
+                ..
+            },
+            Errno::EINVAL
+        )
     );
 }
 
@@ -106,9 +113,16 @@ fn too_many_segments_fail_alike_in_place_and_bounced_and_leave_the_map_usable() 
         let map =
             RawMap::new(&rig.tag().address_bits(32).max_segments(4).build().unwrap()).unwrap();
         let error = map.try_load(scattered(&rig, base)).unwrap_err();
-        assert_eq!(
+        assert_matches!(
             (error, error.errno()),
-            (Error::TooManySegments { needed: 5, max: 4 }, Errno::EFBIG)
+            (
+                Error::TooManySegments {
+                    needed: 5,
+                    max: 4,
+                    ..
+                },
+                Errno::EFBIG
+            )
         );
         assert_eq!(
             (map.state(), rig.counters().pool_pages_in_use),
@@ -120,10 +134,10 @@ fn too_many_segments_fail_alike_in_place_and_bounced_and_leave_the_map_usable() 
 }
 
 #[test]
-fn a_coalescing_tag_bounces_any_number_of_pieces_into_fewer() {
+fn a_coalescing_tag_bounces_many_pieces_into_fewer() {
     let rig = Rig::new();
     let map = RawMap::new(&rig.tag().max_segments(1).coalesce().build().unwrap()).unwrap();
-    let pieces: Vec<_> = (0..300)
+    let pieces: Vec<_> = (0..128)
         .map(|i| rig.buffer_at(LOW + i * 0x2000, 3))
         .collect();
     let expected: Vec<u8> = pieces.iter().flat_map(|piece| piece.to_vec()).collect();
@@ -158,7 +172,14 @@ fn segments_can_go_to_the_callers_array() {
     // SAFETY: one thread, and the rig keeps the memory.
     unsafe {
         let short = map.load_into(scattered(&rig, LOW), Direction::ToDevice, &mut array[..4]);
-        assert_eq!(short, Err(Error::TooManySegments { needed: 5, max: 4 }));
+        assert_matches!(
+            short,
+            Err(Error::TooManySegments {
+                needed: 5,
+                max: 4,
+                ..
+            })
+        );
         assert_eq!(
             map.load_into(scattered(&rig, LOW), Direction::ToDevice, &mut array),
             Ok(5)
@@ -210,7 +231,7 @@ fn memory_that_an_offset_pushes_past_the_top_never_gets_a_low_address() {
     for start in [first_to_wrap - 16, first_to_wrap, u64::MAX - 0xfff] {
         let source = Fragment::physical(PhysAddr(start), 64);
         let refusal = segments_of(&rig.root, source).unwrap_err();
-        assert!(matches!(refusal, Error::Unmapped { .. }), "{refusal}");
+        assert_eq!(refusal.errno(), Errno::EINVAL);
     }
     let map = RawMap::new(&rig.tag32()).unwrap();
     map.try_load(rig.buffer_at(first_to_wrap, 64)).unwrap();
@@ -252,7 +273,7 @@ fn an_unrestricted_tag_works_and_its_maps_grow() {
     let narrow = Tag::builder(&rig.root).address_bits(32).build().unwrap();
     assert_eq!(
         lengths(&segments_of(&narrow, buffer).unwrap()),
-        [2000 * PAGE]
+        [PAGE; 2000]
     );
 }
 
@@ -296,9 +317,25 @@ fn counters_add_up_over_live_and_destroyed_maps() {
     let counters = rig.counters();
     assert_eq!(
         (counters.loads, counters.segments, counters.bounced_bytes),
-        (3, 6, 5000)
+        (3, 7, 5000)
     );
     assert_eq!(counters.pool_pages_in_use, 2);
     map.do_unload();
     assert_eq!(rig.counters().pool_pages_in_use, 0);
+}
+
+#[test]
+fn a_load_that_would_bounce_over_a_gibibyte_is_refused_and_takes_nothing() {
+    let rig = Rig::new();
+    let map = RawMap::new(&rig.shaped(0, 1).coalesce().build().unwrap()).unwrap();
+    let (buffer, pages) = (rig.buffer_at(HIGH, 1 << 20), rig.counters().pool_pages);
+    let refused = map.try_load(Chain(vec![buffer.fragment(); 1025]));
+    assert_matches!(
+        refused,
+        Err(Error::PoolTooSmall {
+            capacity: 0x4_0000,
+            ..
+        })
+    );
+    assert_eq!(rig.counters().pool_pages, pages);
 }

@@ -28,8 +28,9 @@ fn full_pool(pages: usize) -> (Rig, Vec<Held>) {
         rig.shaped(PAGE, 1).build().unwrap(),
         rig.buffer_at(HIGH, PAGE),
     );
-    let load = |_| Held::load(RawMap::new(&tag).unwrap(), buffer.fragment()).unwrap();
-    let loads = (0..pages).map(load).collect();
+    let maps: Vec<_> = (0..pages).map(|_| RawMap::new(&tag).unwrap()).collect();
+    let load = |map| Held::load(map, buffer.fragment()).unwrap();
+    let loads = maps.into_iter().map(load).collect();
     (rig, loads)
 }
 
@@ -39,18 +40,6 @@ fn a_map_that_bounces_again_takes_no_lock() {
     let buffer = rig.buffer_at(HIGH, PAGE);
     let reload = || (loads[0].do_unload(), loads[0].try_load(buffer).unwrap());
     assert_eq!(holds_of_the_lock(&rig, || drop(reload())), 0);
-}
-
-#[test]
-fn leases_are_recalled_a_few_at_a_time_and_each_once() {
-    let (rig, loads) = full_pool(MANY);
-    let disk = RawMap::new(&rig.shaped(3 * PAGE, 1).build().unwrap()).unwrap();
-    let idle = loads.iter().enumerate().filter(|it| it.0 % 3 != 0);
-    idle.for_each(|it| it.1.do_unload());
-    let load = || assert!(disk.try_load(rig.buffer_at(HIGH, 3 * PAGE)).is_err());
-    let holds = holds_of_the_lock(&rig, load);
-    assert!((MANY / 32..MANY / 4).contains(&holds), "{holds}");
-    assert!(holds_of_the_lock(&rig, load) <= 2);
 }
 
 #[test]

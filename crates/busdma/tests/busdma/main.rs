@@ -1,9 +1,9 @@
 //! The manual page's statements, on a machine that the tests lay out page by page.
 
 mod aliasing;
+mod confidential;
 mod cuts;
 mod deferral;
-mod fairness;
 mod fragmentation;
 mod growth;
 mod iommu;
@@ -19,6 +19,7 @@ mod properties;
 #[path = "../rig/mod.rs"]
 mod rig;
 mod safe;
+mod sharing;
 mod short_writes;
 mod soak;
 mod sources;

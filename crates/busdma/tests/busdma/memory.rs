@@ -129,12 +129,13 @@ fn typed_memory_does_its_own_syncs_whether_cached_or_not() {
         );
         rig.device_write(ring.segments(), &9_u32.to_ne_bytes());
         assert_eq!(ring.read(0), Ok(9));
-        assert_eq!(
+        assert_matches!(
             ring.read(8),
             Err(Error::OutOfRange {
                 start: 8,
                 end: 9,
-                len: 8
+                len: 8,
+                ..
             })
         );
         assert!(ring.write_slice(usize::MAX, &[1, 2]).is_err());
@@ -209,5 +210,31 @@ fn a_dma_buffer_loads_without_bouncing() {
     assert_eq!(
         (&transfer.finish().1[..3], rig.counters().bounced_bytes),
         (&b"hi\0"[..], 0)
+    );
+}
+
+#[test]
+fn memory_can_have_its_own_tags_sizes_where_a_parents_are_less() {
+    let rig = Rig::new();
+    let parent = rig.shaped(PAGE, 4).max_segment_size(PAGE).build().unwrap();
+    let child = busdma::Tag::builder(&parent)
+        .max_size(8 * PAGE)
+        .max_segment_size(8 * PAGE);
+    let child = child.max_segments(1).build().unwrap();
+    assert_eq!(
+        RawMemory::new(&child, MemoryOptions::new()).unwrap().size(),
+        PAGE
+    );
+    let memory = RawMemory::new(&child, MemoryOptions::new().stated_sizes()).unwrap();
+    assert!(memory.exceeds_parent());
+    // SAFETY: one thread, and no device.
+    unsafe {
+        let loaded = memory.load(.., busdma::Direction::Bidirectional);
+        assert_eq!(loaded.map(lengths), Ok(vec![8 * PAGE]));
+        memory.free();
+    }
+    assert_matches!(
+        segments_of(&child, rig.buffer_at(LOW, 2 * PAGE)),
+        Err(Error::TooLong { .. })
     );
 }

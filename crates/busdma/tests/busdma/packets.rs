@@ -68,7 +68,14 @@ fn a_pool_of_packets_that_could_not_be_loaded_is_refused() {
     let machine = Machine::from_env();
     let tag = Tag::builder(machine.tag()).max_size(100).build().unwrap();
     let refusal = |size, count| PacketPool::new(&tag, size, count).unwrap_err();
-    assert_eq!(refusal(101, 1), Error::TooLong { len: 101, max: 100 });
+    crate::rig::assert_matches!(
+        refusal(101, 1),
+        Error::TooLong {
+            len: 101,
+            max: 100,
+            ..
+        }
+    );
     assert!(matches!(refusal(0, 1), Error::InvalidArgument { .. }));
     assert!(matches!(refusal(usize::MAX, 1), Error::OutOfMemory { .. }));
     assert!(matches!(

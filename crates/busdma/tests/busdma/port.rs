@@ -213,6 +213,58 @@ fn of_a_run_that_starts_below_the_bus_only_that_part_is_bounced() {
     assert_eq!(spans(&segments), [(last_of_the_pool, PAGE), (0, PAGE)]);
 }
 
+/// A bus whose only memory is `size` bytes of DMA memory at `start`, and the CPU's address of those.
+fn bus_with_heap(start: u64, size: usize) -> (Tag, usize) {
+    let heap = memory(start, size);
+    let base = heap.pointer().addr().get();
+    // SAFETY: no device is involved, and the DMA memory is the platform's alone.
+    let platform = unsafe { builder(recording_cache()).dma_memory(heap).build() }.unwrap();
+    (Bus::builder(platform).build().unwrap(), base)
+}
+
+#[test]
+fn the_allocator_agrees_with_a_scan_at_either_end_of_the_address_space() {
+    const LINES: usize = 192;
+    for start in [0, 0_u64.wrapping_sub(64 * LINES as u64)] {
+        let (root, base) = bus_with_heap(start, 64 * LINES);
+        let aligned = Tag::builder(&root).alignment(8 * 64).build().unwrap();
+        let (mut is_free, mut live, mut seed) = ([true; LINES], Vec::new(), 1_u64);
+        let mut below = |limit: usize| {
+            seed = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
+            (seed >> 33) as usize % limit
+        };
+        for _ in 0..10_000 {
+            let ((tag, step), len) = ([(&root, 1), (&aligned, 8)][below(2)], 1 + below(5));
+            let fits = |at: &usize| !is_free[*at..][..len].contains(&false);
+            let places = Vec::from_iter((0..=LINES - len).step_by(step).filter(fits));
+            let memory = RawMemory::new(tag, MemoryOptions::new().size(64 * len));
+            assert_eq!(memory.is_ok(), !places.is_empty());
+            if let Ok(memory) = memory {
+                // An aligned block may pass over a tight gap, and any other takes the lowest.
+                let at = (memory.pointer().addr().get() - base) / 64;
+                assert!(at == places[0] || (step > 1 && places.contains(&at)));
+                is_free[at..at + len].fill(false);
+                live.push((at..at + len, memory));
+            }
+            if below(4) != 0 && !live.is_empty() {
+                is_free[live.swap_remove(below(live.len())).0].fill(true);
+            }
+        }
+    }
+}
+
+/// A tree that became a list would overflow this stack.
+#[test]
+fn the_allocator_needs_little_stack_when_memory_comes_and_goes_in_order() {
+    let fill_and_empty = || {
+        let (root, _) = bus_with_heap(CACHED, 64 * 4096);
+        let allocate = || RawMemory::new(&root, MemoryOptions::new().size(64)).ok();
+        Vec::from_iter(std::iter::from_fn(allocate)).len()
+    };
+    let thread = std::thread::Builder::new().stack_size(128 << 10);
+    assert_eq!(thread.spawn(fill_and_empty).unwrap().join().unwrap(), 4096);
+}
+
 #[test]
 fn a_filter_never_runs_under_the_lock() {
     let root = noncoherent(linear(recording_cache()));
@@ -261,11 +313,13 @@ enum Fault {
     IgnoresAlignment,
     ReportsAnotherAddress,
     FreesEarly,
-    IgnoresReach,
     FailsWithEio,
-    NeverFreesLargeRegions,
+    NeverFrees,
     InvalidatesTooMuch,
     DoesNotLock,
+    /// These two are within the contract.
+    IgnoresReach,
+    AliasesUncachedMemory,
 }
 
 /// The linear platform with one fault.
@@ -290,8 +344,10 @@ unsafe impl Platform for Broken {
         }
     }
 
-    fn to_virtual(&self, _: PhysAddr) -> Option<NonNull<u8>> {
-        (self.fault == Fault::MapsBackElsewhere).then_some(NonNull::from(&0))
+    fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
+        let uncached = (UNCACHED..UNCACHED + MIB as u64).contains(&address.0);
+        let stale = self.fault == Fault::AliasesUncachedMemory && uncached;
+        (stale || self.fault == Fault::MapsBackElsewhere).then_some(NonNull::from(&0))
     }
 
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
@@ -307,7 +363,7 @@ unsafe impl Platform for Broken {
                 unsafe { self.good.free(it) };
                 Ok(at(start))
             }
-            (Fault::IgnoresReach, Err(_)) => Ok(memory(HIGH, 2 * MIB)),
+            (Fault::IgnoresReach, Err(_)) if request.size() < MIB => Ok(memory(HIGH, 2 * MIB)),
             (Fault::FailsWithEio, Err(_)) if request.size() > MIB => Err(Error::Platform {
                 reason: "full",
                 code: 0,
@@ -320,11 +376,11 @@ unsafe impl Platform for Broken {
         let keeps = match self.fault {
             Fault::IgnoresAlignment | Fault::ReportsAnotherAddress | Fault::FreesEarly => true,
             Fault::IgnoresReach => region.size() == 2 * MIB,
-            Fault::NeverFreesLargeRegions => region.size() > 3 * PAGE,
+            Fault::NeverFrees => true,
             _ => false,
         };
         if !keeps {
-            // SAFETY: the caller's promise.
+            // SAFETY: `region` is unused, as required, and is `good`'s: any that a fault made is kept.
             unsafe { self.good.free(region) }
         }
     }
@@ -349,8 +405,19 @@ unsafe impl Platform for Broken {
     }
 
     unsafe fn unlock(&self, saved: usize) {
-        // SAFETY: the caller's promise.
-        unsafe { self.good.unlock(saved) }
+        if self.fault != Fault::DoesNotLock {
+            // SAFETY: `lock` has taken the good platform's lock, and returned `saved` from it.
+            unsafe { self.good.unlock(saved) }
+        }
+    }
+}
+
+#[test]
+fn the_suite_passes_what_the_contract_allows() {
+    for fault in [Fault::IgnoresReach, Fault::AliasesUncachedMemory] {
+        let good = linear(recording_cache());
+        let outcome = conformance::run(&noncoherent(Broken { good, fault }));
+        assert_eq!(outcome, Ok(()), "{fault:?}");
     }
 }
 
@@ -373,9 +440,8 @@ fn the_suite_names_each_fault_of_a_broken_platform() {
             "allocate: `translate` and `allocate` disagree",
         ),
         (Fault::FreesEarly, "overlap: two live regions"),
-        (Fault::IgnoresReach, "reach: "),
         (Fault::FailsWithEio, "exhaustion: "),
-        (Fault::NeverFreesLargeRegions, "free: "),
+        (Fault::NeverFrees, "free: "),
         (Fault::InvalidatesTooMuch, "cache: invalidating discarded"),
         (Fault::DoesNotLock, "lock: two threads"),
     ] {

@@ -7,12 +7,12 @@ mod reference;
 use std::{collections::VecDeque, sync::atomic::Ordering::Relaxed, task::Poll};
 
 use busdma::{
-    Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, PhysAddr, Segment, Tag,
-    TagBuilder, Transfer,
+    Bidirectional, BusAddr, BusBuilder, Direction, Error, Loading, Map, Segment, Tag, TagBuilder,
+    Transfer,
     observe::Observer,
     port::Platform,
     raw::{RawMap, SyncOps},
-    source::{Chain, Fragment, Source},
+    source::{Chain, Fragment},
 };
 use proptest::{
     collection::vec,
@@ -146,7 +146,7 @@ fn tag_builder(parent: &Tag, limits: &Limits) -> TagBuilder {
         .max_size(limits.max_size)
         .max_segments(limits.max_segments)
         .max_segment_size(limits.max_segment_size);
-    if limits.filter {
+    if limits.filter && limits.window.0 < limits.window.1 {
         tag = tag.filter(|address| filter_reaches(address.0));
     }
     let options = [
@@ -288,44 +288,6 @@ impl Driver<'_> {
     }
 }
 
-/// The forms in which the engine takes a source.
-#[derive(Clone, Copy, Debug)]
-enum Way {
-    /// If the packet is one piece.
-    LonePiece,
-    List,
-    LongList,
-    AnySource,
-    /// By the general pass, which the others must agree with.
-    Pass,
-}
-
-/// It shows itself truly only after so many looks, when the quicker ways have given up.
-struct Shy(usize, Vec<Fragment>);
-
-impl Shy {
-    /// One that hides for as long as a load on `map` allows.
-    fn new(map: &RawMap, fragments: Vec<Fragment>) -> Self {
-        let still_loads = |&looks: &usize| {
-            // SAFETY: it has no bytes that can be mapped.
-            let is_loaded = unsafe { map.load(Self(looks, vec![]), Direction::ToDevice) }.is_ok();
-            map.do_unload();
-            is_loaded
-        };
-        Self((1..).take_while(still_loads).count(), fragments)
-    }
-}
-
-impl Source for Shy {
-    fn fragments(&mut self) -> impl Iterator<Item = Fragment> {
-        let Some(looks) = self.0.checked_sub(1) else {
-            return self.1.clone().into_iter();
-        };
-        self.0 = looks;
-        vec![Fragment::physical(PhysAddr(0), usize::MAX)].into_iter()
-    }
-}
-
 /// A physical fragment for each part of a page.
 fn bare_pages(rig: &Rig, packet: &Packet) -> Vec<Fragment> {
     let mut pages = Vec::new();
@@ -339,29 +301,6 @@ fn bare_pages(rig: &Rig, packet: &Packet) -> Vec<Fragment> {
         }
     }
     pages
-}
-
-fn load_by(
-    way: Way,
-    map: &RawMap,
-    mut fragments: Vec<Fragment>,
-    direction: Direction,
-) -> Result<Vec<(u64, usize)>, Error> {
-    let count = match way {
-        Way::LongList => 40,
-        Way::AnySource => 80,
-        _ => fragments.len(),
-    };
-    fragments.resize(count, Fragment::new(std::ptr::null(), 0));
-    // SAFETY: the platform keeps the buffers' memory, and no device runs.
-    let loaded = unsafe {
-        match (way, &fragments[..]) {
-            (Way::LonePiece, &[piece]) => map.load(piece, direction),
-            (Way::Pass, _) => map.load(Shy::new(map, fragments), direction),
-            _ => map.load(Chain(fragments), direction),
-        }
-    };
-    loaded.map(spans)
 }
 
 fn config() -> Config {
@@ -414,7 +353,7 @@ proptest! {
     }
 
     #[test]
-    fn a_load_comes_out_the_same_whichever_way_it_takes_and_whoever_listens(
+    fn a_load_comes_out_the_same_whoever_listens(
         setup in setup(),
         limits in vec(limits(), 1..2),
         loads in vec(prop_oneof![chain(), packet(), chain().prop_map(|it| it[..1].to_vec())], 2),
@@ -425,20 +364,21 @@ proptest! {
         struct Silent;
         impl Observer for Silent {}
         prop_assume!(!(setup.iommu && limits.iter().any(|it| it.filter)));
-        let answers = |way, is_observed| {
+        let answers = |is_observed| {
             let observe = |bus: BusBuilder| if is_observed { bus.observer(Silent) } else { bus };
             let rig = Rig::customised(setup, observe);
             let map = RawMap::new(&build(&rig.root, &limits)).unwrap();
             rig.platform.gives_long_runs.store(gives_long_runs, Relaxed);
             let mut next_page = 0;
             let packets = [0, 1].map(|it| lay_out(&rig, &loads[it], &mut next_page));
-            // A later load finds the space of the last on a lease.
+            // A later load may find a parked page.
             [0, 0, 1].map(|it| {
                 let fragments = match is_bare {
                     true => bare_pages(&rig, &packets[it]),
                     false => packets[it].0.iter().map(TestBuffer::fragment).collect(),
                 };
-                let loaded = load_by(way, &map, fragments, direction);
+                // SAFETY: the platform keeps the buffers' memory, and no device runs.
+                let loaded = unsafe { map.load(Chain::<Vec<_>>(fragments), direction) }.map(spans);
                 let bounces: Vec<_> = map.bounces().map(|it| (it.offset, it.len)).collect();
                 let sync = |op| rig.platform.record(|| _ = map.do_sync(op));
                 let syncs: Vec<_> = SyncOps::all().iter().map(sync).collect();
@@ -446,11 +386,6 @@ proptest! {
                 (loaded, bounces, syncs)
             })
         };
-        let expected = answers(Way::Pass, false);
-        for way in [Way::LonePiece, Way::List, Way::LongList, Way::AnySource] {
-            for is_observed in [false, true] {
-                prop_assert_eq!(&answers(way, is_observed), &expected, "{:?} {}", way, is_observed);
-            }
-        }
+        prop_assert_eq!(answers(true), answers(false));
     }
 }

@@ -76,9 +76,9 @@ fn a_failed_load_gives_back_the_map_and_the_buffer() {
     let rig = Rig::new();
     let map = Map::new(&rig.tag().max_size(8).build().unwrap()).unwrap();
     let rejected = map.load(rig.buffer_at(LOW, 9), ToDevice).unwrap_err();
-    assert_eq!(
+    assert_matches!(
         (rejected.error, rejected.value.1.len()),
-        (Error::TooLong { len: 9, max: 8 }, 9)
+        (Error::TooLong { len: 9, max: 8, .. }, 9)
     );
     rejected
         .value
@@ -110,9 +110,9 @@ fn dropping_a_transfer_frees_neither_its_buffer_nor_its_bounce_space() {
         .load(buffer, ToDevice)
         .unwrap();
     assert_eq!(Arc::strong_count(&ALIVE), 2);
-    assert_eq!(
+    assert_matches!(
         segments_of(&rig.tag32(), rig.buffer_at(HIGH, 8)),
-        Err(Error::WouldWait { pages: 1 })
+        Err(Error::WouldWait { pages: 1, .. })
     );
     expect_leak(&rig);
 }
@@ -120,4 +120,18 @@ fn dropping_a_transfer_frees_neither_its_buffer_nor_its_bounce_space() {
 #[test]
 fn misuse_does_not_compile() {
     trybuild::TestCases::new().compile_fail("tests/misuse/*.rs");
+}
+
+#[test]
+fn a_borrowed_buffer_is_lent_for_one_call_and_unloaded_even_after_a_panic() {
+    let rig = Rig::noncoherent();
+    let (mut map, mut buffer) = (Map::new(&rig.tag32()).unwrap(), rig.buffer_at(HIGH, 100));
+    let write = |segments: &[_]| rig.device_write(segments, b"hello");
+    map.lend(&mut buffer[10..], busdma::FromDevice, write)
+        .unwrap();
+    let seen = map.lend_shared(&buffer[10..15], |segments| rig.device_read(segments));
+    assert_eq!(seen.unwrap(), b"hello");
+    let fails = std::panic::AssertUnwindSafe(|| map.lend_shared(&buffer, |_| panic!()));
+    assert!(std::panic::catch_unwind(fails).is_err());
+    assert_eq!(rig.counters().pool_pages_in_use, 0);
 }

@@ -4,6 +4,7 @@ use busdma::{
     Fill, FromDevice, Map,
     port::CacheOp,
     raw::{RawMap, SyncOps},
+    source::Fragment,
 };
 
 use crate::rig::*;
@@ -36,10 +37,9 @@ fn fill_copies_nothing_in() {
     let (tag, mut buffer) = (rig.tag32(), rig.buffer_at(HIGH, LEN));
     buffer.fill(OLD);
     let raw = Held::load(RawMap::new(&tag).unwrap(), buffer.fragment()).unwrap();
-    // SAFETY: one thread, and the platform keeps the buffer.
-    unsafe { raw.sync_to_fill() }.unwrap();
+    raw.do_sync(SyncOps::PREREAD | SyncOps::FILL).unwrap();
     assert!(all_are(&rig.device_read(raw.segments()), &[0]));
-    raw.do_sync(SyncOps::PREREAD).unwrap();
+    raw.do_sync(SyncOps::PREWRITE).unwrap();
     assert!(all_are(&rig.device_read(raw.segments()), &[OLD]));
 
     let transfer = Map::new(&tag).unwrap().load(buffer, Fill).unwrap();
@@ -50,7 +50,7 @@ fn fill_copies_nothing_in() {
 }
 
 #[test]
-fn only_the_first_bytes_are_copied_out_or_invalidated() {
+fn only_the_first_bytes_are_copied_out_and_all_are_invalidated() {
     let rig = Rig::noncoherent();
     let mut buffer = rig.buffer_at(HIGH, LEN);
     buffer.fill(OLD);
@@ -62,7 +62,7 @@ fn only_the_first_bytes_are_copied_out_or_invalidated() {
         .record(|| finished = Some(transfer.finish_first(60).1));
     let buffer = finished.unwrap();
     assert!(all_are(&buffer[..60], &[NEW]) && all_are(&buffer[60..], &[OLD]));
-    let invalidate = Event::Cache(CacheOp::Invalidate, start, 60);
+    let invalidate = Event::Cache(CacheOp::Invalidate, start, LEN);
     assert_eq!(events, [Event::Barrier, invalidate, Event::Barrier]);
 }
 
@@ -127,4 +127,48 @@ fn the_first_bytes_of_a_chain_are_counted_across_its_pieces() {
         .map(|it| it.to_vec())
         .concat();
     assert!(all_are(&bytes[..5 * LINE], &[NEW]) && all_are(&bytes[5 * LINE..], &[OLD]));
+}
+
+#[test]
+fn safe_code_gets_no_stale_line_however_little_the_device_claims() {
+    for (rig, map, buffer) in cases() {
+        let transfer = map.load(buffer, FromDevice).unwrap();
+        let is_in_place = transfer.segments()[0].addr.0 == LOW;
+        rig.device_write(transfer.segments(), &[NEW; LEN]);
+        let mapped = transfer.pause_first(64);
+        assert!(all_are(
+            &mapped[64..],
+            &[if is_in_place { NEW } else { OLD }]
+        ));
+    }
+}
+
+#[test]
+fn a_later_preread_keeps_what_the_device_has_written_since_the_postread() {
+    for (rig, map, buffer) in cases() {
+        // The buffer ends within a cache line, which must not be written back either.
+        let source = Fragment::new(buffer.as_ptr(), LEN - 8);
+        let raw = Held::load(RawMap::new(map.tag()).unwrap(), source).unwrap();
+        raw.do_sync(SyncOps::PRE).unwrap();
+        raw.do_sync(SyncOps::POSTREAD).unwrap();
+        rig.device_write(raw.segments(), &[NEW; LEN - 8]);
+        raw.do_sync(SyncOps::PREREAD).unwrap();
+        raw.do_sync(SyncOps::POSTREAD).unwrap();
+        assert!(all_are(&buffer[..LEN - 8], &[NEW]));
+    }
+}
+
+#[test]
+fn prereads_of_separate_ranges_each_keep_the_buffers_own_bytes() {
+    let rig = Rig::new();
+    let mut buffer = rig.buffer_at(HIGH, LEN);
+    buffer.fill(OLD);
+    let raw = Held::load(RawMap::new(&rig.tag32()).unwrap(), buffer.fragment()).unwrap();
+    // SAFETY: one thread, and the platform keeps the buffer.
+    let preread = |range| unsafe { raw.sync_range(SyncOps::PREREAD, range) }.unwrap();
+    preread(0..100);
+    rig.device_write(raw.segments(), &[NEW; 100]);
+    preread(100..LEN);
+    raw.do_sync(SyncOps::POSTREAD).unwrap();
+    assert!(all_are(&buffer[..100], &[NEW]) && all_are(&buffer[100..], &[OLD]));
 }

@@ -1,4 +1,5 @@
-//! Threads that fight over a tiny pool. `BUSDMA_SOAK_OPERATIONS` sets how long.
+//! Threads and tags that fight over a tiny pool. Each thread's choices follow from its seed, and every byte
+//! is checked against its model of the buffer. `BUSDMA_SOAK_OPERATIONS` sets how long.
 
 use std::{
     pin::Pin,
@@ -121,18 +122,29 @@ fn work(rig: &Rig, (mut map, raw): (Map, RawMap), id: u64, operations: u64) -> u
     moved
 }
 
-fn new_rig(bounce_pages: Option<usize>) -> Rig {
-    let setup = Setup {
-        bounce_pages,
-        ..Setup::default()
-    };
-    Rig::customised(setup, |bus| bus.callback_thread(kthread::Kernel::global()))
+/// Bounced, behind a cache, behind an IOMMU, and behind both.
+fn rigs(bounce_pages: Option<usize>) -> impl Iterator<Item = Rig> {
+    let buses = [(false, false), (true, false), (false, true), (true, true)];
+    buses.into_iter().map(move |(noncoherent, iommu)| {
+        let setup = Setup {
+            noncoherent,
+            iommu,
+            bounce_pages,
+            offset: 0,
+        };
+        Rig::customised(setup, |bus| bus.callback_thread(kthread::Kernel::global()))
+    })
+}
+
+/// Their alignment makes them bounce behind an IOMMU too.
+fn tags(rig: &Rig) -> [Tag; 3] {
+    let tag = |bits| rig.shaped(4 * PAGE, 5).address_bits(bits).alignment(2);
+    [tag(32), tag(32).strict_order().keep_page_offset(), tag(24)].map(|it| it.build().unwrap())
 }
 
 /// The threads take the tags in turn, while this one does `meanwhile` over and over.
 fn soak(rig: &Rig, tags: &[Tag], mut meanwhile: impl FnMut()) {
-    let operations =
-        std::env::var("BUSDMA_SOAK_OPERATIONS").map_or(20_000, |it| it.parse().unwrap());
+    let operations = std::env::var("BUSDMA_SOAK_OPERATIONS").map_or(6000, |it| it.parse().unwrap());
     let maps = |tag| (Map::new(tag).unwrap(), RawMap::new(tag).unwrap());
     let maps: Vec<_> = tags
         .iter()
@@ -141,8 +153,14 @@ fn soak(rig: &Rig, tags: &[Tag], mut meanwhile: impl FnMut()) {
         .map(maps)
         .collect();
     // The pool starts full, so that loads are deferred however the threads are scheduled.
-    let hog = |tag| std::iter::from_fn(move || rig.try_hold(tag, PAGE).ok());
+    let hog = |tag| {
+        std::iter::from_fn(move || {
+            Held::load(RawMap::new(tag).unwrap(), rig.buffer_at(2 * HIGH + 1, 8)).ok()
+        })
+    };
+    rig.platform.allocations_left.store(0, Relaxed);
     let hogs: Vec<_> = tags.iter().flat_map(hog).collect();
+    rig.platform.allocations_left.store(usize::MAX, Relaxed);
     let moved: u64 = thread::scope(|scope| {
         let spawn = |(id, maps)| scope.spawn(move || work(rig, maps, id, operations / THREADS));
         let workers: Vec<_> = (0..).zip(maps).map(spawn).collect();
@@ -164,30 +182,26 @@ fn soak(rig: &Rig, tags: &[Tag], mut meanwhile: impl FnMut()) {
 
 #[test]
 fn no_byte_and_no_page_is_lost() {
-    let rig = new_rig(Some(POOL_PAGES));
-    let tag = rig.tag32();
-    soak(&rig, std::slice::from_ref(&tag), || ());
-    let whole = rig.hold(&tag, POOL_PAGES * PAGE);
-    assert_eq!(lengths(whole.segments()), [POOL_PAGES * PAGE]);
+    for rig in rigs(Some(POOL_PAGES)) {
+        soak(&rig, &tags(&rig), || ());
+    }
 }
 
 #[test]
-fn nor_while_two_zones_grow_and_make_way_for_dma_memory() {
-    let rig = new_rig(None);
-    rig.platform.memory_pages.store(12, Relaxed);
-    let tags = [32, 24].map(|bits| {
-        rig.tag()
-            .address_bits(bits)
-            .max_size(4 * PAGE)
-            .build()
-            .unwrap()
-    });
-    soak(&rig, &tags, || {
-        drop(DmaBuffer::new(&tags[0], 4 * PAGE));
-        tags.iter().for_each(|tag| drop(Map::new(tag).unwrap()));
-    });
-    assert_eq!(
-        rig.platform.allocated_pages().concat().len(),
-        rig.counters().pool_pages
-    );
+fn nor_while_zones_grow_and_shrink_and_allocations_fail() {
+    for rig in rigs(None) {
+        rig.platform.memory_pages.store(48, Relaxed);
+        let (tags, mut round) = (tags(&rig), 0);
+        soak(&rig, &tags, || {
+            round += 1;
+            let tag = &tags[round % 3];
+            rig.platform.allocations_left.store(round % 3, Relaxed);
+            let _maps_if_granted = [(); 8].map(|()| Map::new(tag));
+            rig.platform.allocations_left.store(usize::MAX, Relaxed);
+            let _memory_if_granted = DmaBuffer::new(tag, 4 * PAGE);
+            rig.root.bus().trim();
+        });
+        let allocated = rig.platform.allocated_pages().concat().len();
+        assert_eq!(allocated, rig.counters().pool_pages);
+    }
 }

@@ -1,9 +1,7 @@
-//! Which bounce space a load gets: zones, gathered pages, and parts of a page.
-
-use std::collections::BTreeSet;
+//! Which bounce space a load gets: zones, scattered pages and runs.
 
 use busdma::{
-    BusAddr, Error, Tag,
+    BusAddr, Tag,
     raw::{RawMap, SyncOps},
     source::Chain,
 };
@@ -57,7 +55,7 @@ fn a_waiter_in_one_zone_does_not_hold_back_another() {
 }
 
 #[test]
-fn tags_of_any_reach_share_a_small_pool_in_either_order() {
+fn tags_of_any_reach_can_bounce_under_a_small_cap_in_either_order() {
     for bits in [[32, 24], [24, 32]] {
         let rig = Rig::with_pool(4);
         let tags = bits.map(|bits| rig.tag().address_bits(bits).build().unwrap());
@@ -68,33 +66,14 @@ fn tags_of_any_reach_share_a_small_pool_in_either_order() {
     }
 }
 
-/// The first tag cannot reach low memory, so its arena is of no use to the second.
-fn tags_that_want_the_whole_cap_elsewhere(rig: &Rig) -> [Tag; 2] {
-    let high = rig.tag().window(BusAddr(0), BusAddr(2 * HIGH));
-    [high.build().unwrap(), rig.tag32()]
-}
-
-#[test]
-fn a_map_that_is_created_under_a_full_cap_can_bounce() {
-    let rig = Rig::with_pool(4);
-    let [high, low] = tags_that_want_the_whole_cap_elsewhere(&rig);
-    let in_flight = rig.hold(&high, PAGE);
-    let created = RawMap::new(&low);
-    drop(in_flight);
-    if let Ok(map) = created {
-        Held::load(map, rig.buffer_at(HIGH, 100)).unwrap();
-    }
-}
-
 #[test]
 fn a_load_gathers_the_pages_that_are_free() {
     let bounce_pages = Some(16);
-    for (noncoherent, iommu) in [(false, false), (true, false), (true, true)] {
+    for noncoherent in [false, true] {
         let rig = Rig::with(Setup {
             noncoherent,
-            iommu,
             bounce_pages,
-            offset: 0,
+            ..Setup::default()
         });
         let pins = rig.shaped(PAGE, 1).alignment(2).build().unwrap();
         let pin = |_| {
@@ -107,19 +86,8 @@ fn a_load_gathers_the_pages_that_are_free() {
         let _every_other: Vec<_> = all.into_iter().step_by(2).collect();
         let buffer = rig.buffer_at(2 * HIGH, 8 * PAGE - 1);
         let segments = round_trip(&rig, &rig.tag32(), &[buffer]);
-        assert_eq!(segments.len(), if iommu { 1 } else { 8 });
+        assert_eq!(segments.len(), 8);
     }
-}
-
-#[test]
-fn a_load_with_few_segments_gathers_runs_of_pages() {
-    let rig = Rig::with_pool(16);
-    let _pins = pin_pages(&rig, 16, |page| page % 4 == 3);
-    let tag = |segments| rig.shaped(9 * PAGE, segments).build().unwrap();
-    let buffer = rig.buffer_at(2 * HIGH, 9 * PAGE);
-    assert_eq!(round_trip(&rig, &tag(3), &[buffer]), [3 * PAGE; 3]);
-    let refusal = rig.try_hold(&tag(2), 9 * PAGE).unwrap_err();
-    assert_eq!(refusal, Error::WouldWait { pages: 9 });
 }
 
 #[test]
@@ -140,8 +108,8 @@ fn a_waiter_is_served_as_soon_as_enough_pages_are_free_anywhere() {
 fn a_long_chain_loads_after_it_has_had_to_look_for_space() {
     let rig = Rig::with_pool(2);
     let tag = rig.tag32();
-    let keeps_a_lease = rig.hold(&tag, PAGE);
-    keeps_a_lease.do_unload();
+    let parks_a_page = rig.hold(&tag, PAGE);
+    parks_a_page.do_unload();
     let pieces: Vec<_> = (0..20)
         .map(|i| rig.buffer_at(2 * HIGH + i * 0x1000 + 8, 300))
         .collect();
@@ -149,61 +117,19 @@ fn a_long_chain_loads_after_it_has_had_to_look_for_space() {
 }
 
 #[test]
-fn a_shorter_load_keeps_its_maps_block_until_another_needs_the_rest() {
-    let rig = Rig::with_pool(16);
-    let held = rig.hold(&rig.shaped(8 * PAGE, 1).build().unwrap(), 8 * PAGE);
-    let start = held.segments()[0].addr;
-    held.do_unload();
-    let buffer = rig.buffer_at(2 * HIGH, PAGE + 1);
-    assert_eq!(held.try_load(buffer.fragment()).unwrap()[0].addr, start);
-    let _rest = rig.hold(&rig.shaped(14 * PAGE, 1).build().unwrap(), 14 * PAGE);
-    assert_eq!(rig.counters().pool_pages_in_use, 16);
-    held.do_sync(SyncOps::PREWRITE).unwrap();
-    assert!(rig.device_read(held.segments()) == buffer[..]);
-}
-
-#[test]
-fn small_loads_share_a_page() {
-    for (len, each_page) in [(60, 8), (1000, 4), (2048, 2)] {
-        let rig = Rig::with_pool(16);
-        let tag = rig.shaped(2048, 1).build().unwrap();
-        let all: Vec<_> = (0..16 * each_page).map(|_| rig.hold(&tag, len)).collect();
-        let starts: BTreeSet<_> = all.iter().map(|it| it.segments()[0].addr.0).collect();
-        let mut neighbours = starts.iter().zip(starts.iter().skip(1));
-        assert!(starts.len() == all.len() && neighbours.all(|(a, b)| b - a >= len as u64));
-        assert_eq!(
-            rig.try_hold(&tag, len).unwrap_err(),
-            Error::WouldWait { pages: 1 }
-        );
-    }
-}
-
-#[test]
-fn an_aligned_load_finds_the_one_hole_that_suits_it() {
-    let rig = Rig::with_pool(16);
-    let small = rig.shaped(512, 1).build().unwrap();
-    let mut all: Vec<_> = (0..128).map(|_| rig.hold(&small, 512)).collect();
-    all.sort_by_key(|held| held.segments()[0].addr);
-    let hole = all[8].segments()[0].addr;
-    all.drain(121..125);
-    all.drain(8..12);
-    let aligned = rig.shaped(2048, 1).alignment(2048).build().unwrap();
-    assert_eq!(rig.hold(&aligned, 2048).segments()[0].addr, hole);
-}
-
-#[test]
 fn small_loads_that_stay_leave_the_rest_of_the_pool_in_one_piece() {
     let rig = Rig::with_pool(64);
     let (nic, disk) = (
         rig.shaped(2048, 1).build(),
-        rig.shaped(48 * PAGE, 1).build(),
+        rig.shaped(64 * PAGE, 1).build(),
     );
     let (nic, disk) = (nic.unwrap(), disk.unwrap());
+    let _one_arena = RawMap::new(&disk).unwrap();
     let beside_a_request = |slot: usize| {
         let _request = rig.hold(&disk, (2 + slot * 7 % 30) * PAGE);
         rig.hold(&nic, 2048)
     };
-    let _ring: Vec<_> = (0..32).map(beside_a_request).collect();
+    let _ring: Vec<_> = (0..16).map(beside_a_request).collect();
     assert_eq!(lengths(rig.hold(&disk, 48 * PAGE).segments()), [48 * PAGE]);
 }
 
@@ -214,8 +140,45 @@ fn a_refusal_says_what_was_needed_free_and_allowed_and_what_raises_that() {
     let _held = rig.hold(&tag, 3 * PAGE);
     let refusal = rig.try_hold(&tag, 4 * PAGE).unwrap_err().to_string();
     assert!(refusal.contains("needs 4 bounce page(s)") && refusal.contains("bounce_pages"));
-    assert_eq!(
-        tag.bounce_space().unwrap().to_string(),
-        "2 of the tag's 5 bounce page(s) are free, and 5 are allowed"
-    );
+    let space = "2 of the tag's 5 bounce page(s) are free, and 5 are allowed";
+    assert_eq!(tag.bounce_space().unwrap().to_string(), space);
+    assert!(refusal.contains(space));
+}
+
+#[test]
+fn a_load_packs_its_small_pieces_and_shares_no_page_with_another() {
+    let rig = Rig::new();
+    let pieces = || {
+        Chain(
+            (0..8)
+                .map(|i| rig.buffer_at(HIGH + i * 0x2000, 512))
+                .collect::<Vec<_>>(),
+        )
+    };
+    let loads = [(); 2].map(|()| Held::load(RawMap::new(&rig.tag32()).unwrap(), pieces()).unwrap());
+    let pages = |held: &Held| {
+        held.segments()
+            .iter()
+            .map(|it| it.addr.0 / PAGE as u64)
+            .collect::<Vec<_>>()
+    };
+    let [first, second] = loads.each_ref().map(pages);
+    assert!(first == [first[0]; 8] && second == [second[0]; 8] && first[0] != second[0]);
+}
+
+#[test]
+fn a_misaligned_buffer_takes_no_more_pages_than_its_bytes_fill() {
+    let rig = Rig::with_pool(8);
+    let tag = rig.shaped(8 * PAGE, 9).alignment(4).build().unwrap();
+    round_trip(&rig, &tag, &[rig.buffer_at(HIGH + 16, 8 * PAGE)]);
+}
+
+#[test]
+fn a_tags_most_wasteful_load_fits_the_pool_that_its_first_map_makes() {
+    for (segments, len) in [(32, 2049), (8, PAGE + 1), (3, 2 * PAGE + 1)] {
+        let rig = Rig::new();
+        let tag = rig.shaped(segments * len, segments).build().unwrap();
+        let piece = |index| rig.buffer_at(HIGH + index as u64 * 0x8000 + 8, len);
+        round_trip(&rig, &tag, &(0..segments).map(piece).collect::<Vec<_>>());
+    }
 }

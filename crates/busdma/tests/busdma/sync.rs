@@ -131,15 +131,19 @@ fn a_range_copies_only_its_own_bytes_and_an_unload_copies_nothing() {
     // SAFETY: one thread.
     unsafe {
         map.sync_range(SyncOps::POSTREAD, 20..30).unwrap();
-        let outside = Error::OutOfRange {
-            start: 0,
-            end: 101,
-            len: 100,
-        };
-        assert_eq!(map.sync_range(SyncOps::POSTREAD, ..=100), Err(outside));
+        assert_matches!(
+            map.sync_range(SyncOps::POSTREAD, 90..=100),
+            Err(Error::OutOfRange {
+                start: 90,
+                end: 101,
+                len: 100,
+                ..
+            })
+        );
     }
     map.do_unload();
     expected[20..30].fill(7);
+    expected[90..].fill(7);
     assert_eq!(buffer.to_vec(), expected);
     assert_eq!(map.do_sync(SyncOps::POSTREAD), Err(Error::NotLoaded));
 }

@@ -88,6 +88,28 @@ fn impossible_limits_are_named() {
             "max_segment_size is 0, but must be at least 1",
         ),
         (
+            rig.tag().filter(|_| false),
+            "the number of windows on a tag with a filter is 0, but must be 1",
+        ),
+        (
+            rig.tag()
+                .address_bits(32)
+                .address_bits(24)
+                .filter(|_| false),
+            "the number of windows on a tag with a filter is 2, but must be 1",
+        ),
+        (
+            rig.tag()
+                .address_bits(32)
+                .filter(|_| false)
+                .filter(|_| true),
+            "the number of a tag's filters is 2, but must be at most 1",
+        ),
+        (
+            rig.tag().window(BusAddr(9), BusAddr(8)),
+            "a window's low address is 9, but must be at most its high one",
+        ),
+        (
             rig.tag().address_bits(65),
             "address_bits is 65, but must be from 1 to 64",
         ),
@@ -114,6 +136,35 @@ fn two_windows_in_a_chain_leave_the_space_between_them_usable() {
         assert_eq!(map.bounced_bytes(), bounced, "at {address:#x}");
         map.do_unload();
     }
+}
+
+#[test]
+fn a_second_window_on_one_tag_does_not_replace_the_first() {
+    let rig = Rig::new();
+    let hole = (BusAddr(LOW - 1), BusAddr(LOW + 0xfff));
+    let tag = rig
+        .tag()
+        .address_bits(32)
+        .window(hole.0, hole.1)
+        .address_bits(64);
+    let map = RawMap::new(&tag.build().unwrap()).unwrap();
+    for (address, bounced) in [(LOW, 100), (LOW + 0x1000, 0), (HIGH, 100)] {
+        map.try_load(rig.buffer_at(address, 100)).unwrap();
+        assert_eq!(map.bounced_bytes(), bounced, "at {address:#x}");
+        map.do_unload();
+    }
+}
+
+#[test]
+fn a_tag_that_never_bounces_refuses_what_cannot_stay_and_takes_no_pool() {
+    let rig = Rig::new();
+    let tag = rig.tag().address_bits(32).never_bounce().build().unwrap();
+    assert!(segments_of(&tag, rig.buffer_at(LOW, 8)).is_ok());
+    assert_eq!(
+        segments_of(&tag, rig.buffer_at(HIGH, 8)),
+        Err(Error::WouldBounce)
+    );
+    assert_eq!(rig.platform.requests(), []);
 }
 
 #[test]
@@ -203,11 +254,12 @@ fn allocate_now_fills_the_pool_or_fails() {
         .allocate_now()
         .build()
         .unwrap_err();
-    assert_eq!(
+    assert_matches!(
         error,
         Error::PoolTooSmall {
             pages: 16,
-            capacity: 15
+            capacity: 15,
+            ..
         }
     );
 }
@@ -217,10 +269,7 @@ fn a_tag_that_cannot_bounce_takes_no_pool() {
     let rig = Rig::new();
     let tag = rig.tag().allocate_now().build().unwrap();
     let _map = Map::new(&tag).unwrap();
-    assert_eq!(
-        (rig.counters().pool_pages, tag.bounce_capacity()),
-        (0, None)
-    );
+    assert_eq!((rig.counters().pool_pages, tag.bounce_space()), (0, None));
 }
 
 #[test]

@@ -52,7 +52,7 @@ unsafe impl GlobalAlloc for Counting {
             }
             LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: `layout` has a non-zero size, as this function requires.
         unsafe { System.alloc(layout) }
     }
 
@@ -60,7 +60,7 @@ unsafe impl GlobalAlloc for Counting {
         if !PAUSED.get() {
             LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: `pointer` is from `alloc`, and so from `System`, with `layout`, as this function requires.
         unsafe { System.dealloc(pointer, layout) }
     }
 }

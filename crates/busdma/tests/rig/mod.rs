@@ -3,6 +3,7 @@
 #![allow(
     dead_code,
     unused_imports,
+    unused_macros,
     reason = "each test program uses a part of it"
 )]
 
@@ -27,6 +28,16 @@ use busdma::{
 pub(crate) use iommu::FakeIommu;
 pub(crate) use platform::{Event, FakePlatform, LINE, PAGE, USER_BIAS, USER_SPACE};
 pub(crate) use waiting::{Held, Task};
+
+macro_rules! assert_matches {
+    ($value:expr, $pattern:pat) => {
+        match $value {
+            $pattern => {}
+            other => panic!("{other:?} is not {}", stringify!($pattern)),
+        }
+    };
+}
+pub(crate) use assert_matches;
 
 /// Out of a 32-bit device's reach.
 pub(crate) const HIGH: u64 = 8 << 30;

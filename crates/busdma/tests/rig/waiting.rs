@@ -50,12 +50,17 @@ impl Wake for Woken {
 pub(crate) struct Task<F> {
     pub(crate) future: F,
     woken: Arc<Woken>,
+    pub(crate) has_been_polled: bool,
 }
 
 impl<F: Future + Unpin> Task<F> {
     pub(crate) fn new(future: F) -> Self {
         let woken = Arc::new(Woken(AtomicBool::new(true)));
-        Self { future, woken }
+        Self {
+            future,
+            woken,
+            has_been_polled: false,
+        }
     }
 
     pub(crate) fn is_woken(&self) -> bool {
@@ -66,6 +71,7 @@ impl<F: Future + Unpin> Task<F> {
     pub(crate) fn step(&mut self) -> Option<F::Output> {
         let waker = Waker::from(self.woken.clone());
         self.woken.0.swap(false, SeqCst).then_some(())?;
+        self.has_been_polled = true;
         match Pin::new(&mut self.future).poll(&mut Context::from_waker(&waker)) {
             Poll::Ready(output) => Some(output),
             Poll::Pending => None,

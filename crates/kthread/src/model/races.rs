@@ -151,6 +151,19 @@ fn process_suspend_against_a_thread_exit_waits_for_the_rest() {
 }
 
 #[test]
+fn process_suspend_against_a_first_check_waits_for_that_thread_or_stops_it_there() {
+    check(2, |kernel| {
+        let work = Unguarded::default();
+        let process = kernel.spawn_process("pool", daemon(&work)).unwrap();
+        let second = kernel.thread("second").in_process(&process);
+        second.spawn(daemon(&Unguarded::default())).unwrap();
+        process.suspend(None).unwrap();
+        work.bump();
+        process.request_stop().unwrap();
+    });
+}
+
+#[test]
 fn suspend_against_sleep_on_the_handle_loses_no_wakeup() {
     check(3, |kernel| {
         let thread = kernel.spawn("daemon", |me| {

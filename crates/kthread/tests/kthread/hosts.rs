@@ -43,7 +43,7 @@ unsafe impl Host for Port {
 
     unsafe fn unpark(&self, task: NonNull<Task>) {
         if self.0 != Fault::LosesTokens {
-            // SAFETY: the caller's promises are the same.
+            // SAFETY: `task` is a live `StdHost` thread's and interrupts are masked, as `unpark` requires.
             unsafe { StdHost.unpark(task) }
         }
     }
@@ -60,7 +60,7 @@ unsafe impl Host for Port {
     }
 
     unsafe fn restore_interrupts(&self, saved: usize) {
-        // SAFETY: the caller's promises are the same.
+        // SAFETY: `saved` is from the latest masking not yet undone, as required, which was `StdHost`'s.
         unsafe { StdHost.restore_interrupts(saved) }
     }
 }

@@ -137,14 +137,16 @@ fn resuming_a_running_thread_changes_nothing() {
 }
 
 #[test]
-fn a_process_is_suspended_only_once_every_thread_has_stopped() {
+fn a_process_is_suspended_only_once_every_thread_that_checks_has_stopped() {
     let (kernel, gate, laps) = (Kernel::new(), Count::default(), Count::default());
     let process = kernel.spawn_process("pool", laps.laps()).unwrap();
-    kernel
-        .thread("late")
-        .in_process(&process)
-        .spawn(gate.then(laps.laps()))
-        .unwrap();
+    let rest = gate.then(laps.laps());
+    let late = kernel.thread("late").in_process(&process).spawn(|me| {
+        me.suspend_check();
+        rest(me);
+    });
+    await_sleep(&late.unwrap(), "gate");
+    laps.assert_rising();
     assert_eq!(process.suspend(BRIEF), Err(Error::TimedOut));
     gate.bump();
     process.suspend(AMPLE).unwrap();
@@ -159,6 +161,32 @@ fn a_process_is_suspended_only_once_every_thread_has_stopped() {
     laps.assert_rising();
     process.request_stop().unwrap();
     assert_eq!(process.join(), Ok(Exit::Code(0)));
+}
+
+#[test]
+fn a_helper_that_has_made_no_check_does_not_hold_up_its_process_and_stops_at_its_first() {
+    let (kernel, gate, laps) = (Kernel::new(), Count::default(), Count::default());
+    let process = kernel.spawn_process("daemon", laps.laps()).unwrap();
+    let helper = kernel.thread("helper").in_process(&process);
+    let helper = helper.spawn(gate.then(laps.laps())).unwrap();
+    assert_eq!(process.suspend(AMPLE), Ok(()));
+    laps.assert_still();
+    gate.bump();
+    eventually(|| helper.state() == State::Suspended);
+    laps.assert_still();
+    process.request_stop().unwrap();
+}
+
+#[test]
+fn a_helper_that_was_never_started_does_not_answer_for_its_process() {
+    let (kernel, gate) = (Kernel::new(), Count::default());
+    let process = kernel.spawn_process("daemon", gate.then(idle)).unwrap();
+    let helper = kernel.thread("helper").in_process(&process);
+    helper.start_stopped().spawn(idle).unwrap();
+    assert_eq!(process.suspend(BRIEF), Err(Error::TimedOut));
+    gate.bump();
+    assert_eq!(process.suspend(AMPLE), Ok(()));
+    process.request_stop().unwrap();
 }
 
 #[test]

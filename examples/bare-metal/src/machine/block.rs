@@ -42,6 +42,6 @@ pub fn pointer(address: usize) -> NonNull<u8> {
 pub(super) unsafe fn registers(devices: &[Block], address: usize, size: usize) -> Mmio {
     let holds = |it: &Block| address >= it.address && address + size <= it.address + it.size;
     assert!(address.is_multiple_of(8) && devices.iter().any(holds));
-    // SAFETY: the caller's promise.
+    // SAFETY: the range is aligned and within `devices`, as asserted, and they are mapped, as required.
     unsafe { Mmio::new(pointer(address), size) }
 }

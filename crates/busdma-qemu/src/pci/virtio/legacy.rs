@@ -102,7 +102,7 @@ impl Registers for Configuration {
         if (offset, width) == (BAR_0, Width::U32) {
             self.bar.store(value as u32, Relaxed);
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: any DMA that the write starts stays in loaded memory, as this function requires.
         unsafe { self.real.write(offset, width, value) }
     }
 }
@@ -186,7 +186,7 @@ impl Registers for Ports {
             _ => self.translate(offset),
         };
         if let Some(register) = register {
-            // SAFETY: the caller's promise.
+            // SAFETY: `register` stands for the caller's, whose DMA must stay in loaded memory, as required.
             unsafe { bar.write(register, width, value) }
         }
     }

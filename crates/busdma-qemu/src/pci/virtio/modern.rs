@@ -78,7 +78,7 @@ impl Registers for CommonBar {
         if offset == common + DRIVER_FEATURE && bar.read32(common + DRIVER_FEATURE_SELECT) == 1 {
             value |= ACCESS_PLATFORM;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the write's DMA stays in loaded memory, as required, and the added feature starts none.
         unsafe { bar.write(offset, width, value) }
     }
 }

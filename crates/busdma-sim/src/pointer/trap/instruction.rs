@@ -43,7 +43,7 @@ impl Access {
     ///
     /// The context's instruction pointer is at a whole instruction.
     pub(super) unsafe fn decode(context: &Context) -> Result<Self, String> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the instruction pointer is at a whole instruction, as this function requires.
         let instruction = unsafe { fetch(context.instruction_pointer()) };
         let access = match instruction.op0_kind() {
             OpKind::MemoryESRDI => StringStep::new(instruction, context).map(Self::String),

@@ -190,7 +190,7 @@ unsafe extern "C" fn call_on_stack(
 ///
 /// # Safety
 ///
-/// The arguments are a handler's.
+/// The arguments are a handler's, and `previous` is the action that ours has replaced.
 unsafe fn pass_on(
     previous: &sigaction,
     signal: c_int,
@@ -199,7 +199,7 @@ unsafe fn pass_on(
 ) {
     type Plain = unsafe extern "C" fn(c_int);
     type WithInfo = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut ucontext_t);
-    // SAFETY: the caller's promise, and the flags say which type the previous handler has.
+    // SAFETY: the pointers are a handler's, as required, and the flags give the previous handler's type.
     unsafe {
         let was_sent = (*info).si_code <= 0;
         match previous.sa_sigaction {

@@ -2,7 +2,7 @@
 
 use core::arch::asm;
 
-use super::{Cache, CacheOp, Lines};
+use crate::port::{Cache, CacheOp, Lines};
 
 impl Cache {
     /// The caches of every core. `CTR_EL0` describes only the caller's, and a machine's big and little
@@ -39,7 +39,7 @@ impl Cache {
 
 unsafe fn apply(op: CacheOp, lines: Lines) {
     for line in lines {
-        // SAFETY: the promise made to `Cache::maintain`.
+        // SAFETY: `Cache::maintain` requires that the line is mapped. Neither instruction loses data.
         unsafe {
             match op {
                 CacheOp::Clean => {

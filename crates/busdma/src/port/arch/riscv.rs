@@ -2,7 +2,7 @@
 
 use core::arch::asm;
 
-use super::{Cache, CacheOp, Lines};
+use crate::port::{Cache, CacheOp, Lines};
 
 impl Cache {
     /// Caches with blocks of `block_size` bytes: the device tree's `riscv,cbom-block-size`.
@@ -11,7 +11,8 @@ impl Cache {
     ///
     /// Every hart has Zicbom with that block size, and lets the caller's privilege mode use it.
     pub const unsafe fn zicbom(block_size: usize) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: Zicbom's blocks are a power of two, and `apply` uses only instructions that this
+        // function requires of every hart.
         unsafe { Self::custom(block_size, apply) }
     }
 }
@@ -31,7 +32,8 @@ unsafe fn apply(op: CacheOp, blocks: Lines) {
         };
     }
     for block in blocks {
-        // SAFETY: the promises made to `Cache::zicbom` and `Cache::maintain`.
+        // SAFETY: `Cache::zicbom` requires that the hart has these instructions, and `Cache::maintain`
+        // that the block is mapped, and holds nothing needed if it is to be discarded.
         unsafe {
             match op {
                 CacheOp::Clean => zicbom!("cbo.clean", block),

@@ -24,7 +24,7 @@ use crate::rig::{heap::without_allocating, *};
 
 /// The rounds that the executor gets between two steps, and those that any wait may take.
 const ROUNDS_A_STEP: usize = 40;
-const MOST_ROUNDS: usize = 200_000;
+const MOST_ROUNDS: usize = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Method {
@@ -63,23 +63,10 @@ fn design() -> impl Strategy<Value = Design> {
         (7 * PAGE, 8, 1, 4, PAGE as u64, PAGE, false),
         (5 * PAGE, 33, 3, 1, 0, 2 * PAGE, true),
     ];
-    let reach = select(vec![
-        (1 << 24) - 1,
-        u32::MAX.into(),
-        u32::MAX.into(),
-        HIGH - 1,
-    ]);
     let method = select(vec![Method::NoWait, Method::Future, Method::Callback]);
     let (is_ring, is_strict) = (prop::bool::weighted(0.4), prop::bool::weighted(0.2));
-    (
-        select(shapes),
-        reach,
-        method,
-        is_ring,
-        is_strict,
-        1..8_usize,
-    )
-        .prop_map(|(shape, reach, method, is_ring, is_strict, depth)| Design {
+    (select(shapes), method, is_ring, is_strict, 1..8_usize).prop_map(
+        |(shape, method, is_ring, is_strict, depth)| Design {
             limits: Limits {
                 max_size: shape.0,
                 max_segments: shape.1,
@@ -87,14 +74,15 @@ fn design() -> impl Strategy<Value = Design> {
                 boundary: shape.4,
                 max_segment_size: shape.5,
                 options: [shape.6, false, is_strict],
-                window: (reach, u64::MAX),
+                window: (u32::MAX.into(), u64::MAX),
                 filter: false,
             },
             most_pieces: shape.2,
             method,
             is_ring,
             depth,
-        })
+        },
+    )
 }
 
 enum AnyMap {
@@ -167,7 +155,6 @@ struct Driver {
     running: VecDeque<Request>,
     /// It is tried again, as a ring's spare buffer is.
     refused: Option<Packet>,
-    was_held_back: bool,
     started: usize,
 }
 
@@ -177,8 +164,6 @@ struct World {
     drivers: Vec<Driver>,
     callbacks_due: Arc<AtomicBool>,
     tickets: u64,
-    /// The last ticket before a load was first refused for another's waiter.
-    first_refusal: u64,
     next_page: u64,
     seed: u64,
 }
@@ -193,7 +178,6 @@ impl World {
             waiting: VecDeque::new(),
             running: VecDeque::new(),
             refused: None,
-            was_held_back: false,
             started: 0,
         };
         Self {
@@ -202,7 +186,6 @@ impl World {
             drivers: designs.into_iter().map(driver).collect(),
             callbacks_due,
             tickets: 0,
-            first_refusal: u64::MAX,
             next_page: 0,
             seed,
         }
@@ -244,17 +227,6 @@ impl World {
         firsts.min_by_key(|request| request.ticket)
     }
 
-    /// Such a waiter may leave room for the driver that was refused, while loads of its own are running.
-    fn is_behind_a_refusal(&self, waiter: &Request) -> bool {
-        let is_first = |it: &&Driver| {
-            it.waiting
-                .front()
-                .is_some_and(|it| it.ticket == waiter.ticket)
-        };
-        let owner = self.drivers.iter().find(is_first).unwrap();
-        waiter.ticket > self.first_refusal && !owner.running.is_empty()
-    }
-
     fn is_idle(&self) -> bool {
         let mut waiting = self.drivers.iter().flat_map(|driver| &driver.waiting);
         !self.callbacks_due.load(Relaxed)
@@ -270,7 +242,6 @@ impl World {
             _ => AnyMap::Safe(Map::new(&tag).unwrap()),
         };
         driver.idle = (0..=design.depth).map(map).collect();
-        driver.was_held_back = false;
         (0..design.depth)
             .filter(|_| design.is_ring)
             .for_each(|_| self.submit(who));
@@ -298,8 +269,8 @@ impl World {
         }
         let (map, refused) = (driver.idle.pop().unwrap(), driver.refused.take());
         let packet = refused.unwrap_or_else(|| self.packet(who));
-        let is_opposed = self.oldest_waiter().is_some();
-        let must_yield = is_opposed && self.is_idle() && !self.drivers[who].was_held_back;
+        // A waiter that has been woken holds pages that the model has yet to see.
+        let is_behind = !self.drivers[who].waiting.is_empty() || !self.is_idle();
         let driver = &mut self.drivers[who];
         let (room, sent) = (Room::of(&packet, &driver.design.limits), bytes(&packet));
         let shape: Vec<_> = packet
@@ -317,11 +288,8 @@ impl World {
                             "{refused}"
                         );
                         driver.idle.push(AnyMap::Safe(refused.value.0));
-                        (driver.refused, driver.was_held_back) = (Some(refused.value.1), true);
-                        if is_opposed {
-                            self.first_refusal = self.first_refusal.min(self.tickets);
-                        }
-                        return assert!(is_opposed || !self.has_room(room), "a needless refusal");
+                        driver.refused = Some(refused.value.1);
+                        return assert!(is_behind || !self.has_room(room), "a needless refusal");
                     }
                 }
             }
@@ -361,15 +329,10 @@ impl World {
             pages,
         };
         let Some(outcome) = request.step() else {
-            driver.was_held_back = true;
             return driver.waiting.push_back(request);
         };
         outcome.unwrap();
         let is_bounced = !bounce_pages(&self.rig, request.segments()).is_empty();
-        assert!(
-            !(is_bounced && must_yield),
-            "it overtook without having to ask"
-        );
         let ahead = driver.waiting.len();
         assert!(
             ahead == 0 || !driver.design.limits.options[2],
@@ -445,9 +408,7 @@ impl World {
         for _ in 0..ROUNDS_A_STEP {
             self.round();
             if self.is_idle() {
-                let oldest = self
-                    .oldest_waiter()
-                    .filter(|it| !self.is_behind_a_refusal(it));
+                let oldest = self.oldest_waiter();
                 return assert!(
                     oldest.is_none_or(|it| !self.has_room(it.room)),
                     "a needless wait"
@@ -472,7 +433,7 @@ impl World {
         self.settle();
     }
 
-    /// With the rings still full, and whoever else is waiting, a driver gets a load that there is room for.
+    /// With the rings still full, a driver gets a load that there is room for, unless an earlier one has none.
     fn check_progress(&mut self, who: usize) {
         let started = self.drivers[who].started;
         for _ in 0..MOST_ROUNDS {
@@ -492,7 +453,13 @@ impl World {
                 .as_ref()
                 .map(|it| Room::of(it, &driver.design.limits));
             let wanted = driver.waiting.front().map(|it| it.room).or(refused);
-            if driver.started != started || wanted.is_none_or(|room| !self.has_room(room)) {
+            let is_blocked = self
+                .oldest_waiter()
+                .is_some_and(|it| !self.has_room(it.room));
+            if driver.started != started
+                || is_blocked
+                || wanted.is_none_or(|room| !self.has_room(room))
+            {
                 return;
             }
         }

@@ -1,4 +1,4 @@
-//! What the pool and the engine should do, worked out from the addresses that the device is given.
+//! What the pool and the planner should do, worked out from the addresses that the device is given.
 
 use std::collections::BTreeSet;
 
@@ -39,18 +39,15 @@ impl Room {
         Self { pages, contiguous }
     }
 
-    /// Whether a pool of one region has it beside the pages that are `taken`.
+    /// Whether the pool has it beside the pages that are `taken`, and the half that reserves may have.
     pub(super) fn is_free(self, rig: &Rig, taken: &BTreeSet<u64>) -> bool {
-        let [pool] = &rig.platform.allocated_pages()[..] else {
-            panic!("a small pool is in one piece");
-        };
-        let runs = pool.split(|page| taken.contains(page)).map(<[_]>::len);
-        self.pages
-            <= if self.contiguous {
-                runs.max().unwrap()
-            } else {
-                runs.sum()
-            }
+        let arenas = rig.platform.allocated_pages();
+        let runs = arenas
+            .iter()
+            .flat_map(|it| it.split(|page| taken.contains(page)));
+        let runs: Vec<_> = runs.map(<[_]>::len).collect();
+        self.pages + arenas.concat().len() / 2 <= runs.iter().sum()
+            && (!self.contiguous || runs.iter().any(|&run| run >= self.pages))
     }
 }
 

@@ -32,7 +32,7 @@ pub fn mask_interrupts() -> usize {
 ///
 /// Nothing relies on interrupts being masked for longer than `saved` has them so.
 pub unsafe fn restore_interrupts(saved: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: nothing relies on a mask that `saved` lifts, as this function requires.
     unsafe { asm!("msr daif, {}", in(reg) saved, options(nostack)) }
 }
 

@@ -36,7 +36,7 @@ pub fn mask_interrupts() -> usize {
 ///
 /// Interrupts are masked, and nothing relies on that for longer than `saved` has them so.
 pub unsafe fn restore_interrupts(saved: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: nothing relies on a mask that `saved` lifts, as this function requires.
     unsafe { asm!("csrs sstatus, {}", in(reg) saved, options(nostack)) }
 }
 

@@ -1,0 +1,202 @@
+//! The three `missing-` kinds of sync, and `write-conflict`.
+
+use std::{
+    mem,
+    ops::Range,
+    thread::{self, ThreadId},
+};
+
+use busdma::raw::SyncOps;
+
+use super::rule::Rule;
+use crate::{
+    checker::{
+        help::Api,
+        log::{Account, Log},
+        mapping::Mapping,
+    },
+    finding::Kind,
+    hardware::event::{Event, Sync},
+    ranges::Ranges,
+    site::Site,
+};
+
+#[derive(Default)]
+pub(crate) struct Syncs {
+    /// Under `strict`, bytes that the CPU wrote after their last PREREAD, and then handed over without one.
+    rewritten: Ranges,
+    early: Vec<EarlyAccess>,
+}
+
+/// A device on a thread of its own may poll coherent memory between the CPU's write and the sync that
+/// is about to follow. Only the driver's next sync tells that from a sync that is missing.
+struct EarlyAccess {
+    kind: Kind,
+    site: Site,
+    account: Account,
+    thread: Option<ThreadId>,
+}
+
+impl Rule for Syncs {
+    fn on(&mut self, event: Event<'_>, mapping: &Mapping, log: &mut Log) {
+        match event {
+            Event::Accessing { range, writes }
+                if mapping.needs_syncs() || !mapping.view.permits(writes) =>
+            {
+                self.check_access(range, writes, mapping, log);
+            }
+            Event::Syncing(sync) if mapping.needs_syncs() => self.check_sync(sync, mapping, log),
+            Event::Ending => self.judge_early_accesses(SyncOps::POST, log),
+            Event::Unloaded(site) => check_unload(site, mapping, log),
+            _ => {}
+        }
+    }
+}
+
+impl Syncs {
+    fn check_access(
+        &mut self,
+        range: &Range<usize>,
+        writes: bool,
+        mapping: &Mapping,
+        log: &mut Log,
+    ) {
+        let (history, direction) = (&mapping.history, mapping.view.direction);
+        let (kind, verb, sync, last, intended) = match writes {
+            true => (
+                Kind::MissingPreread,
+                "wrote",
+                "PREREAD",
+                history.last_preread,
+                direction.device_writes(),
+            ),
+            false => (
+                Kind::MissingPrewrite,
+                "read",
+                "PREWRITE",
+                history.last_prewrite,
+                direction.device_reads(),
+            ),
+        };
+        let what = |bytes| format!("the device {verb} bytes {bytes:?}");
+        let (site, message) = match mapping.unsynced(range, writes) {
+            Some(bytes) if history.paused => (
+                history.last_sync.map(|(_, site)| site),
+                what(bytes) + " after this took the buffer back",
+            ),
+            Some(bytes) if !intended => {
+                let loaded = match mapping.api {
+                    Api::C => "with BUS_DMA_NOWRITE".into(),
+                    _ => format!("as `{direction:?}`"),
+                };
+                return log.report(kind, mapping.loaded_at, || Account {
+                    message: format!("{}, which were loaded {loaded}", what(bytes)),
+                    notes: mapping.notes(),
+                    help: Some(mapping.api.direction_help(direction)),
+                });
+            }
+            Some(bytes) => (
+                last.filter(|_| !writes),
+                format!("{}, which had no {sync}", what(bytes)),
+            ),
+            // The sync of a descriptor that the CPU is still filling is yet to come.
+            None if (writes && !mapping.strict) || (history.polled && mapping.is_memory()) => {
+                return;
+            }
+            None => {
+                let rewritten = self.rewritten.inside(range).into_iter().filter(|_| writes);
+                let Some(bytes) = rewritten.chain(mapping.unpublished_changes(range)).next() else {
+                    return;
+                };
+                let since = match mapping.api {
+                    Api::Safe => "they were handed over".into(),
+                    _ => format!("the last {sync}"),
+                };
+                (
+                    last,
+                    format!("{}, which the CPU wrote after {since}", what(bytes)),
+                )
+            }
+        };
+        let (site, thread) = (site.unwrap_or(mapping.loaded_at), thread::current().id());
+        let runs_beside = mapping.view.coherent && history.synced_by.is_some_and(|it| it != thread);
+        if !(runs_beside || (history.polled && mapping.is_memory())) {
+            mapping.report(kind, site, message, log);
+        } else if self.early.iter().all(|it| it.kind != kind) {
+            let (account, thread) = (
+                mapping.account(kind, message),
+                runs_beside.then_some(thread),
+            );
+            self.early.push(EarlyAccess {
+                kind,
+                site,
+                account,
+                thread,
+            });
+        }
+    }
+
+    /// `ops` are those of the driver's next sync, or the POST ones if there will be none.
+    fn judge_early_accesses(&mut self, ops: SyncOps, log: &mut Log) {
+        for access in mem::take(&mut self.early) {
+            let awaited = match access.kind {
+                Kind::MissingPreread => SyncOps::PREREAD,
+                _ => SyncOps::PREWRITE,
+            };
+            if ops.intersects(SyncOps::POST) || access.thread == Some(thread::current().id()) {
+                log.report(access.kind, access.site, || access.account);
+            } else if !ops.contains(awaited) {
+                self.early.push(access);
+            }
+        }
+    }
+
+    fn check_sync(
+        &mut self,
+        Sync {
+            ops, range, site, ..
+        }: &Sync,
+        mapping: &Mapping,
+        log: &mut Log,
+    ) {
+        self.judge_early_accesses(*ops, log);
+        if ops.contains(SyncOps::PREREAD) {
+            self.rewritten.remove(range);
+        } else if mapping.strict && ops.contains(SyncOps::PREWRITE) {
+            for changed in mapping.cpu_changes(range) {
+                self.rewritten.insert(changed);
+            }
+        }
+        // In coherent memory the later write wins, as the driver meant it to.
+        if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD)
+            && !mapping.view.coherent
+            && let Some(bytes) = mapping.conflicts(range).first()
+        {
+            let since = match mapping.api {
+                Api::Safe => "handed them over",
+                _ => "PREREAD",
+            };
+            let message =
+                format!("the CPU and the device both wrote bytes {bytes:?} after this {since}");
+            let preread = mapping.history.last_preread.unwrap_or(*site);
+            mapping.report(Kind::WriteConflict, preread, message, log);
+        }
+    }
+}
+
+fn check_unload(site: Site, mapping: &Mapping, log: &mut Log) {
+    let history = &mapping.history;
+    // A polled ring may be torn down with its last completion unread.
+    let polled =
+        history.postreads_since_preread > 1 || (mapping.is_memory() && history.postreads > 0);
+    // A write to a paused buffer, or against the direction, has been reported as that.
+    let reported = history.paused || !mapping.view.direction.device_writes();
+    if let Some(bytes) = history.unseen.first().filter(|_| !(polled || reported)) {
+        let why = match mapping.api {
+            Api::Safe => "which were not read",
+            _ => "and no POSTREAD followed",
+        };
+        let message = format!("the device wrote bytes {bytes:?}, {why} before this unload");
+        mapping.report(Kind::MissingPostread, site, message, log);
+    }
+}

@@ -205,7 +205,9 @@ fn a_buffer_that_is_freed_while_loaded_is_laid_at_the_free() {
 #[ignore = "needs Valgrind"]
 fn a_buffer_that_is_unmapped_while_loaded_is_not_touched_again() {
     for machine in watching().map(Machine::new) {
-        let (mut pages, map) = (memmap2::MmapMut::map_anon(4096).unwrap(), map(&machine));
+        // Its neighbours stay, or the signal stack of a thread that starts late could take its place.
+        let mut row = Vec::from_iter((0..9).map(|_| memmap2::MmapMut::map_anon(4096).unwrap()));
+        let (mut pages, map) = (row.remove(4), map(&machine));
         let address = load(&map, Fragment::new(pages.as_mut_ptr(), 4096));
         sync(&map, PREREAD);
         machine.dma().write(address, &[1; 4096]).unwrap();

@@ -72,6 +72,12 @@ impl Ranges {
     }
 }
 
+impl Extend<Range<usize>> for Ranges {
+    fn extend<I: IntoIterator<Item = Range<usize>>>(&mut self, ranges: I) {
+        ranges.into_iter().for_each(|it| self.insert(it));
+    }
+}
+
 /// Where two slices of one length differ.
 pub(crate) fn stretches(a: &[u8], b: &[u8]) -> Vec<Range<usize>> {
     const BLOCK: usize = 64;

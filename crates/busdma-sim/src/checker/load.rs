@@ -74,7 +74,7 @@ impl Load {
             mapping.snapshot = vec![0; whole.end];
         }
         // Where another process writes too, a change is all that tells of a write.
-        if mapping.view.coherent && mapping.view.is_shared() {
+        if mapping.has_two_writers() {
             mapping.remember(&whole);
         }
         let is_instrumented = cpu::IS_INSTRUMENTED.load(Relaxed);

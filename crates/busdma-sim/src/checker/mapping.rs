@@ -3,6 +3,7 @@
 //! Offsets count from the start of the load.
 
 use std::{
+    mem,
     ops::Range,
     thread::{self, ThreadId},
 };
@@ -58,6 +59,11 @@ pub(crate) struct History {
     pub(crate) writable: Ranges,
     /// Bytes that the device has written, and that no POSTREAD has followed.
     pub(crate) unseen: Ranges,
+    /// Beside a device in another process: the bytes that the CPU had changed when that was last looked
+    /// into, and that have had no PREWRITE since.
+    pub(crate) stale: Ranges,
+    /// Changes that have just been found, and that no sighting has yet shown to be the device's.
+    pub(crate) unclaimed: Ranges,
     /// Bytes of the snapshot that hold anything.
     remembered: Ranges,
 }
@@ -69,6 +75,11 @@ impl Mapping {
 
     pub(crate) fn needs_syncs(&self) -> bool {
         !self.view.coherent || self.strict
+    }
+
+    /// Whether a change may be either side's, so that the writer has to be inferred from the sightings.
+    pub(crate) fn has_two_writers(&self) -> bool {
+        self.view.coherent && self.view.is_shared()
     }
 
     pub(super) fn record(&mut self, event: Event<'_>) {
@@ -150,6 +161,7 @@ impl Mapping {
         (history.last_sync, history.synced_by) = (Some((ops, site)), Some(thread::current().id()));
         if ops.contains(SyncOps::PREWRITE) {
             history.readable.insert(range.clone());
+            history.stale.remove(range);
             history.last_prewrite = Some(site);
         }
         if ops.contains(SyncOps::PREREAD) {
@@ -164,6 +176,7 @@ impl Mapping {
             // SAFETY: the view's invariant, and the sync's caller keeps other threads from writing.
             unsafe { gather(&self.view.originals, range.start, snapshot) };
             self.history.remembered.insert(range.clone());
+            self.history.unclaimed.remove(range);
         }
     }
 
@@ -206,6 +219,10 @@ impl Mapping {
 
     /// Those of them that the device would miss. Where it has written since, it misses nothing.
     pub(super) fn unpublished_changes(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        // A fresh look would take the device's latest write for the CPU's.
+        if self.has_two_writers() {
+            return self.history.stale.inside(range);
+        }
         if self.view.coherent {
             return self.cpu_changes(range);
         }
@@ -214,6 +231,15 @@ impl Mapping {
             .iter()
             .flat_map(|part| self.cpu_changes(part))
             .collect()
+    }
+
+    /// Once the sightings have been taken, the changes that are still unclaimed are the stale bytes of `range`.
+    pub(crate) fn note_stale(&mut self, range: &Range<usize>) {
+        let History {
+            stale, unclaimed, ..
+        } = &mut self.history;
+        stale.remove(range);
+        stale.extend(mem::take(unclaimed).iter().cloned());
     }
 
     /// The stretches of `range` that both sides have written since a PREREAD.

@@ -11,7 +11,6 @@ use std::{
 use busdma::{BusAddr, Segment};
 
 use crate::{
-    cpu,
     hardware::{gateway::Gateway, poll::Poller},
     simulator::{
         accesses::{Access, Fault},
@@ -132,19 +131,14 @@ impl Dma {
     pub fn register_write(&self, device: u16, write: impl FnOnce()) {
         self.simulator
             .before_register_write(Site::caller(), Some(device));
-        write();
-        cpu::note_barrier();
-        self.simulator.after_register_write();
+        self.simulator.access_register(true, write);
     }
 
     /// Reads a register of a device behind a gateway.
     #[doc(hidden)]
     pub fn register_read(&self, read: impl FnOnce() -> u64) -> u64 {
         self.simulator.before_register_read();
-        let value = read();
-        cpu::note_barrier();
-        self.simulator.after_register_read();
-        value
+        self.simulator.access_register(false, read)
     }
 
     /// Whether the machine looks for mistakes, and so wants a gateway's sightings.

@@ -29,11 +29,14 @@ pub(crate) struct Syncs {
 }
 
 /// A device on a thread of its own may poll coherent memory between the CPU's write and the sync that
-/// is about to follow. Only the driver's next sync tells that from a sync that is missing.
+/// is about to follow, and a write that is inferred there may have been the CPU's. Only the
+/// driver's next sync tells that from a sync that is missing.
 struct EarlyAccess {
     kind: Kind,
     site: Site,
     account: Account,
+    /// A sync with any of these clears it, unless the thread of the access makes it.
+    awaited: SyncOps,
     thread: Option<ThreadId>,
 }
 
@@ -120,17 +123,20 @@ impl Syncs {
         };
         let (site, thread) = (site.unwrap_or(mapping.loaded_at), thread::current().id());
         let runs_beside = mapping.view.coherent && history.synced_by.is_some_and(|it| it != thread);
-        if !(runs_beside || (history.polled && mapping.is_memory())) {
-            mapping.report(kind, site, message, log);
-        } else if self.early.iter().all(|it| it.kind != kind) {
-            let (account, thread) = (
-                mapping.account(kind, message),
-                runs_beside.then_some(thread),
-            );
+        let (awaited, thread) = match writes {
+            true if mapping.has_two_writers() => (SyncOps::PRE, None),
+            _ if !(runs_beside || (history.polled && mapping.is_memory())) => {
+                return mapping.report(kind, site, message, log);
+            }
+            true => (SyncOps::PREREAD, runs_beside.then_some(thread)),
+            false => (SyncOps::PREWRITE, runs_beside.then_some(thread)),
+        };
+        if self.early.iter().all(|it| it.kind != kind) {
             self.early.push(EarlyAccess {
                 kind,
                 site,
-                account,
+                account: mapping.account(kind, message),
+                awaited,
                 thread,
             });
         }
@@ -139,13 +145,9 @@ impl Syncs {
     /// `ops` are those of the driver's next sync, or the POST ones if there will be none.
     fn judge_early_accesses(&mut self, ops: SyncOps, log: &mut Log) {
         for access in mem::take(&mut self.early) {
-            let awaited = match access.kind {
-                Kind::MissingPreread => SyncOps::PREREAD,
-                _ => SyncOps::PREWRITE,
-            };
             if ops.intersects(SyncOps::POST) || access.thread == Some(thread::current().id()) {
                 log.report(access.kind, access.site, || access.account);
-            } else if !ops.contains(awaited) {
+            } else if !ops.intersects(access.awaited) {
                 self.early.push(access);
             }
         }
@@ -163,9 +165,7 @@ impl Syncs {
         if ops.contains(SyncOps::PREREAD) {
             self.rewritten.remove(range);
         } else if mapping.strict && ops.contains(SyncOps::PREWRITE) {
-            for changed in mapping.cpu_changes(range) {
-                self.rewritten.insert(changed);
-            }
+            self.rewritten.extend(mapping.unpublished_changes(range));
         }
         // In coherent memory the later write wins, as the driver meant it to.
         if ops.intersects(SyncOps::PRE | SyncOps::POSTREAD)

@@ -1,6 +1,6 @@
 //! The moments at which the devices' work is taken in.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{sync::atomic::Ordering::Relaxed, thread, time::Duration};
 
 use busdma::{
     observe::Operation,
@@ -12,8 +12,8 @@ use crate::{
     checker::{
         load::Load,
         mapping::Mapping,
-        records::Use,
-        rules::sighted::reads::{Reads, Stale},
+        records::{MapRecord, Use},
+        rules::sighted::reads::Reads,
     },
     cpu,
     hardware::{gateway::Gateway, memory::Memory, view::View},
@@ -64,21 +64,27 @@ impl Simulator {
             Operation::Unload => (SyncOps::empty(), 0..usize::MAX),
             _ => return,
         };
+        let mapping = state.load(map).map(|it| &mut it.0.mapping);
+        let handed_over = mapping.filter(|it| ops.intersects(SyncOps::PRE) && it.has_two_writers());
+        let has_looked = handed_over.map(|it| it.history.unclaimed.extend(it.cpu_changes(&range)));
         let memory = self.memory.lock();
         state.take_sightings(&memory, Some((map, ops)));
         state.import(&memory, map, &range, ops);
+        if let Some((load, _)) = has_looked.and(state.load(map)) {
+            load.mapping.note_stale(&range);
+        }
     }
 
     pub(crate) fn before_register_write(&self, site: Site, device: Option<u16>) {
         let state = &mut *self.state.lock();
-        self.note_stale_bytes(state, Reads::find_stale);
+        self.note_stale_bytes(state, |_, _| true);
         if self.spec.keep_going {
             state.for_each_idle(|Load { mapping, .. }, _| {
                 keep_going::before_read(mapping, &mapping.view.whole())
             });
         }
         if let Some(outside) = &mut state.outside {
-            (outside.told, outside.asked) = (Some((site, device)), false);
+            (outside.told, outside.asked) = (Some((site, thread::current().id(), device)), false);
         }
     }
 
@@ -87,49 +93,52 @@ impl Simulator {
         let state = &mut *self.state.lock();
         let outside = state.outside.as_mut().filter(|it| !it.is_blind());
         if outside.is_some_and(|it| !std::mem::replace(&mut it.asked, true)) {
-            self.note_stale_bytes(state, Reads::find_stale_in_flight);
+            self.note_stale_bytes(state, Reads::is_in_flight);
         }
     }
 
-    /// The driver may have learnt that a write is done, and its bytes are guarded only once they are seen.
-    pub(crate) fn after_register_read(&self) {
+    /// Makes a register access. A device answers only once the accesses that it has begun are over.
+    pub(crate) fn access_register<T>(&self, writes: bool, access: impl FnOnce() -> T) -> T {
+        let taken = self.state.lock().outside.as_ref().map(|it| it.taken);
+        let answer = access();
+        cpu::note_barrier();
         let state = &mut *self.state.lock();
-        if self.spec.watch_cpu || self.spec.keep_going || cpu::IS_INSTRUMENTED.load(Relaxed) {
+        // What a device does at once must not be mixed up with what the CPU does next. And the driver may
+        // have learnt that a write is done, whose bytes are guarded only once they are seen.
+        let is_under_way = state.outside.iter().any(|it| it.under_way.is_some());
+        let watches = self.spec.watch_cpu || cpu::IS_INSTRUMENTED.load(Relaxed);
+        if writes || is_under_way || watches || self.spec.keep_going {
             state.take_sightings(&self.memory.lock(), None);
         }
+        if let Some(outside) = state.outside.as_mut().filter(|it| Some(it.taken) == taken) {
+            outside.under_way = None;
+        }
+        answer
     }
 
-    fn note_stale_bytes(
-        &self,
-        state: &mut State,
-        find: fn(&Reads, &Mapping, bool) -> Option<Stale>,
-    ) {
-        let Some(blind) =
-            (state.outside.as_ref().filter(|_| state.log.checks)).map(Outside::is_blind)
-        else {
+    fn note_stale_bytes(&self, state: &mut State, is_wanted: fn(&Reads, &Mapping) -> bool) {
+        let Some(blind) = state.outside.as_ref().map(Outside::is_blind) else {
             return;
         };
         // Each sighting must be judged by bytes that were stale before it. So those are found first, and
         // count only for the sightings that come after the ones that are taken here.
-        let find = |it: &Load| find(&it.rules.sighted.as_ref()?.reads, &it.mapping, blind);
-        let at_rest = (state.maps.iter()).filter(|(_, it)| it.other_use() != Some(Use::Sync));
-        let stale: Vec<_> = at_rest
-            .filter_map(|(&map, it)| Some((map, find(it.load.as_ref()?)?)))
-            .collect();
+        let find = |(&map, record): (&MapId, &mut MapRecord)| {
+            let is_at_rest = record.other_use() != Some(Use::Sync);
+            let Load { mapping, rules } = record.load.as_mut().filter(|_| is_at_rest)?;
+            let reads = &mut rules.sighted.as_mut()?.reads;
+            reads.blind = blind;
+            let changes = is_wanted(reads, mapping).then(|| reads.find_stale(mapping))?;
+            let is_news = !changes.is_empty() || mapping.history.stale.first().is_some();
+            mapping.history.unclaimed.extend(changes);
+            is_news.then_some(map)
+        };
+        let found: Vec<_> = state.maps.iter_mut().filter_map(find).collect();
         state.take_sightings(&self.memory.lock(), None);
-        for (map, stale) in stale {
-            if let Some((Load { mapping, rules }, _)) = state.load(map)
-                && let Some(sighted) = &mut rules.sighted
-            {
-                sighted.reads.note_stale(mapping, stale);
+        for map in found {
+            if let Some((load, _)) = state.load(map) {
+                load.mapping.note_stale(&(0..usize::MAX));
             }
         }
-    }
-
-    /// What a device has done at once cannot be mixed up with what the CPU does next.
-    pub(crate) fn after_register_write(&self) {
-        let state = &mut *self.state.lock();
-        state.take_sightings(&self.memory.lock(), None);
     }
 
     /// For a driver that makes no more calls, because it waits for a device that it has misled.

@@ -1,6 +1,6 @@
 //! What a machine with shared RAM knows of the devices behind it.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, ops::Range, sync::Arc, thread::ThreadId};
 
 use busdma::raw::MapId;
 use parking_lot::Mutex;
@@ -17,11 +17,15 @@ use crate::{
 pub(crate) struct Outside {
     pub(super) ram: Arc<SharedRam>,
     pub(super) frames: Arc<Mutex<Frames>>,
-    /// The latest register write, and its device if that is known.
-    pub(super) told: Option<(Site, Option<u16>)>,
+    /// The latest register write, its thread, and its device if that is known.
+    pub(super) told: Option<(Site, ThreadId, Option<u16>)>,
     /// Whether a register has been read since.
     pub(super) asked: bool,
     pub(super) previous: Option<Previous>,
+    /// How many sightings have been taken.
+    pub(super) taken: u64,
+    /// The descriptor in coherent memory of the last one, while its access may not be over.
+    pub(super) under_way: Option<(MapId, Range<usize>)>,
     /// Those that the gateway has given, and that have yet to be judged.
     ahead: Vec<Sighting>,
     /// The frames of watched buffers in which a sighted write may land at any time until its POSTREAD.
@@ -45,6 +49,8 @@ impl Outside {
             told: None,
             asked: true,
             previous: None,
+            taken: 0,
+            under_way: None,
             ahead: Vec::new(),
             landing: BTreeSet::new(),
         }

@@ -1,6 +1,6 @@
 //! What the start of an access says.
 
-use std::{collections::BTreeSet, mem, ops::Range};
+use std::{collections::BTreeSet, mem, ops::Range, thread::ThreadId};
 
 use busdma::{
     BusAddr, Direction,
@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::outside::Previous;
 use crate::{
-    checker::records::Use,
+    checker::{records::Use, rules::sighted::coherent::excuse_late_write},
     hardware::{
         event::Event,
         frames::Span,
@@ -31,6 +31,7 @@ impl State {
     /// `call` is the sync that is about to be made.
     pub(super) fn take_sightings(&mut self, memory: &Memory, call: Option<(MapId, SyncOps)>) {
         let sightings = self.outside.as_mut().map(|it| mem::take(it.look_ahead()));
+        let under_way = self.outside.as_ref().and_then(|it| it.under_way.clone());
         let mut batch = Batch::default();
         for sighting in sightings.unwrap_or_default() {
             self.take_sighting(memory, sighting, &mut batch);
@@ -47,6 +48,11 @@ impl State {
                 .filter(|it| it.0 == map)
                 .map_or(SyncOps::empty(), |it| it.1);
             self.import_coherent(map, ops);
+        }
+        if let Some((map, descriptor)) = under_way
+            && let Some((load, _)) = self.load(map)
+        {
+            excuse_late_write(&mut load.mapping, &descriptor);
         }
         for stray in batch.strays {
             self.report_stray(memory, stray.address, describe(&stray), self.cause());
@@ -93,11 +99,15 @@ impl State {
         });
         let runs_on =
             previous.filter(|it| (it.device, it.page.wrapping_add(FRAME)) == (device, address));
-        let prompted = outside.told.is_some_and(|(_, told)| told == Some(device));
+        (outside.taken, outside.under_way) = (outside.taken + 1, None);
+        let prompter = outside
+            .told
+            .filter(|it| it.2 == Some(device))
+            .map(|it| it.1);
         match (found, runs_on.map(|it| it.segment)) {
             (Some((map, range)), _) => {
                 batch.maps.insert(map);
-                self.judge_sighting(map, range, &sighting, prompted);
+                self.judge_sighting(map, range, &sighting, prompter);
             }
             (None, Some(Some((map, end)))) if end <= address => {
                 self.report_overrun(map, describe(&sighting));
@@ -114,7 +124,7 @@ impl State {
         map: MapId,
         range: Range<usize>,
         sighting: &Sighting,
-        prompted: bool,
+        prompter: Option<ThreadId>,
     ) {
         let Some(record) = self.maps.get_mut(&map) else {
             return;
@@ -145,7 +155,10 @@ impl State {
                 &mut self.log,
             );
         } else if let Some(sighted) = &mut load.rules.sighted {
-            sighted.note(mapping, range, prompted, in_sync);
+            let descriptor = sighted.note(mapping, range, prompter, in_sync);
+            if let Some(outside) = self.outside.as_mut().filter(|_| mapping.view.coherent) {
+                outside.under_way = Some((map, descriptor));
+            }
         }
     }
 }

@@ -196,6 +196,6 @@ impl State {
 
     pub(super) fn cause(&self) -> Site {
         let told = self.outside.as_ref().and_then(|it| it.told);
-        told.map_or_else(|| Site::caller(), |(site, _)| site)
+        told.map_or_else(|| Site::caller(), |(site, ..)| site)
     }
 }

@@ -137,7 +137,7 @@ impl EarlyReads {
             || self.reader != Some(thread::current().id());
         let looked_at = self.open.overlaps(range) || (mapping.is_memory() && self.reader.is_some());
         // Who wrote coherent memory that another process shares is only a guess.
-        if (concurrent && looked_at) || (view.coherent && view.is_shared()) {
+        if (concurrent && looked_at) || mapping.has_two_writers() {
             return;
         }
         self.polled.remove(range);

@@ -3,8 +3,11 @@
 //! Both write the same bytes of the file. A change is the device's if it lies where an access has just
 //! been sighted, and was not there at the register write before. Any other is the CPU's, unless
 //! it lies further on in that access's page and a POSTREAD finds it: the access may have been a long write.
+//!
+//! A sighting comes before its write, by any length of time. So the CPU's changes are looked for before the
+//! sightings are taken, and the latest sighting excuses a change until its access is known to be over.
 
-use std::{mem, ops::Range, time::Duration};
+use std::{mem, ops::Range, thread::ThreadId, time::Duration};
 
 use busdma::raw::SyncOps;
 
@@ -51,22 +54,21 @@ impl Sighted {
         }
     }
 
-    /// `range` is as far as the access can reach.
+    /// `range` is as far as the access can reach. Returns the part of it that is one descriptor.
     pub(crate) fn note(
         &mut self,
         mapping: &Mapping,
         range: Range<usize>,
-        prompted: bool,
+        prompter: Option<ThreadId>,
         in_sync: bool,
-    ) {
+    ) -> Range<usize> {
         let descriptor = self.reads.locate(mapping, &range);
         if mapping.view.coherent {
             self.fresh.push(descriptor.clone());
-            for bytes in self.reads.stale.outside(&range) {
-                self.in_reach.insert(bytes);
-            }
+            self.in_reach.extend(mapping.history.stale.outside(&range));
         }
-        (self.reads).note_sighting(mapping, range, descriptor, prompted, in_sync);
+        (self.reads).note_sighting(mapping, range, descriptor.clone(), prompter, in_sync);
+        descriptor
     }
 
     /// The changes that are the device's. `ops` are those of the sync that is about to be made, if any.
@@ -79,7 +81,7 @@ impl Sighted {
             let changes = mapping.cpu_changes(&descriptor);
             let changes: Vec<_> = changes
                 .iter()
-                .flat_map(|it| self.reads.stale.outside(it))
+                .flat_map(|it| mapping.history.stale.outside(it))
                 .collect();
             if changes.is_empty() && !ops.intersects(SyncOps::PRE) {
                 self.unexplained.insert(descriptor);
@@ -115,13 +117,22 @@ impl Sighted {
             .collect();
         for bytes in &changes {
             mapping.remember(bytes);
-            self.reads.stale.remove(bytes);
+            mapping.history.stale.remove(bytes);
         }
         // A POSTREAD that finds nothing may be a poll, with the write still on its way.
         let has_landed = ops.contains(SyncOps::POSTREAD)
             && (!changes.is_empty() || mapping.history.unseen.overlaps(range));
         if has_landed || ops & SyncOps::PRE == SyncOps::PREWRITE {
             self.in_reach.remove(range);
+        }
+    }
+}
+
+/// Puts the changes in a descriptor down to neither side, because the device may have been writing it.
+pub(crate) fn excuse_late_write(mapping: &mut Mapping, descriptor: &Range<usize>) {
+    for armed in mapping.history.writable.inside(descriptor) {
+        for bytes in mapping.history.stale.outside(&armed) {
+            mapping.remember(&bytes);
         }
     }
 }

@@ -5,7 +5,7 @@
 //! because a device may poll or prefetch a descriptor that the driver is still filling. What follows decides:
 //!
 //! - The bytes get their PREWRITE, and the device reads them again before it goes on: it was polling.
-//! - They get it, and the device had not been told to look: the same.
+//! - They get it, from a thread that had not told the device to look: the same.
 //! - The device writes to the descriptor, or the driver takes the buffer back: it used them.
 //! - Nothing more happens: it used them if it had been told to look, or went on to the next descriptor.
 //!
@@ -15,6 +15,7 @@
 
 use std::{
     ops::Range,
+    thread::{self, ThreadId},
     time::{Duration, Instant},
 };
 
@@ -37,12 +38,10 @@ const BLANK: usize = 64;
 const MOST_SUSPECTS: usize = 256;
 
 pub(crate) struct Reads {
-    /// The bytes that were stale at the latest register write, and have had no PREWRITE since.
-    pub(super) stale: Ranges,
-    /// Those of them that a PREWRITE of other bytes has left out, as if they were not meant for the device.
+    /// The stale bytes that a PREWRITE of other bytes has left out, as if they were not meant for the device.
     passed_over: Ranges,
     /// Whether some device's accesses are not sighted.
-    blind: bool,
+    pub(crate) blind: bool,
     /// Whether the mapping is used in parts, like a ring, and not as one buffer.
     in_parts: bool,
     /// Whether accesses and syncs have shown that. For DMA memory it is only assumed until then.
@@ -59,8 +58,9 @@ struct Suspect {
     lack: Lack,
     site: Site,
     since: Instant,
-    /// Whether the latest register write had gone to this device.
+    /// Whether the latest register write had gone to this device, and the thread that made it.
     prompted: bool,
+    prompter: Option<ThreadId>,
     /// Whether the bytes have had their PREWRITE since, before the driver took them back.
     published: bool,
     taken_back: bool,
@@ -94,11 +94,6 @@ enum Lack {
     OnlyPreread,
 }
 
-pub(crate) struct Stale {
-    bytes: Vec<Range<usize>>,
-    blind: bool,
-}
-
 fn overlap(a: &Range<usize>, b: &Range<usize>) -> bool {
     a.start < b.end && b.start < a.end
 }
@@ -109,9 +104,8 @@ fn gcd(a: usize, b: usize) -> usize {
 
 impl Reads {
     pub(super) fn new(is_memory: bool) -> Self {
-        let (stale, passed_over, suspects) = Default::default();
+        let (passed_over, suspects) = Default::default();
         Self {
-            stale,
             passed_over,
             blind: false,
             in_parts: is_memory,
@@ -157,38 +151,23 @@ impl Reads {
         self.suspects = suspects;
     }
 
-    /// `None` if there is no change to note.
-    pub(crate) fn find_stale(&self, mapping: &Mapping, blind: bool) -> Option<Stale> {
+    /// The bytes that seem to lack their PREWRITE.
+    pub(crate) fn find_stale(&self, mapping: &Mapping) -> Vec<Range<usize>> {
         let (history, whole) = (&mapping.history, mapping.view.whole());
-        let bytes = match history.last_prewrite {
-            _ if !(mapping.needs_syncs() && mapping.view.direction.device_reads()) => return None,
-            _ if history.paused => Vec::new(),
+        match history.last_prewrite {
+            _ if history.paused || !mapping.view.direction.device_reads() => Vec::new(),
             _ if mapping.view.coherent => mapping.cpu_changes(&whole),
-            None if blind && !self.in_parts => vec![whole],
-            None => return None,
+            None if self.blind && !self.in_parts => vec![whole],
+            None => Vec::new(),
             Some(_) => (history.readable.iter())
                 .flat_map(|synced| mapping.unpublished_changes(synced))
                 .collect(),
-        };
-        (!bytes.is_empty() || self.stale.first().is_some()).then_some(Stale { bytes, blind })
-    }
-
-    /// The same, only for a buffer that waits for the device to read it.
-    pub(crate) fn find_stale_in_flight(&self, mapping: &Mapping, blind: bool) -> Option<Stale> {
-        let handed_over = mapping.history.last_sync?.0 == SyncOps::PREWRITE;
-        (handed_over && !self.in_parts).then(|| self.find_stale(mapping, blind))?
-    }
-
-    pub(crate) fn note_stale(&mut self, mapping: &Mapping, Stale { mut bytes, blind }: Stale) {
-        if mapping.view.coherent {
-            // Some of the changes have since turned out to be the device's.
-            bytes = bytes
-                .iter()
-                .flat_map(|it| mapping.cpu_changes(it))
-                .collect();
         }
-        (self.stale, self.blind) = (Ranges::default(), blind);
-        bytes.into_iter().for_each(|it| self.stale.insert(it));
+    }
+
+    /// Whether it is a buffer that waits for the device to read it.
+    pub(crate) fn is_in_flight(&self, mapping: &Mapping) -> bool {
+        !self.in_parts && (mapping.history.last_sync).is_some_and(|it| it.0 == SyncOps::PREWRITE)
     }
 
     /// `range` is as far as the access can reach. Returns the part of it that is one descriptor.
@@ -210,18 +189,18 @@ impl Reads {
         mapping: &Mapping,
         range: Range<usize>,
         descriptor: Range<usize>,
-        prompted: bool,
+        prompter: Option<ThreadId>,
         in_sync: bool,
     ) {
-        let (history, at) = (&mapping.history, range.start);
-        let further = (self.stale.inside(&range).into_iter().next())
+        let (history, at, prompted) = (&mapping.history, range.start, prompter.is_some());
+        let further = (history.stale.inside(&range).into_iter().next())
             .filter(|_| prompted && !self.parts_seen)
             .filter(|it| !mapping.has_zeros(at..it.start, BLANK));
         let reached = if self.in_parts { descriptor } else { range };
         self.follow(&reached);
 
         let has = |synced: &Ranges| !synced.inside(&(at..at + 1)).is_empty();
-        let stale = self.stale.inside(&reached).into_iter().next();
+        let stale = history.stale.inside(&reached).into_iter().next();
         let (lack, bytes) = match (has(&history.readable), has(&history.writable), stale) {
             _ if in_sync || !mapping.view.direction.device_reads() => return,
             (true, _, Some(bytes)) if history.last_prewrite.is_some() => (Lack::Stale, bytes),
@@ -240,6 +219,7 @@ impl Reads {
                     || (prompted && self.passed_over.inside(&bytes).is_empty()),
                 site: history.last_prewrite.unwrap_or(mapping.loaded_at),
                 since: Instant::now(),
+                prompter,
                 at,
                 bytes,
                 lack,
@@ -289,18 +269,19 @@ impl Reads {
         // This is the driver's word that the device has read the buffer.
         let was_read = ops == SyncOps::POSTWRITE && !self.in_parts;
         let unsighted = (self.blind && ops.contains(SyncOps::POSTWRITE) && !self.in_parts)
-            .then(|| std::mem::take(&mut self.stale).first());
+            .then(|| mapping.history.stale.first());
         let publishes = ops.contains(SyncOps::PREWRITE);
         if publishes {
-            self.stale.remove(range);
-            self.passed_over = Ranges::default();
-            for bytes in self.stale.inside(&(0..usize::MAX)) {
-                self.passed_over.insert(bytes);
-            }
+            self.passed_over = mapping.history.stale.clone();
+            self.passed_over.remove(range);
         }
         let mut guilty = Vec::new();
         for mut suspect in std::mem::take(&mut self.suspects) {
             let covered = overlap(&suspect.bytes, range);
+            // Another thread's register write may come between this one's write and its sync.
+            if publishes && covered && self.in_parts && !suspect.published {
+                suspect.prompted &= suspect.prompter == Some(thread::current().id());
+            }
             let used = match suspect.lack {
                 Lack::OnlyPreread => was_read,
                 Lack::Unsynced if !self.in_parts => true,

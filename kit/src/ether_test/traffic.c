@@ -83,18 +83,34 @@ busdma_ether_is_undamaged(const struct port *port)
 	return (read_count(&port->damaged) == 0 || complain(port, "it has passed up damaged frames", 0));
 }
 
-/* Sends a frame now and then until one gets through. Asking for the media makes a driver look at its link. */
-static bool
-await_link(const struct port *from)
+static uint32_t
+begin_round(struct port ports[2])
 {
-	const int interval = hz / 10, wanted = read_count(&from->peer->heard) + 1;
+	mtx_lock(&test_lock);
+	uint32_t round = ++this_round;
+	FOREACH_PORT(port, ports) {
+		port->arrived = port->resent = 0;
+		memset(port->seen, 0, sizeof(port->seen));
+	}
+	mtx_unlock(&test_lock);
+	return (round);
+}
+
+/*
+ * Sends a frame now and then until one of them gets through, by when no earlier frame is left in the card.
+ * Asking for the media makes a driver look at its link.
+ */
+static bool
+await_link(const struct port *from, uint32_t round)
+{
+	const int interval = hz / 10;
 
 	for (int waited = 0; waited < busdma_ether_options.link_patience; waited += interval) {
 		(void)busdma_if_ioctl(from->ifp, SIOCGIFMEDIA, &(struct ifmediareq){ .ifm_count = 0 });
 		/* Frames that wait for the link would all go at once, and crowd out the counted ones. */
 		if (if_sendq_empty(from->ifp) || waited % hz == 0)
-			(void)send_uncounted(from, 1);
-		if (await_count(&from->peer->heard, wanted, interval))
+			(void)send_frame(from, (struct label){ round, (uint32_t)(waited / interval), PLAIN, ETHERMTU });
+		if (await_count(&from->peer->arrived, 1, interval))
 			return (true);
 	}
 	return (complain(from, "no frame that it sent has arrived", 0));
@@ -150,18 +166,11 @@ busdma_ether_exchange(struct port ports[2], int count, enum kind kind, int mtu)
 	const int window = imax(WINDOW * ETHERMTU / mtu, 1);
 
 	FOREACH_PORT(port, ports) {
-		if (!await_link(port))
+		if (!await_link(port, begin_round(ports)))
 			return (false);
 	}
 	await_quiet(ports);
-	mtx_lock(&test_lock);
-	uint32_t round = ++this_round;
-	FOREACH_PORT(port, ports) {
-		port->arrived = port->resent = 0;
-		memset(port->seen, 0, sizeof(port->seen));
-	}
-	mtx_unlock(&test_lock);
-
+	const uint32_t round = begin_round(ports);
 	for (int number = 0; number < count + window; number++) {
 		const struct label label = { round, (uint32_t)number, (uint16_t)kind, (uint16_t)mtu };
 

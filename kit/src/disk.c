@@ -154,7 +154,7 @@ wither(void *arg)
 	struct disk *disk = arg;
 
 	(void)close_if_open(disk);
-	if (disk->d_gone != NULL)
+	if (disk->d_gone != NULL && !disk->d_destroyed)
 		disk->d_gone(disk);
 }
 

@@ -31,14 +31,17 @@ ifmedia_removeall(struct ifmedia *media)
 	media->ifm_cur = NULL;
 }
 
+/* Of several that match, the one that was added first. */
 static struct ifmedia_entry *
 match(const struct ifmedia *media, int word)
 {
-	struct ifmedia_entry *entry = LIST_FIRST(&media->ifm_list);
+	struct ifmedia_entry *entry, *found = NULL;
 
-	while (entry != NULL && ((entry->ifm_media ^ word) & ~media->ifm_mask) != 0)
-		entry = LIST_NEXT(entry, ifm_list);
-	return (entry);
+	LIST_FOREACH(entry, &media->ifm_list, ifm_list) {
+		if (((entry->ifm_media ^ word) & ~media->ifm_mask) == 0)
+			found = entry;
+	}
+	return (found);
 }
 
 void
@@ -56,6 +59,9 @@ choose(if_t ifp, struct ifmedia *media, int word)
 
 	if (entry == NULL)
 		return (ENXIO);
+	/* Choosing autonegotiation again starts it over. */
+	if (entry == old_entry && word == old_word && IFM_SUBTYPE(word) != IFM_AUTO)
+		return (0);
 	media->ifm_cur = entry;
 	media->ifm_media = word;
 	int error = media->ifm_change(ifp);

@@ -14,6 +14,8 @@ number(const char *name, const char *text)
 	uint64_t value = strtoull(text, &end, 0);
 	const char *unit = *end == '\0' ? NULL : strchr(units, tolower((u_char)*end));
 
+	if (strcasecmp(text, "true") == 0 || strcasecmp(text, "false") == 0)
+		return (tolower((u_char)*text) == 't');
 	if (end == text || end[unit != NULL] != '\0')
 		panic("the tunable %s is \"%s\", which is not a number", name, text);
 	return ((int64_t)(unit == NULL ? value : value << 10 * (unit - units + 1)));

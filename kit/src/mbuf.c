@@ -71,9 +71,9 @@ busdma_kit_m_cljget(struct mbuf *m, int how, int size, const char *site)
 {
 	const struct cluster *cluster = cluster_of_size(size, site);
 
-	KASSERT(m != NULL && (m->m_flags & M_EXT) == 0, ("%s: a cluster needs an mbuf with none", site));
+	KASSERT(m == NULL || (m->m_flags & M_EXT) == 0, ("%s: the mbuf has a cluster already", site));
 	char *buf = busdma_kit_malloc(1, (size_t)size, &cluster->zone.uz_type, how, site);
-	if (buf != NULL)
+	if (buf != NULL && m != NULL)
 		m_cljset(m, buf, cluster->type);
 	return (buf);
 }

@@ -112,7 +112,7 @@ m_getptr(struct mbuf *m, int offset, int *place)
 int
 m_dup_pkthdr(struct mbuf *to, const struct mbuf *from, int how __unused)
 {
-	to->m_flags |= from->m_flags & M_COPYFLAGS;
+	to->m_flags = (to->m_flags & ~M_COPYFLAGS) | (from->m_flags & M_COPYFLAGS);
 	to->m_pkthdr = from->m_pkthdr;
 	return (1);
 }
@@ -384,20 +384,23 @@ add_first(struct mbuf *m, int how, const char *site)
 	return (first);
 }
 
+/*
+ * As on FreeBSD, the bytes move out of a cluster or a lone mbuf even if they lay together, so the result can be
+ * written and earlier pointers are stale. The protocols' headers come along unasked.
+ */
 struct mbuf *
 busdma_kit_m_pullup(struct mbuf *m, int len, const char *site)
 {
-	if (m->m_len >= len)
-		return (m);
-	bool has_room = m->m_len + M_TRAILINGSPACE(m) >= len;
-	if ((int)m_length(m, NULL) < len || (!has_room && len > MHLEN)) {
+	bool stays = (m->m_flags & M_EXT) == 0 && m->m_next != NULL && len < m->m_len + M_TRAILINGSPACE(m);
+
+	if ((int)m_length(m, NULL) < len || len > MHLEN) {
 		busdma_kit_m_freem(m, site);
 		return (NULL);
 	}
-	if (!has_room)
+	if (!stays)
 		m = add_first(m, M_NOWAIT, site);
 	while (m != NULL && m->m_len < len)
-		pull_from_next(m, imin(len - m->m_len, m->m_next->m_len));
+		pull_from_next(m, imin(imax(len - m->m_len, max_protohdr), imin(M_TRAILINGSPACE(m), m->m_next->m_len)));
 	return (m);
 }
 

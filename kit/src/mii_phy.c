@@ -161,7 +161,7 @@ mii_phy_setmedia(struct mii_softc *phy)
 		}
 	}
 	if ((PHY_READ(phy, MII_BMCR) & (BMCR_AUTOEN | BMCR_ISO)) != BMCR_AUTOEN ||
-	    (phy->mii_flags & MIIF_FORCEANEG) != 0)
+	    (phy->mii_flags & (MIIF_DOPAUSE | MIIF_FORCEANEG)) != 0)
 		mii_phy_auto(phy);
 }
 
@@ -173,7 +173,7 @@ read_status(const struct mii_softc *phy)
 	return (PHY_READ(phy, MII_BMSR));
 }
 
-/* Starts over when negotiation has had its time and there is still no link. */
+/* Starts over when negotiation has had its time and there is still no link. Until then there is no news. */
 int
 mii_phy_tick(struct mii_softc *phy)
 {
@@ -184,7 +184,7 @@ mii_phy_tick(struct mii_softc *phy)
 		PHY_RESET(phy);
 		mii_phy_auto(phy);
 	}
-	return (0);
+	return (phy->mii_ticks > 1 ? EJUSTRETURN : 0);
 }
 
 void

@@ -114,7 +114,7 @@ pci_find_next_cap(device_t dev, int capability, int start, int *offset)
 }
 
 int
-pci_find_extcap(device_t dev, int capability, int *offset)
+(pci_find_extcap)(device_t dev, int capability, int *offset)
 {
 	if (pci_find_cap(dev, PCIY_EXPRESS, NULL) != 0)
 		return (ENXIO);

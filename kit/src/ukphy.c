@@ -6,8 +6,8 @@ ukphy_service(struct mii_softc *phy, struct mii_data *mii __unused, int command)
 {
 	if (command == MII_MEDIACHG)
 		mii_phy_setmedia(phy);
-	else if (command == MII_TICK)
-		mii_phy_tick(phy);
+	else if (command == MII_TICK && mii_phy_tick(phy) == EJUSTRETURN)
+		return (0);
 	PHY_STATUS(phy);
 	mii_phy_update(phy, command);
 	return (0);

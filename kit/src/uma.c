@@ -36,7 +36,8 @@ busdma_kit_zone_alloc(uma_zone_t zone, void *arg, int flags, const char *site)
 		release(zone, item, site);
 		return (NULL);
 	}
-	return (item);
+	/* FreeBSD clears the item last, whatever the constructor has put there. */
+	return ((flags & M_ZERO) != 0 ? memset(item, 0, zone->uz_size) : item);
 }
 
 void

@@ -51,6 +51,8 @@ TEST(tunables_and_hints_come_from_the_environment)
 	CHECK(!TUNABLE_INT_FETCH("hw.card.ring", &value) && value == 9);
 	setenv("hw.card.ring", "4k", 1);
 	CHECK(TUNABLE_INT_FETCH("hw.card.ring", &value) && value == 4096);
+	setenv("hw.card.fast", "True", 1);
+	CHECK(TUNABLE_BOOL_FETCH("hw.card.fast", &value) && value == 1);
 	setenv("hint.card.1.delay", "-3", 1);
 	EQUAL(resource_int_value("card", 0, "delay", &value), ENOENT);
 	CHECK(resource_int_value("card", 1, "delay", &value) == 0 && value == -3);

@@ -96,6 +96,28 @@ TEST(pulling_up_joins_the_first_bytes_or_frees_the_chain)
 	CHECK(m_pullup(chain(30, 10), MHLEN + 1) == NULL);
 }
 
+TEST(pulling_up_copies_the_headers_out_of_a_cluster_that_cannot_be_written)
+{
+	struct mbuf *m = chain(1, 1000);
+
+	m->m_flags |= M_RDONLY;
+	m = m_pullup(m, ETHER_HDR_LEN);
+	CHECK(M_WRITABLE(m) && m->m_len == max_protohdr);
+	EQUAL(consume(m, 0, 1000), 2);
+	CHECK(m_pullup(chain(1, 1000), MHLEN + 1) == NULL);
+}
+
+TEST(a_copied_header_replaces_the_flags_of_the_last)
+{
+	struct mbuf *from = chain(1, 10), *to = chain(1, 1000);
+
+	to->m_flags |= M_VLANTAG;
+	CHECK(m_dup_pkthdr(to, from, M_NOWAIT));
+	EQUAL(to->m_flags, M_PKTHDR | M_EXT);
+	m_freem(from);
+	m_freem(to);
+}
+
 TEST(bytes_can_be_added_at_either_end)
 {
 	struct mbuf *m = chain(1, MLEN), *copy;
@@ -274,7 +296,7 @@ TEST(a_cluster_from_its_zone_is_freed_with_the_mbuf_that_takes_it)
 	static const int sizes[] = { MCLBYTES, MJUMPAGESIZE, MJUM9BYTES, MJUM16BYTES };
 
 	for (size_t i = 0; i < nitems(sizes); i++) {
-		char *cluster = uma_zalloc(m_getzone(sizes[i]), M_WAITOK);
+		char *cluster = i % 2 == 0 ? uma_zalloc(m_getzone(sizes[i]), M_WAITOK) : m_cljget(NULL, M_WAITOK, sizes[i]);
 		struct mbuf *m = chain(1, 10);
 
 		OK(m_init(m, M_NOWAIT, MT_DATA, M_PKTHDR | M_EXT));

@@ -70,5 +70,7 @@ TEST(a_zone_runs_its_constructor_and_destructor)
 	CHECK((uintptr_t)item % CACHE_LINE_SIZE == 0 && uma_zalloc_arg(zone, zone, M_NOWAIT) == NULL);
 	uma_zfree_arg(zone, item, &seen);
 	EQUAL(seen, 'c');
+	uma_zfree_arg(zone, uma_zalloc(zone, M_WAITOK | M_ZERO), &seen);
+	EQUAL(seen, 0);
 	uma_zdestroy(zone);
 }

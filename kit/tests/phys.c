@@ -99,6 +99,12 @@ TEST(a_phy_is_found_and_follows_negotiation_the_link_and_a_chosen_medium)
 	registers[MII_BMSR] &= ~BMSR_LINK;
 	mii_tick(mii);
 	EQUAL(if_getlinkstate(ifp), LINK_STATE_DOWN);
+	EQUAL(mii_phy_tick(LIST_FIRST(&mii->mii_phys)), EJUSTRETURN);
+
+	LIST_FIRST(&mii->mii_phys)->mii_flags |= MIIF_DOPAUSE;
+	registers[MII_BMCR] = BMCR_AUTOEN;
+	OK(mii_mediachg(mii));
+	EQUAL(registers[MII_BMCR], BMCR_AUTOEN | BMCR_STARTNEG);
 
 	struct ifreq request = { .ifr_media = IFM_ETHER | IFM_10_T };
 	EQUAL(ifmedia_ioctl(ifp, &request, &mii->mii_media, SIOCSIFMEDIA), ENXIO);
@@ -107,4 +113,26 @@ TEST(a_phy_is_found_and_follows_negotiation_the_link_and_a_chosen_medium)
 	EQUAL(registers[MII_BMCR], BMCR_FDX);
 	OK(device_detach(DEVICE));
 	if_free(ifp);
+}
+
+static int
+count_change(if_t ifp __unused)
+{
+	static int changes;
+
+	return (changes++);
+}
+
+TEST(the_first_medium_that_matches_is_chosen_and_choosing_it_again_changes_nothing)
+{
+	struct ifreq request = { .ifr_media = IFM_ETHER | IFM_10_T };
+	struct ifmedia media;
+
+	ifmedia_init(&media, IFM_FDX, count_change, NULL);
+	ifmedia_add(&media, IFM_ETHER | IFM_10_T | IFM_FDX, 1, NULL);
+	ifmedia_add(&media, IFM_ETHER | IFM_10_T, 2, NULL);
+	OK(ifmedia_ioctl(NULL, &request, &media, SIOCSIFMEDIA));
+	EQUAL(media.ifm_cur->ifm_data, 1);
+	OK(ifmedia_ioctl(NULL, &request, &media, SIOCSIFMEDIA));
+	ifmedia_removeall(&media);
 }

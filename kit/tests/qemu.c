@@ -140,6 +140,9 @@ TEST(extended_capabilities_are_found)
 	CHECK(pci_find_extcap(dev, error_reporting, &offset) == 0 && offset == PCIR_EXTCAP);
 	CHECK(pci_find_extcap(dev, serial_number, &offset) == 0 && offset > PCIR_EXTCAP);
 	EQUAL(pci_find_extcap(dev, 0x7fff, NULL), ENOENT);
+#undef __FreeBSD_version
+#define __FreeBSD_version 903000
+	CHECK(pci_find_extcap(dev, PCIY_PMG, &offset) == 0 && offset < PCIR_EXTCAP);
 	OK(device_detach(dev));
 	OK(busdma_device_close(dev));
 }

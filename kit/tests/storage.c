@@ -175,3 +175,22 @@ TEST(a_disk_that_has_gone_refuses_requests_and_is_closed_once_its_user_has_left)
 	CHECK(dev_refthread(cdev, &ref) == NULL);
 	dev_rel(cdev);
 }
+
+TEST(a_disk_that_is_destroyed_does_not_call_its_driver_again)
+{
+	struct disk *disk = disk_alloc();
+
+	*disk = (struct disk){ .d_name = "md", .d_gone = note_gone, .d_strategy = serve_from_memory };
+	disk_create(disk, DISK_VERSION);
+	disk_destroy(disk);
+	nap(20);
+	CHECK(times_gone == 0 && busdma_cdev_find("md0") == NULL);
+}
+
+TEST(an_older_kernel_has_smaller_requests)
+{
+	EQUAL(MAXPHYS, 1024 * 1024);
+#undef __FreeBSD_version
+#define __FreeBSD_version 1204000
+	EQUAL(MAXPHYS, 128 * 1024);
+}

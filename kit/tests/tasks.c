@@ -123,6 +123,29 @@ TEST(a_timed_task_runs_unless_it_is_cancelled)
 	taskqueue_drain_timeout(taskqueue_swi, &task);
 }
 
+static void
+dawdle(void *context __unused)
+{
+	begun++;
+	DELAY(20000);
+}
+
+TEST(a_timed_task_can_be_cancelled_under_a_mutex_just_as_its_time_comes)
+{
+	struct timeout_task task;
+	u_int pending;
+
+	(void)DEVICE;
+	queue = taskqueue_create("tests", M_WAITOK, dawdle, NULL);
+	TIMEOUT_TASK_INIT(queue, &task, 0, note, (void *)1);
+	taskqueue_enqueue_timeout(queue, &task, 1);
+	AWAIT(begun == 1);
+	mtx_pool_lock(mtxpool_sleep, NULL);
+	CHECK(taskqueue_cancel_timeout(queue, &task, &pending) == 0 && pending == 1);
+	mtx_pool_unlock(mtxpool_sleep, NULL);
+	taskqueue_free(queue);
+}
+
 TEST(a_task_that_is_initialised_while_it_is_due_is_named_and_starts_afresh)
 {
 	struct timeout_task task;

@@ -69,6 +69,7 @@ void busdma_kit_disk_create(struct disk *disk, const char *site);
 #define disk_create(disk, version) busdma_kit_disk_create(disk, BUSDMA_SITE)
 /* Requests now fail. Once the device's users have left, another thread closes the disk and calls d_gone. */
 void disk_gone(struct disk *disk);
+/* The same, but none of the driver's functions is called again. */
 void disk_destroy(struct disk *disk);
 
 #define disk_err(bio, what, done, newline) printf("%s%u: %s at block %jd%s", (bio)->bio_disk->d_name, \

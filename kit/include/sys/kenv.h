@@ -4,7 +4,7 @@
 
 #include <sys/types.h>
 
-/* Each returns whether the variable is set. A number may end in k, m, g or t. */
+/* Each returns whether the variable is set. A number may end in k, m, g or t, or be true or false. */
 int getenv_quad(const char *name, int64_t *value);
 int getenv_string(const char *name, char *to, int size);
 
@@ -14,6 +14,7 @@ int getenv_string(const char *name, char *to, int size);
 										\
 	getenv_quad(name, &busdma_kit_value) ? (*(pointer) = busdma_kit_value, 1) : 0; \
 })
+#define getenv_bool busdma_kit_getenv
 #define getenv_int busdma_kit_getenv
 #define getenv_uint busdma_kit_getenv
 #define getenv_long busdma_kit_getenv

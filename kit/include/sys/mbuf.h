@@ -139,7 +139,7 @@ static const int max_linkhdr __unused = 16, max_protohdr __unused = 60;
 
 /* A size of 0 gives no cluster. */
 struct mbuf *busdma_kit_m_get(int how, short type, int flags, int size, const char *site);
-/* Gives the mbuf a cluster, and returns that or NULL. */
+/* Returns a cluster or NULL, and gives it to the mbuf if there is one. */
 void *busdma_kit_m_cljget(struct mbuf *m, int how, int size, const char *site);
 struct mbuf *busdma_kit_m_free(struct mbuf *m, const char *site);
 void busdma_kit_m_freem(struct mbuf *m, const char *site);

@@ -33,7 +33,8 @@
 #define DEV_BSHIFT 9
 #define DEV_BSIZE (1 << DEV_BSHIFT)
 #define DFLTPHYS (64 * 1024)
-#define MAXPHYS (1024 * 1024)
+/* Drivers size their tables by it, and it grew in FreeBSD 13. */
+#define MAXPHYS ((__FreeBSD_version < 1300000 ? 128 : 1024) * 1024)
 
 /* A program is built for one page size, and newbus refuses a machine that has another. */
 #ifndef PAGE_SIZE

@@ -49,7 +49,7 @@ open_and_measure(const struct cdevsw *devsw, off_t *size, u_int *sector)
 static bool
 attach_and_open(void)
 {
-	int error = device_probe_and_attach(target.dev), ref;
+	int error = busdma_test_attach(target.dev), ref;
 	off_t size = 0;
 	u_int sector = 0;
 

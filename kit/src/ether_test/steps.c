@@ -11,7 +11,7 @@ static struct port ports[2] = { { .index = 0, .peer = &ports[1] }, { .index = 1,
 static bool
 attach(struct port *port)
 {
-	int error = device_probe_and_attach(port->dev);
+	int error = busdma_test_attach(port->dev);
 
 	if (error != 0)
 		return (complain(port, "no driver has attached to it", error));
@@ -30,7 +30,7 @@ detach_both(void)
 
 	FOREACH_PORT(port, ports) {
 		busdma_ether_prepare_to_stop(port);
-		int error = device_detach(port->dev);
+		int error = busdma_test_detach(port->dev);
 		if (error != 0 && !busdma_test_can_detach(port->dev))
 			detached = complain(port, "its driver has no detach method, so all that it holds will leak", 0);
 		else if (error != 0)

@@ -30,7 +30,7 @@ static bool
 attaches(void)
 {
 	const int interval = hz / 20, patience = (busdma_test_is_failing() ? 5 : 60) * hz;
-	int error = device_probe_and_attach(dev);
+	int error = busdma_test_attach(dev);
 
 	if (error != 0) {
 		fprintf(stderr, "no driver has attached: %s\n", strerror(error));

@@ -79,34 +79,56 @@ busdma_test_can_detach(device_t dev)
 	return (kobj_lookup_method(device_get_driver(dev), NULL, &device_detach_desc)->func != NULL);
 }
 
+struct watch {
+	const char *method;
+	struct sema returned;
+};
+
 static void
-watch_detach(void *returned)
+await_return(void *arg)
 {
-	if (sema_timedwait(returned, hz / 20) == 0)
+	struct watch *watch = arg;
+
+	if (sema_timedwait(&watch->returned, hz / 20) == 0)
 		return;
 	busdma_kit_hold_interrupts(false);
-	if (sema_timedwait(returned, (busdma_test_is_failing() ? 10 : 60) * hz) == 0)
+	if (sema_timedwait(&watch->returned, (busdma_test_is_failing() ? 20 : 60) * hz) == 0)
 		return;
-	printf("FAILED %s: the driver's detach has not returned\n", current_step);
+	printf("FAILED %s: the driver's %s has not returned\n", current_step, watch->method);
+	/* After an injected failure only a crash counts. */
+	if (busdma_test_is_failing())
+		abort();
 	busdma_test_leave_attached();
 	exit(1);
+}
+
+static int
+call_watched(int (*call)(device_t dev), device_t dev, const char *method)
+{
+	struct watch watch = { .method = method };
+	struct thread *watcher;
+
+	sema_init(&watch.returned, 0, method);
+	if (kthread_add(await_return, &watch, NULL, &watcher, 0, 0, "%s watch", method) != 0)
+		panic("cannot start a thread");
+	int error = call(dev);
+	sema_post(&watch.returned);
+	kthread_join(watcher, 0);
+	sema_destroy(&watch.returned);
+	busdma_kit_hold_interrupts(false);
+	return (error);
+}
+
+int
+busdma_test_attach(device_t dev)
+{
+	return (call_watched(device_probe_and_attach, dev, "attach"));
 }
 
 int
 busdma_test_detach(device_t dev)
 {
-	struct thread *watcher;
-	struct sema returned;
-
-	sema_init(&returned, 0, "detach");
-	if (kthread_add(watch_detach, &returned, NULL, &watcher, 0, 0, "detach watch") != 0)
-		panic("cannot start a thread");
-	int error = device_detach(dev);
-	sema_post(&returned);
-	kthread_join(watcher, 0);
-	sema_destroy(&returned);
-	busdma_kit_hold_interrupts(false);
-	return (error);
+	return (call_watched(device_detach, dev, "detach"));
 }
 
 void

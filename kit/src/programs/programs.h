@@ -30,7 +30,8 @@ bool busdma_test_number(const char *text, int most, int *number);
 /* A controller and perhaps a device behind it, as QEMU describes them. The last of them gets the image, if any. */
 int busdma_test_open(int count, char **models, const char *image, device_t *dev);
 bool busdma_test_can_detach(device_t dev);
-/* It lets interrupts that are held go soon after it has begun, and ends the program if it never returns. */
+/* Each lets interrupts that are held go soon after it has begun, and ends the program if it never returns. */
+int busdma_test_attach(device_t dev);
 int busdma_test_detach(device_t dev);
 /* For a driver that is still attached at exit: what it holds is no leak. */
 void busdma_test_leave_attached(void);

@@ -47,8 +47,9 @@ open_disk(struct cdev *cdev, int flags, int type __unused, struct thread *td __u
 
 	if ((flags & FWRITE) != 0 && (disk->d_flags & DISKFLAG_WRITE_PROTECT) != 0)
 		return (EROFS);
-	int error = (disk->d_flags & DISKFLAG_OPEN) != 0 ? 0 : call(disk, disk->d_open);
-	if (error == 0)
+	int error = disk->d_is_open ? 0 : call(disk, disk->d_open);
+	disk->d_is_open = error == 0;
+	if (disk->d_is_open)
 		disk->d_flags |= DISKFLAG_OPEN;
 	publish_limits(disk);
 	return (error);
@@ -57,8 +58,9 @@ open_disk(struct cdev *cdev, int flags, int type __unused, struct thread *td __u
 static int
 close_if_open(struct disk *disk)
 {
-	int error = (disk->d_flags & DISKFLAG_OPEN) == 0 || disk->d_destroyed ? 0 : call(disk, disk->d_close);
+	int error = disk->d_is_open && !disk->d_destroyed ? call(disk, disk->d_close) : 0;
 
+	disk->d_is_open = false;
 	disk->d_flags &= ~(u_int)DISKFLAG_OPEN;
 	return (error);
 }

@@ -41,7 +41,7 @@ find_live(const void *start, const struct malloc_type *type, const char *site)
 	pthread_mutex_lock(&buckets_lock);
 	struct block **link = find(start);
 	if (*link == NULL) {
-		panic("%s: the %s block at %p has been freed already, or was never allocated", site,
+		busdma_kit_panic(site, "the %s block at %p has been freed already, or was never allocated",
 		    type->ks_shortdesc, start);
 	}
 	return (link);

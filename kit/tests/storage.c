@@ -70,6 +70,8 @@ TEST(requests_leave_a_queue_in_order_and_a_flush_fails_the_rest)
 	bioq_flush(&queue, NULL, ENXIO);
 	CHECK(biowait(&bios[1], "one") == ENXIO && biowait(&bios[2], "two") == ENXIO);
 	CHECK(bioq_takefirst(&queue) == NULL);
+	g_reset_bio(&bios[1]);
+	EQUAL(bios[1].bio_error, 0);
 }
 
 #define SECTOR 512
@@ -124,6 +126,8 @@ TEST(a_disk_gets_only_whole_sectors_that_it_has_and_no_more_than_it_can_take)
 	OK(cdev->si_devsw->d_open(cdev, FREAD | FWRITE, 0, curthread));
 	OK(cdev->si_devsw->d_ioctl(cdev, DIOCGMEDIASIZE, (caddr_t)&size, 0, curthread));
 	CHECK(opens == 1 && size == PAGE);
+	/* As ada does when it learns more of its disk. */
+	disk->d_flags = 0;
 	OK(transfer(cdev, UIO_WRITE, SECTOR, data, 7 * SECTOR));
 	OK(transfer(cdev, UIO_READ, 0, back, PAGE));
 	OK(memcmp(medium + SECTOR, data, 7 * SECTOR) || memcmp(back, medium, PAGE));

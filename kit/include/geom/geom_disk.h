@@ -59,6 +59,7 @@ struct disk {
 
 	/* The kit's. */
 	struct cdev *d_cdev;
+	bool d_is_open; /* drivers overwrite DISKFLAG_OPEN */
 	bool d_goneflag, d_destroyed;
 	struct task d_free;
 };

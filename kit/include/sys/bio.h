@@ -66,7 +66,7 @@ extern int unmapped_buf_allowed;
 
 #define g_new_bio() ((struct bio *)malloc(sizeof(struct bio), M_DEVBUF, M_NOWAIT | M_ZERO))
 #define g_alloc_bio() ((struct bio *)malloc(sizeof(struct bio), M_DEVBUF, M_WAITOK | M_ZERO))
-#define g_reset_bio(bio) ((void)memset(bio, 0, sizeof(struct bio)))
+#define g_reset_bio(bp) ((void)memset(bp, 0, sizeof(struct bio)))
 #define g_destroy_bio(bio) free(bio, M_DEVBUF)
 
 /* Calls bio_done, or if there is none, wakes biowait(). */

@@ -231,6 +231,7 @@ struct sysctl_oid *device_get_sysctl_tree(device_t dev);
 #define device_get_sysctl_ctx(dev) ((void)(dev), (struct sysctl_ctx_list *)NULL)
 #define bus_bind_intr busdma_kit_sysctl_ignore
 #define bus_describe_intr busdma_kit_sysctl_ignore
+#define bus_dma_iommu_set_buswide busdma_kit_sysctl_ignore
 #define devctl_notify busdma_kit_sysctl_ignore
 
 #endif

@@ -119,6 +119,10 @@ int busdma_kit_pause(const char *wmesg, int timo);
 #define td_rw_rlocks td_locks
 #define td_lk_slocks td_locks
 #define sched_prio(td, priority) ((void)(td))
+struct root_hold_token {
+	int unused;
+};
+#define root_mount_hold_token(name, token) ((void)(name), (void)(token))
 #define root_mount_hold(name) ((void)(name), (struct root_hold_token *)NULL)
 #define root_mount_rel(token) ((void)(token))
 #define TSENTER()

@@ -11,7 +11,7 @@
 	"-i  detaches only when the disk is idle\n"								\
 	"-p  sends only plain frames, and fills no ring\n"							\
 	"-s  is the size of the largest request\n"								\
-	"-w  waits for a device or a character device of that name, such as ugen0.2\n"
+	"-w  waits for a device or a character device of that name, such as usb/0.2.1\n"
 
 int
 main(int argc, char **argv)

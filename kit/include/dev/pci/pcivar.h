@@ -44,7 +44,7 @@ int pci_find_cap(device_t dev, int capability, int *offset);
 int pci_find_next_cap(device_t dev, int capability, int start, int *offset);
 int pci_find_extcap(device_t dev, int capability, int *offset);
 /* Up to FreeBSD 9 this name was for the ordinary list. */
-#define pci_find_extcap(...) (__FreeBSD_version < 1000000 ? pci_find_cap : pci_find_extcap)(__VA_ARGS__)
+#define pci_find_extcap(...) (__FreeBSD_version < 1000000 ? pci_find_cap(__VA_ARGS__) : pci_find_extcap(__VA_ARGS__))
 
 #define PCI_POWERSTATE_D0 0
 #define PCI_POWERSTATE_D1 1

@@ -96,7 +96,7 @@ fn send((spec, caching): (&str, Caching), frames: usize, mistake: Mistake) -> Ve
                 map.sync(SyncOps::PREWRITE).unwrap(); // buffer's sync
             }
             if mistake == Mistake::BufferWrittenAfterItsSync {
-                (*frame)[150] = 0xff;
+                (*frame)[15] = 0xff;
             }
             ring.set(slot, to_send(address, 160 + slot));
             if !matches!(mistake, Mistake::RingNotSynced | Mistake::RingSyncedLate) {
@@ -148,7 +148,7 @@ fn a_stale_buffer_is_named_though_no_postwrite_follows() {
     assert_missing_prewrite(
         Mistake::BufferWrittenAfterItsSync,
         "buffer's sync",
-        "bytes 150..151",
+        "bytes 15..16",
     );
 }
 
@@ -172,9 +172,9 @@ fn one_lost_sync_is_not_made_good_by_the_next_use_of_those_bytes() {
 
 #[test]
 #[ignore = "needs QEMU"]
-fn a_frame_in_dma_memory_is_read_beyond_its_first_bytes() {
-    // The frame fills three slots. What the driver keeps after a blank stretch is not a part of it.
-    for (late, is_mistake) in [(2, true), (SLOTS - 1, false)] {
+fn a_change_beyond_the_start_of_a_frame_in_dma_memory_is_only_a_warning() {
+    // The frame fills three slots, but the trace does not say so.
+    for (late, words) in [(0, "bytes 0..16"), (2, "bytes 32..48"), (3, "bytes 48..49")] {
         for (spec, caching) in RINGS {
             let (machine, cards) = Cards::start(spec.parse().unwrap());
             let [ring, frame] = [(); 2].map(|()| Ring::new(machine.tag(), caching));
@@ -187,11 +187,18 @@ fn a_frame_in_dma_memory_is_read_beyond_its_first_bytes() {
             cards.send(1);
             ring.sync(SyncOps::POST, 0..SLOTS);
             [ring, frame].into_iter().for_each(Ring::free);
-            let expected = (Kind::MissingPrewrite, "frame's sync", "bytes 32..48");
-            match is_mistake {
-                true => assert_named(&machine.finish(), include_str!("rings.rs"), expected),
-                false => assert_eq!(machine.finish(), [], "{spec}"),
-            }
+            let (warnings, findings) = (machine.take_warnings(), machine.finish());
+            let (named, none) = if late == 0 {
+                (findings, warnings)
+            } else {
+                (warnings, findings)
+            };
+            assert_named(
+                &named,
+                include_str!("rings.rs"),
+                (Kind::MissingPrewrite, "frame's sync", words),
+            );
+            assert_eq!(none, [], "{spec}");
         }
     }
 }
@@ -226,9 +233,9 @@ fn a_buffer_that_is_written_between_the_doorbell_and_a_slow_read_is_named() {
             ] {
                 card.write64(register, value);
             }
-            (*buffer)[100] ^= u8::from(in_flight);
+            (*buffer)[10] ^= u8::from(in_flight);
             wait_until(|| card.read32(COMMAND) & 1 == 0);
-            (*buffer)[100] ^= u8::from(!in_flight);
+            (*buffer)[10] ^= u8::from(!in_flight);
             card.read32(COMMAND);
             map.sync(SyncOps::POSTWRITE).unwrap();
             map.unload();
@@ -237,7 +244,7 @@ fn a_buffer_that_is_written_between_the_doorbell_and_a_slow_read_is_named() {
     };
     assert_eq!(transfer(false), []);
     let findings = (0..100).map(|_| transfer(true)).find(|it| !it.is_empty());
-    let expected = (Kind::MissingPrewrite, "handed over", "bytes 100..101");
+    let expected = (Kind::MissingPrewrite, "handed over", "bytes 10..11");
     assert_named(&findings.unwrap(), include_str!("rings.rs"), expected);
 }
 
@@ -295,23 +302,24 @@ fn a_stale_descriptor_that_the_card_fills_unprompted_is_named() {
 #[ignore = "needs QEMU"]
 fn the_cpu_may_fill_the_next_slot_of_a_buffer_while_the_card_sends_the_first() {
     // With one slot sent, nothing shows that the buffer is used in parts.
-    [1, 3].into_iter().for_each(send_slots);
+    for (count, size) in [(1, 256), (3, 256), (1, 64), (3, 64), (1, 16)] {
+        send_slots(count, size);
+    }
 }
 
-fn send_slots(count: usize) {
-    const SLOT: usize = 256;
+fn send_slots(count: usize, size: usize) {
     let (machine, cards) = Cards::start("direct".parse().unwrap());
     let ring = Ring::new(machine.tag(), Caching::Coherent);
     let map = RawMap::new(machine.tag()).unwrap();
     cards.start_sender(ring.address());
-    let slots = &raw mut pages(1)[..SLOTS * SLOT];
+    let slots = &raw mut pages(1)[..SLOTS * size];
     // SAFETY: one thread, and the buffer is never freed.
     unsafe {
         let start = map.load(&mut *slots, Direction::ToDevice).unwrap()[0].addr;
         for slot in 0..count {
             map.sync(SyncOps::PREWRITE).unwrap();
-            (*slots)[(slot + 1) * SLOT] = 0xff;
-            ring.set(slot, to_send(start.offset(slot * SLOT), 100));
+            (*slots)[(slot + 1) * size] = 0xff;
+            ring.set(slot, to_send(start.offset(slot * size), size));
             cards.send(slot + 1);
             map.sync(SyncOps::POSTWRITE).unwrap();
         }

@@ -180,12 +180,6 @@ impl Mapping {
         }
     }
 
-    /// Whether the CPU had `count` zeros in a row in `range`, at its last sync.
-    pub(super) fn has_zeros(&self, range: Range<usize>, count: usize) -> bool {
-        let mut runs = self.snapshot[range].split(|&byte| byte != 0);
-        runs.any(|run| run.len() >= count)
-    }
-
     /// Many drivers complete a request between its POST sync and its unload, and its owner may then free
     /// the buffer. With a device in another process, every register write looks at it meanwhile.
     pub(crate) fn may_be_gone(&self) -> bool {

@@ -9,9 +9,8 @@
 //! - The device writes to the descriptor, or the driver takes the buffer back: it used them.
 //! - Nothing more happens: it used them if it had been told to look, or went on to the next descriptor.
 //!
-//! A mapping counts as one buffer, read to its end, until an access starts inside it. So the verdict on
-//! a buffer waits for its unload: it may yet turn out to be a row of slots, of which the first was read.
-//! DMA memory counts as a ring, unless it is used as such a buffer for the whole of its load.
+//! The length of a read is not known, so only stale bytes in its first descriptor are a finding. Those
+//! further on are a warning, unless the mapping turns out to be a ring or a row of slots.
 
 use std::{
     ops::Range,
@@ -33,8 +32,7 @@ use crate::{
 const DESCRIPTOR: Range<usize> = 16..64;
 /// How far past a descriptor an access counts as going on from it.
 const ONWARDS: usize = 256;
-/// So many zeros end a message in DMA memory.
-const BLANK: usize = 64;
+
 const MOST_SUSPECTS: usize = 256;
 
 pub(crate) struct Reads {
@@ -86,8 +84,7 @@ enum Sequel {
 enum Lack {
     /// The CPU has written the bytes since their PREWRITE.
     Stale,
-    /// The same, beyond the first descriptor of DMA memory that may yet turn out to be a buffer.
-    StaleFurtherOn,
+
     /// They have had no PRE sync.
     Unsynced,
     /// They have had only a PREREAD, so the access is likely to be a write.
@@ -127,8 +124,7 @@ impl Reads {
         if !std::mem::replace(&mut self.parts_seen, true) {
             let suspects = std::mem::take(&mut self.suspects).into_iter();
             self.suspects = suspects
-                .filter(|it| it.lack != Lack::StaleFurtherOn && !it.was_polled())
-                .filter(|it| overlap(&it.bytes, &self.descriptor(it.at)))
+                .filter(|it| !it.was_polled() && overlap(&it.bytes, &self.descriptor(it.at)))
                 .collect();
         }
     }
@@ -193,21 +189,23 @@ impl Reads {
         in_sync: bool,
     ) {
         let (history, at, prompted) = (&mapping.history, range.start, prompter.is_some());
-        let further = (history.stale.inside(&range).into_iter().next())
-            .filter(|_| prompted && !self.parts_seen)
-            .filter(|it| !mapping.has_zeros(at..it.start, BLANK));
+        // DMA memory that is only sent, and only from its start, may be a buffer after all.
+        let may_be_buffer = prompted && !self.parts_seen && history.last_preread.is_none();
+        let furthest = if may_be_buffer || !self.in_parts {
+            &range
+        } else {
+            &descriptor
+        };
+        let stale = history.stale.inside(furthest).into_iter().next();
         let reached = if self.in_parts { descriptor } else { range };
         self.follow(&reached);
 
         let has = |synced: &Ranges| !synced.inside(&(at..at + 1)).is_empty();
-        let stale = history.stale.inside(&reached).into_iter().next();
+
         let (lack, bytes) = match (has(&history.readable), has(&history.writable), stale) {
             _ if in_sync || !mapping.view.direction.device_reads() => return,
             (true, _, Some(bytes)) if history.last_prewrite.is_some() => (Lack::Stale, bytes),
-            (true, ..) => match further.filter(|_| history.last_prewrite.is_some()) {
-                Some(bytes) => (Lack::StaleFurtherOn, bytes),
-                None => return,
-            },
+            (true, ..) => return,
             (false, false, _) => (Lack::Unsynced, reached),
             (false, true, _) if self.in_parts => return,
             (false, true, _) => (Lack::OnlyPreread, reached),
@@ -285,14 +283,11 @@ impl Reads {
             let used = match suspect.lack {
                 Lack::OnlyPreread => was_read,
                 Lack::Unsynced if !self.in_parts => true,
-                Lack::StaleFurtherOn => false,
+
                 _ if suspect.answered && !suspect.published => ops.contains(SyncOps::POSTREAD),
                 _ => suspect.written && (suspect.prompted || ops.intersects(SyncOps::POST)),
             };
-            suspect.taken_back |= match suspect.lack {
-                Lack::StaleFurtherOn => ops == SyncOps::POSTWRITE && whole && !suspect.published,
-                _ => was_read && suspect.sequel == Sequel::Nothing,
-            };
+            suspect.taken_back |= was_read && suspect.sequel == Sequel::Nothing;
             suspect.published |= publishes && covered && !suspect.taken_back;
             if used {
                 guilty.push(suspect);
@@ -301,7 +296,9 @@ impl Reads {
                 self.suspects.push(suspect);
             }
         }
-        guilty.iter().for_each(|it| it.report(mapping, log));
+        guilty
+            .iter()
+            .for_each(|it| it.report(mapping, self.parts_seen, log));
         if let Some(bytes) = unsighted.flatten() {
             let message = format!(
                 "the device was started while bytes {bytes:?} had had no PREWRITE since the CPU wrote them"
@@ -316,14 +313,16 @@ impl Reads {
         let guilty: Vec<_> = (self.suspects.extract_if(.., |it| {
             let used = match it.lack {
                 Lack::Stale => it.prompted || it.went_on || it.written,
-                Lack::StaleFurtherOn => it.taken_back || it.only_sent,
+
                 Lack::Unsynced => true,
                 Lack::OnlyPreread => false,
             };
             used && it.since.elapsed() >= patience
         }))
         .collect();
-        guilty.iter().for_each(|it| it.report(mapping, log));
+        guilty
+            .iter()
+            .for_each(|it| it.report(mapping, self.parts_seen, log));
     }
 }
 
@@ -332,11 +331,11 @@ impl Suspect {
         self.sequel == Sequel::ReadAgain && !(self.written || self.taken_back)
     }
 
-    fn report(&self, mapping: &Mapping, log: &mut Log) {
+    fn report(&self, mapping: &Mapping, is_ring: bool, log: &mut Log) {
         let Suspect { at, bytes, .. } = self;
         let is_late = self.published && self.sequel != Sequel::ReadAgain;
         let message = match (self.lack, is_late) {
-            (Lack::Stale, false) | (Lack::StaleFurtherOn, _) => {
+            (Lack::Stale, false) => {
                 format!(
                     "the device read bytes {bytes:?}, which the CPU wrote after the last PREWRITE"
                 )
@@ -346,10 +345,9 @@ impl Suspect {
             }
             (_, false) => format!("the device read from byte {at}, which had no PREWRITE"),
         };
-        // The length of a read is not known. Bytes well beyond its start, or ones that did get their
-        // PREWRITE, may have been meant for a later transfer.
-        let beyond = bytes.start.saturating_sub(*at);
-        if beyond < DESCRIPTOR.start || (beyond < ONWARDS && !self.published) || self.written {
+        // The size of a ring's descriptors is a guess, so bytes that did get their PREWRITE may be the next one's.
+        let is_in_descriptor = is_ring && (!self.published || self.written);
+        if bytes.start < at + DESCRIPTOR.start || is_in_descriptor {
             return mapping.report(Kind::MissingPrewrite, self.site, message, log);
         }
         log.add(Severity::Warning, Kind::MissingPrewrite, self.site, || {

@@ -28,14 +28,10 @@ fn granules(addresses: &Range<usize>) -> impl Iterator<Item = (usize, &'static A
 pub(crate) fn watch(addresses: &Range<usize>, is_watched: bool) {
     for (start, count) in granules(addresses) {
         let bytes = (addresses.end.min(start + GRANULE) - addresses.start.max(start)) as u32;
-        count.fetch_add(
-            if is_watched {
-                bytes
-            } else {
-                bytes.wrapping_neg()
-            },
-            Relaxed,
-        );
+        match is_watched {
+            true => count.fetch_add(bytes, Relaxed),
+            false => count.fetch_sub(bytes, Relaxed),
+        };
     }
 }
 

@@ -16,7 +16,7 @@ use crate::{
     checker::failure::NO_LOCK,
     device::{DeviceModel, Dma, Plugged},
     finding::{Finding, Kind},
-    hardware::{iommu::SimIommu, layout::BUS_OFFSET, memory::Memory, shared_ram::SharedRam},
+    hardware::{layout::BUS_OFFSET, memory::Memory, shared_ram::SharedRam},
     report::{self, Record},
     simulator::{platform::SimPlatform, state::Simulator},
     site::Site,
@@ -31,7 +31,6 @@ use crate::{
 /// Dropping it looks for leaks, and panics if there are findings that nobody has taken. So make it
 /// before the driver, which is then dropped first.
 pub struct Machine {
-    spec: Spec,
     tag: Tag,
     kernel: Kernel,
     simulator: Simulator,
@@ -105,9 +104,8 @@ impl MachineBuilder {
         let kernel = kernel.build()?;
         let shared = self.ram.map(|ram| SharedRam::new(&ram, &spec));
         let memory = Memory::new(&spec, shared.transpose()?);
-        let iommu = (spec.model == Model::Iommu)
-            .then(|| SimIommu::new(spec.page_size, memory.shared.clone()));
-        let simulator = Simulator::new(spec, self.checks, memory, iommu.clone(), trace);
+        let iommu = memory.iommu.clone();
+        let simulator = Simulator::new(spec, self.checks, memory, trace);
         let watch = self.checks.then(|| Watch::new(simulator.clone(), &kernel));
 
         let platform = SimPlatform::new(simulator.clone());
@@ -131,7 +129,6 @@ impl MachineBuilder {
         let tag = bridge(spec.model, &root.build()?)?;
         simulator.arm();
         Ok(Machine {
-            spec,
             tag,
             kernel,
             simulator,
@@ -183,7 +180,7 @@ impl Machine {
 
     /// What machine this is.
     pub fn spec(&self) -> Spec {
-        self.spec
+        self.simulator.spec
     }
 
     /// The parent tag of the machine's devices.
@@ -214,18 +211,15 @@ impl Machine {
 
     /// The physical address of a byte of the process, for loading bare pages. `None` for page 0.
     pub fn physical_address(&self, byte: *const u8) -> Option<PhysAddr> {
-        self.simulator
-            .memory
-            .lock()
-            .translate(byte.expose_provenance())
-            .map(|run| run.start)
+        let run = self.simulator.memory().translate(byte.expose_provenance());
+        run.map(|run| run.start)
     }
 
     /// Makes the pages that `len` bytes from `start` touch physically contiguous, as a kernel's jumbo
     /// clusters are. They stay out of a 32-bit device's reach. No part of them may be loaded at the time.
     pub fn make_contiguous(&self, start: *const u8, len: usize) {
         let start = start.expose_provenance();
-        (self.simulator.memory.lock()).make_contiguous(start..start.saturating_add(len));
+        (self.simulator.memory()).make_contiguous(start..start.saturating_add(len));
     }
 
     /// Reports nothing that is left at the end as a leak: for a driver that cannot be detached.
@@ -295,7 +289,7 @@ impl Machine {
     /// Says that the test cannot run on this machine, so that `busdma check` shows it as skipped and not
     /// as clean. The test then returns.
     pub fn skip(&self, reason: &str) {
-        report::send(|| Record::Skipped(self.spec.name().into(), reason.into()));
+        report::send(|| Record::Skipped(self.spec().name().into(), reason.into()));
     }
 
     /// Ends the machine, and returns its findings, leaks included, instead of panicking.
@@ -341,13 +335,9 @@ impl Machine {
         }
         self.simulator.conclude();
         // `busdma check` shows each warning once, at its end.
-        for warning in self
-            .simulator
-            .take_warnings()
-            .iter()
-            .filter(|_| !report::is_listening())
-        {
-            eprintln!("{warning}\n");
+        let warnings = self.simulator.take_warnings();
+        if !report::is_listening() {
+            warnings.iter().for_each(|it| eprintln!("{it}\n"));
         }
         self.simulator.take_findings()
     }
@@ -382,7 +372,7 @@ impl Drop for Machine {
 
 impl fmt::Debug for Machine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Machine({})", self.spec)
+        write!(f, "Machine({})", self.spec())
     }
 }
 

@@ -36,10 +36,8 @@ impl Ranges {
 
     pub(crate) fn remove(&mut self, range: &Range<usize>) {
         let touched = self.touching(range);
-        if let (Some(first), Some(last)) = (
-            self.0[touched.clone()].first(),
-            self.0[touched.clone()].last(),
-        ) {
+        let hit = &self.0[touched.clone()];
+        if let (Some(first), Some(last)) = (hit.first(), hit.last()) {
             let rest = [first.start..range.start, range.end..last.end];
             self.0
                 .splice(touched, rest.into_iter().filter(|it| !it.is_empty()));
@@ -75,6 +73,14 @@ impl Ranges {
 impl Extend<Range<usize>> for Ranges {
     fn extend<I: IntoIterator<Item = Range<usize>>>(&mut self, ranges: I) {
         ranges.into_iter().for_each(|it| self.insert(it));
+    }
+}
+
+impl FromIterator<Range<usize>> for Ranges {
+    fn from_iter<I: IntoIterator<Item = Range<usize>>>(ranges: I) -> Self {
+        let mut all = Self::default();
+        all.extend(ranges);
+        all
     }
 }
 

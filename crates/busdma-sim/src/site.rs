@@ -3,6 +3,7 @@
 use std::{cell::Cell, collections::BTreeSet, fmt, panic::Location, path::Path, ptr};
 
 use parking_lot::RwLock;
+use scopeguard::defer;
 
 use crate::{
     report::{self, Record},
@@ -151,13 +152,8 @@ impl fmt::Display for Site {
 /// Runs `calls`, and has findings about them name `place`, such as `if_em.c:120`, instead of a line
 /// of Rust. It is for bindings to other languages. Each different place is kept for good.
 pub fn blame<T>(place: &str, calls: impl FnOnce() -> T) -> T {
-    struct Restore(Option<&'static str>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            BLAMED.set(self.0);
-        }
-    }
-    let _restore = Restore(BLAMED.replace(Some(intern(place))));
+    let outer = BLAMED.replace(Some(intern(place)));
+    defer! { BLAMED.set(outer) }
     calls()
 }
 

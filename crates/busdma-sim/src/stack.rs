@@ -55,14 +55,8 @@ impl Stack {
             same == slots.len()
         };
         let known = SEEN.try_with(|seen| {
-            Some(
-                seen.try_borrow()
-                    .ok()?
-                    .get(&(top, hint))?
-                    .iter()
-                    .find(is_current)?
-                    .0,
-            )
+            let seen = seen.try_borrow().ok()?;
+            Some(seen.get(&(top, hint))?.iter().find(is_current)?.0)
         });
         if let Ok(Some(stack)) = known {
             return stack;

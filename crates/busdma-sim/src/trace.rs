@@ -23,10 +23,19 @@ pub struct Trace(Arc<Mutex<Writer>>);
 
 #[derive(Debug)]
 struct Writer {
-    /// `None` once it is finished, or has failed.
-    file: Option<BufWriter<File>>,
-    error: Option<io::Error>,
+    /// `None` once it is finished, and the error once it has failed.
+    file: io::Result<Option<BufWriter<File>>>,
     separator: &'static str,
+}
+
+impl Writer {
+    fn attempt(&mut self, work: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) {
+        if let Ok(Some(file)) = &mut self.file
+            && let Err(error) = work(file)
+        {
+            self.file = Err(error);
+        }
+    }
 }
 
 impl Trace {
@@ -38,11 +47,8 @@ impl Trace {
     pub fn create(path: impl AsRef<Path>) -> io::Result<Self> {
         let mut file = BufWriter::new(File::create(path)?);
         file.write_all(b"[")?;
-        Ok(Self(Arc::new(Mutex::new(Writer {
-            file: Some(file),
-            error: None,
-            separator: "\n",
-        }))))
+        let (file, separator) = (Ok(Some(file)), "\n");
+        Ok(Self(Arc::new(Mutex::new(Writer { file, separator }))))
     }
 
     /// Ends the file. Later events are dropped.
@@ -51,9 +57,8 @@ impl Trace {
     ///
     /// The first error that writing has met.
     pub fn finish(&self) -> io::Result<()> {
-        let mut writer = self.0.lock();
-        writer.error.take().map_or(Ok(()), Err)?;
-        writer.file.take().map_or(Ok(()), |mut file| {
+        let file = std::mem::replace(&mut self.0.lock().file, Ok(None))?;
+        file.map_or(Ok(()), |mut file| {
             file.write_all(b"\n]\n").and_then(|()| file.flush())
         })
     }
@@ -62,20 +67,11 @@ impl Trace {
     pub(crate) fn append(&self, event: impl std::fmt::Display) {
         let writer = &mut *self.0.lock();
         let separator = std::mem::replace(&mut writer.separator, ",\n");
-        if let Some(Err(error)) = writer
-            .file
-            .as_mut()
-            .map(|file| write!(file, "{separator}{event}"))
-        {
-            (writer.file, writer.error) = (None, Some(error));
-        }
+        writer.attempt(|file| write!(file, "{separator}{event}"));
     }
 
     pub(crate) fn flush(&self) {
-        let writer = &mut *self.0.lock();
-        if let Some(Err(error)) = writer.file.as_mut().map(Write::flush) {
-            writer.error = Some(error);
-        }
+        self.0.lock().attempt(Write::flush);
     }
 
     pub(crate) fn track(&self, name: &str) -> Track {

@@ -9,17 +9,15 @@ use super::{
 use crate::{finding::Kind, site::Site};
 
 fn refusal(what: &str, site: Option<Site>, why: &str) -> Option<String> {
-    site.map(|site| {
-        format!("the destroy of the {what} at {site} was refused with EBUSY, because {why}")
-    })
+    let site = site?;
+    Some(format!(
+        "the destroy of the {what} at {site} was refused with EBUSY, because {why}"
+    ))
 }
 
 fn tag_refusal(tag: &TagRecord) -> Option<String> {
-    refusal(
-        "tag",
-        tag.refused_destroy,
-        "it still had maps or DMA memory",
-    )
+    let why = "it still had maps or DMA memory";
+    refusal("tag", tag.refused_destroy, why)
 }
 
 pub(crate) fn report_all(maps: &Maps, tags: &Tags, log: &mut Log) {
@@ -31,10 +29,10 @@ pub(crate) fn report_all(maps: &Maps, tags: &Tags, log: &mut Log) {
         // A leaked map keeps its tags alive, so they are news only by themselves, or for a refusal
         // that no map tells of.
         if held.is_empty() || (tag.refused_destroy.is_some() && !held.contains(id)) {
-            let message = "a tag was never destroyed".to_owned();
+            let notes = Vec::from_iter(tag_refusal(tag));
             leaks.push((
                 tag.created_at,
-                (message, Vec::from_iter(tag_refusal(tag))).into(),
+                Account::new("a tag was never destroyed", notes),
             ));
         }
     }
@@ -67,10 +65,7 @@ fn leak_of(map: &MapRecord, tags: &Tags) -> (Site, Account) {
     };
     notes.extend(refusal("map", map.refused_destroy, "it was still loaded"));
     notes.extend(tags.get(&map.tag).and_then(tag_refusal));
-    let account = Account {
-        message: message.into(),
-        notes,
-        help: map.mapping().map(|it| it.api.help(Kind::Leak)),
-    };
+    let mut account = Account::new(message, notes);
+    account.help = map.mapping().map(|it| it.api.help(Kind::Leak));
     (site, account)
 }

@@ -128,11 +128,7 @@ impl Load {
     pub(crate) fn end(&mut self, log: &mut Log) {
         self.tell(Event::Touching(&self.mapping.view.whole()), log);
         self.tell(Event::Ending, log);
-        (
-            self.rules.early_reads,
-            self.rules.freed,
-            self.rules.read_order,
-        ) = (None, None, None);
+        self.rules = Rules::default();
     }
 
     pub(crate) fn watches_reads(&self) -> bool {

@@ -16,13 +16,18 @@ pub(crate) struct Account {
     pub(crate) help: Option<&'static str>,
 }
 
-impl From<(String, Vec<String>)> for Account {
-    fn from((message, notes): (String, Vec<String>)) -> Self {
+impl Account {
+    pub(crate) fn new(message: impl Into<String>, notes: Vec<String>) -> Self {
         Self {
-            message,
+            message: message.into(),
             notes,
             help: None,
         }
+    }
+
+    pub(crate) fn help(self, help: &'static str) -> Self {
+        let help = Some(help);
+        Self { help, ..self }
     }
 }
 
@@ -34,16 +39,12 @@ pub(crate) struct Log {
     pub(crate) forgives_leaks: bool,
     /// The call that `fail-nth` has failed.
     pub(crate) failed_call: Option<Site>,
-    entries: Vec<Entry>,
+    entries: Vec<(Key, Finding)>,
 }
 
-struct Entry {
-    /// With whether it is allowed.
-    key: (Kind, Place, bool),
-    /// A forked child neither repeats nor adds to what it inherits.
-    process: u32,
-    finding: Finding,
-}
+/// What a repeat has in common with the first: its process, since a forked child neither repeats nor adds to
+/// what it inherits, and its severity, kind, place, and whether it is allowed.
+type Key = (u32, Severity, Kind, Place, bool);
 
 impl Log {
     pub(crate) fn new(spec: Spec, checks: bool) -> Self {
@@ -55,39 +56,30 @@ impl Log {
     }
 
     /// `describe` is not called for a repeat.
-    pub(crate) fn report<A: Into<Account>>(
-        &mut self,
-        kind: Kind,
-        site: Site,
-        describe: impl FnOnce() -> A,
-    ) {
+    pub(crate) fn report(&mut self, kind: Kind, site: Site, describe: impl FnOnce() -> Account) {
         self.add(Severity::Error, kind, site, describe);
     }
 
-    pub(crate) fn add<A: Into<Account>>(
+    pub(crate) fn add(
         &mut self,
         severity: Severity,
         kind: Kind,
         site: Site,
-        describe: impl FnOnce() -> A,
+        describe: impl FnOnce() -> Account,
     ) {
         if !self.checks || (kind == Kind::Leak && self.forgives_leaks) {
             return;
         }
-        let (place, process) = (site.place(), std::process::id());
+        let place = site.place();
         // One line may be allowed for one of its callers, and not for another.
         let covers = |it: &Allowance| it.covers(kind, &place.to_string(), &site.functions());
         let allowed = report::allowances().iter().any(covers);
-        let is_repeat = |Entry { key, finding, .. }: &&mut Entry| {
-            *key == (kind, place, allowed) && finding.severity == severity
-        };
-        if let Some(known) =
-            (self.entries.iter_mut().filter(|it| it.process == process)).find(is_repeat)
-        {
-            known.finding.count += 1;
+        let key = (std::process::id(), severity, kind, place, allowed);
+        if let Some((_, known)) = self.entries.iter_mut().find(|it| it.0 == key) {
+            known.count += 1;
             return;
         }
-        let mut account = describe().into();
+        let mut account = describe();
         let failed = |site| format!("`fail-nth` had failed the call at {site}");
         (account.notes).extend(site.callers().chain(self.failed_call.map(failed)));
         let finding = Finding {
@@ -103,26 +95,17 @@ impl Log {
             allowed,
         };
         report::send(|| Record::Found(finding.clone()));
-        self.entries.push(Entry {
-            key: (kind, place, allowed),
-            process,
-            finding,
-        });
+        self.entries.push((key, finding));
     }
 
     pub(crate) fn take(&mut self, severity: Severity) -> Vec<Finding> {
-        let taken = self
-            .entries
-            .extract_if(.., |it| it.finding.severity == severity);
-        let own = taken.filter(|it| it.process == std::process::id());
-        let mut findings: Vec<_> = own.map(|it| it.finding).collect();
+        let taken = self.entries.extract_if(.., |it| it.1.severity == severity);
+        let own = taken.filter(|((process, ..), _)| *process == std::process::id());
+        let mut findings: Vec<_> = own.map(|it| it.1).collect();
         for repeated in findings.iter().filter(|finding| finding.count > 1) {
-            report::send(|| {
-                Record::Found(Finding {
-                    count: repeated.count - 1,
-                    ..repeated.clone()
-                })
-            });
+            let mut rest = repeated.clone();
+            rest.count -= 1;
+            report::send(|| Record::Found(rest));
         }
         findings.retain(|finding| !finding.allowed);
         findings

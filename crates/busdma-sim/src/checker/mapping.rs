@@ -101,12 +101,8 @@ impl Mapping {
         }
     }
 
-    fn before_sync(
-        &mut self,
-        Sync {
-            ops, range, safe, ..
-        }: &Sync,
-    ) {
+    fn before_sync(&mut self, sync: &Sync) {
+        let (ops, range) = (sync.ops, &sync.range);
         if ops.intersects(SyncOps::PRE) && !ops.contains(SyncOps::POSTREAD) {
             // The CPU's bytes are written back over the device's.
             for bytes in self.conflicts(range) {
@@ -115,27 +111,19 @@ impl Mapping {
             }
         }
         // A PREREAD happens to publish the CPU's changes, but does not make them fit to be read.
-        if *ops & SyncOps::PRE == SyncOps::PREREAD {
+        if ops & SyncOps::PRE == SyncOps::PREREAD {
             for readable in self.history.readable.inside(range) {
-                let changes = self.unpublished_changes(&readable);
-                changes
-                    .iter()
-                    .for_each(|it| self.history.readable.remove(it));
+                for changed in self.unpublished_changes(&readable) {
+                    self.history.readable.remove(&changed);
+                }
             }
         }
         // The POST sync of a transfer gives its buffer back to safe code.
-        self.history.paused |= *safe && !self.is_memory() && ops.intersects(SyncOps::POST);
+        self.history.paused |= sync.safe && !self.is_memory() && ops.intersects(SyncOps::POST);
     }
 
-    fn after_sync(
-        &mut self,
-        &Sync {
-            ops,
-            ref range,
-            site,
-            ..
-        }: &Sync,
-    ) {
+    fn after_sync(&mut self, sync: &Sync) {
+        let (ops, range, site) = (sync.ops, &sync.range, sync.site);
         if ops.contains(SyncOps::POSTREAD) {
             // What the sync has copied out is not the CPU's writing.
             if !self.view.coherent {
@@ -143,13 +131,10 @@ impl Mapping {
                 copied.iter().flatten().for_each(|it| self.remember(it));
             }
             // Safe code that takes back a part of a buffer does not want the rest.
-            let taken = if self.history.paused {
-                self.view.whole()
-            } else {
-                range.clone()
-            };
-            self.view.forget_writes(&taken);
-            self.history.unseen.remove(&taken);
+            let whole = self.view.whole();
+            let taken = if self.history.paused { &whole } else { range };
+            self.view.forget_writes(taken);
+            self.history.unseen.remove(taken);
             self.history.postreads += 1;
             self.history.postreads_since_preread += 1;
         }
@@ -220,28 +205,21 @@ impl Mapping {
         if self.view.coherent {
             return self.cpu_changes(range);
         }
-        let parts = self.history.unseen.outside(range);
-        parts
-            .iter()
-            .flat_map(|part| self.cpu_changes(part))
-            .collect()
+        let parts = self.history.unseen.outside(range).into_iter();
+        parts.flat_map(|part| self.cpu_changes(&part)).collect()
     }
 
     /// Once the sightings have been taken, the changes that are still unclaimed are the stale bytes of `range`.
     pub(crate) fn note_stale(&mut self, range: &Range<usize>) {
-        let History {
-            stale, unclaimed, ..
-        } = &mut self.history;
-        stale.remove(range);
-        stale.extend(mem::take(unclaimed).iter().cloned());
+        let unclaimed = mem::take(&mut self.history.unclaimed);
+        self.history.stale.remove(range);
+        self.history.stale.extend(unclaimed.iter().cloned());
     }
 
     /// The stretches of `range` that both sides have written since a PREREAD.
     pub(super) fn conflicts(&self, range: &Range<usize>) -> Vec<Range<usize>> {
-        let written = self.history.unseen.inside(range);
-        let armed = written
-            .iter()
-            .flat_map(|part| self.history.writable.inside(part));
+        let written = self.history.unseen.inside(range).into_iter();
+        let armed = written.flat_map(|part| self.history.writable.inside(&part));
         armed.flat_map(|part| self.cpu_changes(&part)).collect()
     }
 
@@ -260,11 +238,7 @@ impl Mapping {
     }
 
     pub(super) fn account(&self, kind: Kind, message: String) -> Account {
-        Account {
-            message,
-            notes: self.notes(),
-            help: Some(self.api.help(kind)),
-        }
+        Account::new(message, self.notes()).help(self.api.help(kind))
     }
 
     pub(crate) fn notes(&self) -> Vec<String> {

@@ -54,47 +54,34 @@ impl Surroundings<'_> {
     /// `what` says what the device did at `address`. `cause` is blamed if no mapping is.
     pub(crate) fn report(&self, address: BusAddr, what: String, cause: Site, log: &mut Log) {
         let holds = |it: &Segment| address.0.wrapping_sub(it.addr.0) < it.len as u64;
-        if let Some(dead) = self
-            .unloads
-            .0
-            .iter()
-            .find(|it| it.segments.iter().any(holds))
-        {
-            return log.report(Kind::UseAfterUnload, dead.unloaded_at, || Account {
-                message: what + ", after this unload",
-                notes: vec![format!("the mapping was loaded at {}", dead.loaded_at)],
-                help: Some(dead.api.help(Kind::UseAfterUnload)),
+        let mut unloads = self.unloads.0.iter();
+        if let Some(dead) = unloads.find(|it| it.segments.iter().any(holds)) {
+            return log.report(Kind::UseAfterUnload, dead.unloaded_at, || {
+                let notes = vec![format!("the mapping was loaded at {}", dead.loaded_at)];
+                Account::new(what + ", after this unload", notes)
+                    .help(dead.api.help(Kind::UseAfterUnload))
             });
         }
         let cut = u32::try_from(address.0)
             .ok()
             .and_then(|it| self.decoder.with_low_half(it));
         let cut = cut.and_then(|map| self.maps[&map].mapping());
-        log.report(
-            Kind::UnmappedAccess,
-            cut.map_or(cause, |it| it.loaded_at),
-            || {
-                let why =
-                    "which matches the low half of this mapping's address: it was cut to 32 bits";
-                let (why, mapping) =
-                    cut.map_or_else(|| self.explain(address), |_| (why.into(), cut));
-                (
-                    format!("{what}, {why}"),
-                    mapping.map(Mapping::notes).unwrap_or_default(),
-                )
-            },
-        );
+        let site = cut.map_or(cause, |it| it.loaded_at);
+        log.report(Kind::UnmappedAccess, site, || {
+            let why = "which matches the low half of this mapping's address: it was cut to 32 bits";
+            let (why, mapping) = cut.map_or_else(|| self.explain(address), |_| (why.into(), cut));
+            let notes = mapping.map(Mapping::notes).unwrap_or_default();
+            Account::new(format!("{what}, {why}"), notes)
+        });
     }
 
     /// It searches every load, so it is done only for the first access that a line is blamed for.
     fn explain(&self, BusAddr(address): BusAddr) -> (String, Option<&Mapping>) {
         if let Some((map, _)) = self.decoder.at(address.wrapping_sub(1)).next() {
-            return (
-                "just past the end of a segment".into(),
-                self.maps[&map].mapping(),
-            );
+            let mapping = self.maps[&map].mapping();
+            return ("just past the end of a segment".into(), mapping);
         }
-        let host = self.memory.host_of(address);
+        let host = self.memory.backing(address).map(|it| it.host as u64);
         for (name, host) in [("physical", host), ("virtual", Some(address))] {
             let byte = host.map_or(0..0, |it| it..it.saturating_add(1));
             for mapping in self.maps.values().filter_map(MapRecord::mapping) {

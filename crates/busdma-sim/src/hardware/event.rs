@@ -23,11 +23,8 @@ pub(crate) enum Event<'a> {
     Syncing(&'a Sync),
     /// It has moved them.
     Synced(&'a Sync),
-    /// A device tries to read or write, which an IOMMU may yet refuse.
-    Accessing {
-        range: &'a Range<usize>,
-        writes: bool,
-    },
+    /// A device tries to write, if that is `true`, or else to read. An IOMMU may yet refuse it.
+    Accessing(&'a Range<usize>, bool),
     /// A device has read.
     Read(&'a Range<usize>),
     /// A device has written.
@@ -36,6 +33,4 @@ pub(crate) enum Event<'a> {
     Idle,
     /// No more syncs or accesses will come.
     Ending,
-    /// The load has ended, by this call.
-    Unloaded(Site),
 }

@@ -5,7 +5,7 @@ use std::{ops::Range, ptr, sync::Arc};
 use busdma::raw::MapId;
 use foldhash::HashMap;
 
-use super::{gateway::FRAME, layout::STALE, memory::Memory, pieces::Piece, shared_ram::SharedRam};
+use super::{gateway::FRAME, layout::STALE, pieces::Piece, shared_ram::SharedRam};
 use crate::ranges::{Ranges, stretches};
 
 const SIZE: usize = FRAME as usize;
@@ -46,6 +46,7 @@ pub(crate) struct Frames {
 
 /// Invariant: only devices and this module write the bytes from `start` on, and those that no tenant
 /// has are `STALE` unless a device has written them. So any write of another value shows.
+#[derive(Default)]
 pub(crate) struct Frame {
     /// Not 0 for the last frame of coherent memory, which the CPU uses up to there.
     pub(crate) start: usize,
@@ -56,8 +57,6 @@ pub(crate) struct Frame {
     pub(crate) sighted: bool,
     /// The bytes at which accesses have started, since their tenants moved in.
     pub(crate) starts: Ranges,
-    /// How often it had been coherent memory when the last tenant moved in.
-    epoch: u64,
 }
 
 impl Frames {
@@ -70,49 +69,42 @@ impl Frames {
         self.frames.keys().copied().collect()
     }
 
-    /// A vacant frame is forgotten if it has been coherent memory since.
-    pub(crate) fn get(&mut self, memory: &Memory, address: u64) -> Option<&mut Frame> {
-        let frame = self.frames.get(&address)?;
-        if frame.tenants.is_empty() && frame.epoch != memory.coherent_uses(address) {
-            self.frames.remove(&address);
-        }
+    pub(crate) fn get(&mut self, address: u64) -> Option<&mut Frame> {
         self.frames.get_mut(&address)
+    }
+
+    /// For pages that have become coherent memory, which the CPU writes too.
+    pub(crate) fn forget(&mut self, pages: Range<u64>) {
+        pages
+            .step_by(SIZE)
+            .for_each(|it| _ = self.frames.remove(&it));
     }
 
     fn pointer(&self, address: u64) -> *mut u8 {
         (self.ram.pointer(address, SIZE)).expect("a mapping lies beyond the shared RAM")
     }
 
-    /// `bus` is the address of the span's first byte.
-    pub(crate) fn move_in(&mut self, memory: &Memory, map: MapId, span: Span, bus: u64) {
-        let start = match memory.end_of_coherent(span.frame) {
+    /// `bus` is the address of the span's first byte. `end` is that of the coherent memory that it lies in.
+    pub(crate) fn move_in(&mut self, map: MapId, span: Span, bus: u64, end: Option<u64>) {
+        let start = match end {
             None => 0,
-            Some(end) if span.frame < end && end < span.frame + FRAME => {
-                (end - span.frame) as usize
-            }
+            Some(end) if span.frame < end && end < span.frame + FRAME => (end % FRAME) as usize,
             Some(_) => return,
         };
         let pointer = self.pointer(span.frame);
-        self.get(memory, span.frame);
+
         let frame = self.frames.entry(span.frame).or_insert_with(|| {
             // SAFETY: the frame is mapped, and these bytes are nobody's yet.
             unsafe { pointer.add(start).write_bytes(STALE, SIZE - start) };
             Frame {
                 start,
                 known: vec![STALE; SIZE].into(),
-                tenants: Vec::new(),
-                bus: 0,
-                sighted: false,
-                starts: Ranges::default(),
-                epoch: 0,
+                ..Frame::default()
             }
         });
-        (frame.bus, frame.epoch) = (bus - bus % FRAME, memory.coherent_uses(span.frame));
-        let parts: Vec<_> = frame.parts(span.bytes.clone()).collect();
-        for bytes in parts {
-            if frame.tenants_at(bytes.start).next().is_none() {
-                frame.starts.remove(&bytes);
-            }
+        frame.bus = bus - bus % FRAME;
+        for bytes in frame.vacant(span.bytes.clone()) {
+            frame.starts.remove(&bytes);
         }
         frame.tenants.push((map, span));
     }
@@ -128,13 +120,8 @@ impl Frames {
             }
             return;
         }
-        let parts = gone
-            .into_iter()
-            .flat_map(|(_, span)| frame.parts(span.bytes));
-        let vacant: Vec<_> = parts
-            .filter(|it| frame.tenants_at(it.start).next().is_none())
-            .collect();
-        for bytes in vacant {
+        let vacant = gone.into_iter().flat_map(|it| frame.vacant(it.1.bytes));
+        for bytes in Vec::from_iter(vacant) {
             self.store(address, bytes.start, &[STALE; SIZE][bytes]);
         }
     }
@@ -159,9 +146,8 @@ impl Frames {
     }
 
     /// Brings `known` up to date, and returns the bytes that have changed.
-    pub(crate) fn refresh(&mut self, memory: &Memory, address: u64) -> Vec<Range<usize>> {
-        let (Some(pointer), Some(frame)) =
-            (self.ram.pointer(address, SIZE), self.get(memory, address))
+    pub(crate) fn refresh(&mut self, address: u64) -> Vec<Range<usize>> {
+        let (Some(pointer), Some(frame)) = (self.ram.pointer(address, SIZE), self.get(address))
         else {
             return Vec::new();
         };
@@ -177,10 +163,7 @@ impl Frames {
         read(now);
         let changes = stretches(now, known);
         known.copy_from_slice(now);
-        changes
-            .iter()
-            .map(|it| start + it.start..start + it.end)
-            .collect()
+        Vec::from_iter(changes.iter().map(|it| start + it.start..start + it.end))
     }
 }
 
@@ -197,6 +180,11 @@ impl Frame {
                 .fold(bytes.end, usize::min);
             Some(std::mem::replace(&mut bytes.start, end)..end).filter(|it| !it.is_empty())
         })
+    }
+
+    /// Those of `bytes` that no tenant has.
+    fn vacant(&self, bytes: Range<usize>) -> Vec<Range<usize>> {
+        Ranges::from_iter(self.tenants.iter().map(|it| it.1.bytes.clone())).outside(&bytes)
     }
 
     /// The maps that hold a byte, and its offset in each one's load.

@@ -32,13 +32,8 @@ impl SimIommu {
     pub(crate) fn entry(&self, address: u64) -> Option<(Run, Direction)> {
         let offset = address % self.page_size;
         let (page, direction) = *self.pages.lock().get(&(address - offset))?;
-        Some((
-            Run::new(
-                page.offset(offset as usize),
-                (self.page_size - offset) as usize,
-            )?,
-            direction,
-        ))
+        let len = (self.page_size - offset) as usize;
+        Some((Run::new(page.offset(offset as usize), len)?, direction))
     }
 }
 
@@ -50,11 +45,8 @@ unsafe impl Iommu for SimIommu {
             offsets.map(|offset| (at.offset(offset).0, (run.start.offset(offset), direction)));
         self.pages.lock().extend(entries);
         if let Some(shared) = &self.shared {
-            shared.open(
-                at.0,
-                run.start.0..run.start.offset(run.len.get()).0,
-                direction,
-            );
+            let end = run.start.offset(run.len.get());
+            shared.open(at.0, run.start.0..end.0, direction);
         }
         Ok(())
     }

@@ -2,21 +2,24 @@
 
 use std::{
     alloc::{self, Layout},
-    collections::BTreeMap,
     ops::Range,
     ptr::NonNull,
     sync::Arc,
 };
 
 use busdma::{
-    Error, PhysAddr,
+    Direction, Error, PhysAddr,
     port::{Caching, MemoryRequest, Region, Run},
 };
 use foldhash::HashMap;
+use parking_lot::Mutex;
+use rangemap::RangeMap;
 
 use super::{
     area::Area,
-    layout::{BAND, HIGH_MEMORY, LOW_MEMORY, SPARE_MEMORY, UPPER_MEMORY},
+    frames::Frames,
+    iommu::SimIommu,
+    layout::{BAND, BUS_OFFSET, HIGH_MEMORY, LOW_MEMORY, SPARE_MEMORY, UPPER_MEMORY},
     shared_ram::SharedRam,
 };
 use crate::{
@@ -24,13 +27,13 @@ use crate::{
     valgrind::{self, Mark},
 };
 
+#[derive(Default)]
 pub(crate) struct Memory {
+    spec: Spec,
+    pub(crate) iommu: Option<SimIommu>,
     pub(crate) shared: Option<Arc<SharedRam>>,
-    /// How often each page of shared RAM has been given to the CPU as coherent memory.
-    coherent_uses: HashMap<u64, u64>,
-    page_size: u64,
-    seed: u64,
-    watch_cpu: bool,
+    /// What the shared RAM is known to hold.
+    pub(crate) shared_frames: Option<Arc<Mutex<Frames>>>,
     /// Page addresses: the process's to physical, and back.
     frames: HashMap<usize, u64>,
     owners: HashMap<u64, usize>,
@@ -40,11 +43,12 @@ pub(crate) struct Memory {
     /// Where allocations come from, in order of preference.
     areas: Vec<Area>,
     /// By physical address.
-    allocations: BTreeMap<u64, Allocation>,
+    allocations: RangeMap<u64, Allocation>,
     /// The process's address of each allocation, to its physical one.
-    allocated_at: BTreeMap<usize, u64>,
+    allocated_at: RangeMap<usize, u64>,
 }
 
+#[derive(Clone, PartialEq, Eq)]
 struct Allocation {
     host: usize,
     /// What was asked for. The layout is whole pages.
@@ -63,56 +67,60 @@ pub(crate) struct Backing {
 
 impl Memory {
     pub(crate) fn new(spec: &Spec, shared: Option<SharedRam>) -> Self {
-        let (frames, owners, allocations, allocated_at) = Default::default();
+        let shared = shared.map(Arc::new);
         Self {
-            shared: shared.map(Arc::new),
-            coherent_uses: HashMap::default(),
-            page_size: spec.page_size,
-            seed: spec.seed,
-            watch_cpu: spec.watch_cpu,
-            frames,
-            owners,
-            scattered: 0,
-            next_contiguous: 0,
+            spec: *spec,
+            iommu: (spec.model == Model::Iommu)
+                .then(|| SimIommu::new(spec.page_size, shared.clone())),
+            shared_frames: (shared.clone()).map(|it| Arc::new(Mutex::new(Frames::new(it)))),
+            shared,
             areas: ([UPPER_MEMORY, LOW_MEMORY, SPARE_MEMORY].into_iter())
                 .skip(usize::from(spec.model != Model::Direct))
                 .map(Area::new)
                 .collect(),
-            allocations,
-            allocated_at,
+            ..Self::default()
         }
+    }
+
+    /// The physical bytes that a bus address leads to, and what a device may do there.
+    pub(crate) fn route(&self, bus: u64) -> Option<(Run, Direction)> {
+        let physical = match (&self.iommu, self.spec.model) {
+            (Some(iommu), _) => return iommu.entry(bus),
+            (None, Model::Offset) => bus.checked_sub(BUS_OFFSET)?,
+            (None, _) => bus,
+        };
+        Some((
+            Run::new(PhysAddr(physical), usize::MAX)?,
+            Direction::Bidirectional,
+        ))
     }
 
     /// A page gets its address when it is first used, so a seed replays the layout wherever the
     /// process's allocator puts things.
     pub(crate) fn translate(&mut self, host: usize) -> Option<Run> {
-        if let Some((&start, &physical)) = self.allocated_at.range(..=host).next_back()
-            && let Some(len @ 1..) = self.allocations[&physical]
-                .layout
-                .size()
-                .checked_sub(host - start)
-        {
-            return Run::new(PhysAddr(physical).offset(host - start), len);
+        if let Some((bytes, &physical)) = self.allocated_at.get_key_value(&host) {
+            return Run::new(
+                PhysAddr(physical).offset(host - bytes.start),
+                bytes.end - host,
+            );
         }
-        let offset = host % self.page_size as usize;
+        let size = self.spec.page_size as usize;
+        let offset = host % size;
         let page = Some(host - offset).filter(|&page| page != 0)?;
         let frame = self.frames.get(&page).copied();
         let frame = frame.unwrap_or_else(|| self.scatter(page));
-        Run::new(
-            PhysAddr(frame).offset(offset),
-            self.page_size as usize - offset,
-        )
+        Run::new(PhysAddr(frame).offset(offset), size - offset)
     }
 
     fn scatter(&mut self, page: usize) -> u64 {
-        let mixed = (self.seed.wrapping_add(1)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.spec.seed.wrapping_add(1)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         // An odd stride visits each frame of the band once, and this one is far from 1 and -1.
         let stride = (BAND / 4 + (mixed >> 46)) | 1;
         loop {
             let count = self.scattered;
             self.scattered += 1;
             let slot = count - count % BAND + (count % BAND * stride + (mixed >> 20)) % BAND;
-            let frame = HIGH_MEMORY + slot * self.page_size;
+            let frame = HIGH_MEMORY + slot * self.spec.page_size;
             if !self.owners.contains_key(&frame) {
                 self.assign(page, frame);
                 return frame;
@@ -129,7 +137,7 @@ impl Memory {
 
     /// Gives consecutive addresses to the pages that `host` touches, unless they have such already.
     pub(crate) fn make_contiguous(&mut self, host: Range<usize>) {
-        let size = self.page_size as usize;
+        let size = self.spec.page_size as usize;
         let pages = (host.start - host.start % size..host.end).step_by(size);
         let offsets = || {
             pages
@@ -140,7 +148,7 @@ impl Memory {
             return;
         }
         // The search goes round the first band, which is all that other processes' devices reach.
-        let (count, step) = (pages.len() as u64, self.page_size);
+        let (count, step) = (pages.len() as u64, self.spec.page_size);
         let frames = |first: u64| (first..first + count).map(move |slot| HIGH_MEMORY + slot * step);
         let is_free = |first| frames(first).all(|frame| !self.owners.contains_key(&frame));
         let mut starts = (0..BAND).map(|slot| (self.next_contiguous + slot) % BAND);
@@ -151,62 +159,42 @@ impl Memory {
         }
     }
 
-    /// The address in the process that a page has been given `physical` for.
-    pub(crate) fn host_of(&self, physical: u64) -> Option<u64> {
-        self.backing(physical).map(|backing| backing.host as u64)
-    }
-
     /// Whether an address of the process lies in an allocation, or in a page that has been translated.
     pub(crate) fn knows(&self, host: u64) -> bool {
         let host = usize::try_from(host).unwrap_or(0);
-        let below = self.allocated_at.range(..=host).next_back();
-        below.is_some_and(|(start, at)| host - start < self.allocations[at].layout.size())
-            || self
-                .frames
-                .contains_key(&(host - host % self.page_size as usize))
+        let page = host - host % self.spec.page_size as usize;
+        self.allocated_at.contains_key(&host) || self.frames.contains_key(&page)
     }
 
     pub(crate) fn backing(&self, physical: u64) -> Option<Backing> {
-        let offset = physical % self.page_size;
-        if let Some(page) = self.owners.get(&(physical - offset)) {
-            let (host, len) = (page + offset as usize, (self.page_size - offset) as usize);
-            return Some(Backing {
-                host,
-                len,
-                coherent: false,
-            });
-        }
-        let (start, allocation) = self.allocations.range(..=physical).next_back()?;
-        let offset = usize::try_from(physical - start).ok()?;
-        let len = allocation
-            .layout
-            .size()
-            .checked_sub(offset)
-            .filter(|&len| len != 0)?;
+        let size = self.spec.page_size;
+        let (bytes, host, coherent) = match self.allocations.get_key_value(&physical) {
+            Some((bytes, it)) => (bytes.clone(), it.host, it.coherent),
+            None => {
+                let page = physical - physical % size;
+                let host = *self.owners.get(&page)?;
+                (page..page + size, host, false)
+            }
+        };
         Some(Backing {
-            host: allocation.host + offset,
-            len,
-            coherent: allocation.coherent,
+            host: host + (physical - bytes.start) as usize,
+            len: (bytes.end - physical) as usize,
+            coherent,
         })
-    }
-
-    pub(crate) fn coherent_uses(&self, physical: u64) -> u64 {
-        let page = physical - physical % self.page_size;
-        self.coherent_uses.get(&page).copied().unwrap_or(0)
     }
 
     /// Where the bytes that were asked for end, if `physical` lies in a coherent allocation.
     pub(crate) fn end_of_coherent(&self, physical: u64) -> Option<u64> {
-        let (&start, it) = self.allocations.range(..=physical).next_back()?;
-        let inside = physical - start < it.layout.size() as u64;
-        (inside && it.coherent).then(|| start + it.size as u64)
+        let (bytes, it) = self.allocations.get_key_value(&physical)?;
+        it.coherent.then(|| bytes.start + it.size as u64)
     }
 
     pub(crate) fn allocate(&mut self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
-        let (bytes, page_size) = (request.size(), self.page_size as usize);
+        let (bytes, page_size) = (request.size(), self.spec.page_size as usize);
         let out_of_memory = Error::OutOfMemory { bytes };
         let mut areas = self.areas.iter();
-        let start = (areas.find_map(|it| it.find(request, self.page_size))).ok_or(out_of_memory)?;
+        let start =
+            (areas.find_map(|it| it.find(request, self.spec.page_size))).ok_or(out_of_memory)?;
         // Drivers expect the CPU's address to be as aligned as the device's.
         let alignment = (request.alignment().min(1 << 20) as usize).max(page_size);
         let layout = Layout::from_size_align(bytes.next_multiple_of(page_size), alignment);
@@ -220,24 +208,21 @@ impl Memory {
         let pointer = pointer.and_then(NonNull::new).ok_or(out_of_memory)?;
         let host = pointer.as_ptr().expose_provenance();
         // It is zeros here, but a real platform's memory is not. Another process's writes cannot be followed.
-        if self.watch_cpu && !(coherent && self.shared.is_some()) {
+        if self.spec.watch_cpu && !(coherent && self.shared.is_some()) {
             valgrind::mark(host..host + layout.size(), Mark::Unset);
         }
-        self.allocations.insert(
-            start,
-            Allocation {
-                host,
-                size: bytes,
-                layout,
-                coherent,
-            },
-        );
-        self.allocated_at.insert(host, start);
-        (self.areas.iter_mut()).for_each(|it| it.take(start..start + layout.size() as u64));
-        if coherent && self.shared.is_some() {
-            for page in (start..start + layout.size() as u64).step_by(page_size) {
-                *self.coherent_uses.entry(page).or_default() += 1;
-            }
+        let pages = start..start + layout.size() as u64;
+        let allocation = Allocation {
+            host,
+            size: bytes,
+            layout,
+            coherent,
+        };
+        self.allocations.insert(pages.clone(), allocation);
+        self.allocated_at.insert(host..host + layout.size(), start);
+        self.areas.iter_mut().for_each(|it| it.take(pages.clone()));
+        if let Some(frames) = self.shared_frames.as_ref().filter(|_| coherent) {
+            frames.lock().forget(pages);
         }
         let region = Region::new(pointer, PhysAddr(start), bytes);
         Ok(if coherent { region.coherent() } else { region })
@@ -247,10 +232,12 @@ impl Memory {
     ///
     /// Nothing uses the region any more.
     pub(crate) unsafe fn free(&mut self, region: Region) {
-        if let Some(allocation) = self.allocations.remove(&region.start().0) {
-            self.allocated_at.remove(&allocation.host);
-            let range = region.start().0..region.start().offset(allocation.layout.size()).0;
-            (self.areas.iter_mut()).for_each(|it| it.give(range.clone()));
+        if let Some(allocation) = self.allocations.get(&region.start().0).cloned() {
+            let (host, len) = (allocation.host, allocation.layout.size());
+            let pages = region.start().0..region.start().offset(len).0;
+            self.allocations.remove(pages.clone());
+            self.allocated_at.remove(host..host + len);
+            self.areas.iter_mut().for_each(|it| it.give(pages.clone()));
             if allocation.coherent && self.shared.is_some() {
                 return;
             }

@@ -73,37 +73,23 @@ pub(crate) unsafe fn gather(pieces: &[Piece], offset: usize, bytes: &mut [u8]) {
 pub(crate) unsafe fn gather_if_mapped(pieces: &[Piece], offset: usize, bytes: &mut [u8]) -> bool {
     #[cfg(target_os = "linux")]
     {
-        let mut parts = clip(pieces, &(offset..offset + bytes.len()))
-            .collect::<Vec<_>>()
-            .into_iter();
-        let copied = parts.try_for_each(|(part, source)| {
-            copy_in_kernel(source, &mut bytes[part.start - offset..part.end - offset])
-        });
-        if matches!(copied, Ok(()) | Err(libc::EFAULT)) {
-            return copied.is_ok();
+        let vector = |start: *mut u8, iov_len| libc::iovec {
+            iov_base: start.cast(),
+            iov_len,
+        };
+        let range = offset..offset + bytes.len();
+        let from = Vec::from_iter(clip(pieces, &range).map(|(part, at)| vector(at, part.len())));
+        let (to, count) = (vector(bytes.as_mut_ptr(), bytes.len()), from.len() as _);
+        // SAFETY: the kernel writes only to `bytes`, and checks the other addresses.
+        let len =
+            unsafe { libc::process_vm_readv(libc::getpid(), &to, 1, from.as_ptr(), count, 0) };
+        if len >= 0 || std::io::Error::last_os_error().raw_os_error() == Some(libc::EFAULT) {
+            return len as usize == bytes.len();
         }
     }
     // SAFETY: the kernel cannot make the copy, so the caller has met the conditions of `gather`.
     unsafe { gather(pieces, offset, bytes) };
     true
-}
-
-/// Fails with an error number where a plain copy would fault.
-#[cfg(target_os = "linux")]
-fn copy_in_kernel(from: *mut u8, to: &mut [u8]) -> Result<(), i32> {
-    let iov_len = to.len();
-    let [local, remote] = [to.as_mut_ptr(), from].map(|start| libc::iovec {
-        iov_base: start.cast(),
-        iov_len,
-    });
-    // SAFETY: the kernel writes only to `to`, and checks the other address.
-    match unsafe { libc::process_vm_readv(libc::getpid(), &local, 1, &remote, 1, 0) } {
-        -1 => Err(std::io::Error::last_os_error()
-            .raw_os_error()
-            .unwrap_or_default()),
-        len if len as usize == iov_len => Ok(()),
-        _ => Err(libc::EFAULT),
-    }
 }
 
 /// Sets the load's bytes from `offset` on.

@@ -42,10 +42,8 @@ impl SharedRam {
     }
 
     pub(crate) fn connect(&self, gateway: Box<dyn Gateway>) {
-        assert!(
-            self.gateway.set(gateway).is_ok(),
-            "a machine has one gateway"
-        );
+        let is_first = self.gateway.set(gateway).is_ok();
+        assert!(is_first, "a machine has one gateway");
     }
 
     pub(crate) fn gateway(&self) -> Option<&dyn Gateway> {
@@ -82,11 +80,6 @@ impl SharedRam {
             };
             gateway.open(BusAddr(bus + (page - first)), frame, direction);
         }
-    }
-
-    /// Where a bus address leads, unless an IOMMU decides that.
-    pub(crate) fn physical_without_iommu(&self, bus: u64) -> Option<u64> {
-        bus.checked_sub(self.bus_offset?)
     }
 
     /// On a machine without an IOMMU, a page stays within the devices' reach from its first load on.

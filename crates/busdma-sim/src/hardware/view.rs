@@ -13,7 +13,6 @@ use parking_lot::Mutex;
 
 use super::{
     frames::{Frames, Span},
-    iommu::SimIommu,
     layout::STALE,
     memory::Memory,
     pieces::{Piece, extend, gather, scatter},
@@ -54,27 +53,16 @@ pub(crate) struct View {
 impl View {
     /// Follows each segment as a device would: by bus address, and not by what the load was given.
     /// `None` if one is not memory, such as another device's registers.
-    pub(crate) fn new(
-        map: &RawMap,
-        memory: &Memory,
-        iommu: Option<&SimIommu>,
-        bus_offset: u64,
-    ) -> Option<Self> {
+    pub(crate) fn new(map: &RawMap, memory: &Memory) -> Option<Self> {
         let (mut physical, mut targets, mut originals) = (Vec::new(), Vec::new(), Vec::new());
         let (mut coherent, mut permitted, mut offset) = (true, Direction::Bidirectional, 0);
         let (mut bounces, mut direct) = (map.bounces().peekable(), Ranges::default());
         for segment in map.segments() {
             let (mut address, end) = (segment.addr.0, offset + segment.len);
             while offset < end {
-                let (start, most) = match iommu {
-                    Some(iommu) => {
-                        let entry = iommu.entry(address);
-                        let (run, direction) = entry.expect("a loaded segment is in the IOMMU");
-                        permitted = direction;
-                        (run.start.0, run.len.get())
-                    }
-                    None => (address.wrapping_sub(bus_offset), usize::MAX),
-                };
+                let (run, direction) = memory.route(address)?;
+                let (start, most) = (run.start.0, run.len.get());
+                permitted = direction;
                 let backing = memory.backing(start)?;
                 while bounces.next_if(|it| it.offset + it.len <= offset).is_some() {}
                 let (original, rest) = match bounces.peek() {
@@ -99,10 +87,7 @@ impl View {
         if coherent {
             direct.insert(0..offset);
         }
-        let copied = direct
-            .outside(&(0..offset))
-            .pop()
-            .map_or(0, |last| last.end);
+        let copied = direct.outside(&(0..offset)).pop().unwrap_or(0..0).end;
         Some(Self {
             segments: map.segments().to_vec(),
             direction: map.direction(),
@@ -122,10 +107,7 @@ impl View {
     }
 
     pub(crate) fn whole(&self) -> Range<usize> {
-        0..self
-            .physical
-            .last()
-            .map_or(0, |last| last.offset + last.len)
+        0..self.physical.last().map_or(0, |it| it.offset + it.len)
     }
 
     pub(crate) fn permits(&self, writes: bool) -> bool {
@@ -162,10 +144,10 @@ impl View {
             // SAFETY: the invariant. These bytes are shared with the device by design.
             unsafe { gather(&self.targets, part.start, &mut bytes[within(&part)]) };
         }
-        for (part, ordered) in
-            (self.withheld.inside(&range).into_iter()).zip(self.ordered.iter().cycle())
-        {
-            bytes[within(&part)].copy_from_slice(&ordered[part]);
+        if let Some(ordered) = &self.ordered {
+            for part in self.withheld.inside(&range) {
+                bytes[within(&part)].copy_from_slice(&ordered[part]);
+            }
         }
     }
 
@@ -294,20 +276,23 @@ impl View {
     }
 
     /// Gives the load its place in the file.
-    pub(crate) fn share(&mut self, frames: Arc<Mutex<Frames>>, memory: &Memory, map: MapId) {
+    pub(crate) fn share(&mut self, memory: &Memory, map: MapId) {
+        self.frames = memory.shared_frames.clone();
+        let Some(frames) = &self.frames else { return };
         for span in self.spans(&self.whole()) {
-            let bus = self.bus_address(span.offset);
-            frames.lock().move_in(memory, map, span, bus);
+            let (bus, end) = (
+                self.bus_address(span.offset),
+                memory.end_of_coherent(span.frame),
+            );
+            frames.lock().move_in(map, span, bus, end);
         }
-        self.frames = Some(frames);
     }
 
     pub(crate) fn unshare(&mut self, map: MapId) {
         if let Some(frames) = self.frames.take() {
-            let spans = self.spans(&self.whole());
-            spans
-                .iter()
-                .for_each(|it| frames.lock().move_out(map, it.frame));
+            for span in self.spans(&self.whole()) {
+                frames.lock().move_out(map, span.frame);
+            }
         }
     }
 

@@ -2,11 +2,11 @@
 
 use super::{
     command::{
-        Command, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status,
-        VECTORS, VERSION,
+        Command, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status, VECTORS, VERSION,
     },
     controller::Controller,
-    prp, queues,
+    prp,
+    queues::{self, Ring},
 };
 use crate::device::Dma;
 
@@ -18,12 +18,8 @@ impl Controller {
     /// Returns the first double word of the completion.
     pub(super) fn run_admin(&mut self, command: &Command, dma: &Dma) -> Result<u32, Status> {
         let [ten, eleven] = [command.0[10], command.0[11]];
-        let (id, entries, base) = (
-            (ten & 0xffff) as usize,
-            (ten >> 16) + 1,
-            command.quad_word(6),
-        );
-        let (page_size, entry_sizes) = (self.page_size(), self.configuration >> 16 & 0xff);
+        let (id, entry_sizes) = ((ten & 0xffff) as usize, self.configuration >> 16 & 0xff);
+        let ring = Ring::new(id, command.quad_word(6), (ten >> 16) + 1, self.page_size());
         let vector = (eleven & 2 != 0).then_some((eleven >> 16) as u16);
         let io_queues = queues::COUNT as u32 - 2;
         match command.opcode() {
@@ -32,18 +28,10 @@ impl Controller {
             0x01 if entry_sizes & 0xf != 6 => Err(queues::INVALID_QUEUE_SIZE),
             0x05 if entry_sizes >> 4 != 4 => Err(queues::INVALID_QUEUE_SIZE),
             0x00 => self.queues.delete_submissions(id),
-            0x01 => self.queues.create_submissions(
-                id,
-                base,
-                entries,
-                (eleven >> 16) as usize,
-                page_size,
-            ),
+            0x01 => self.queues.create_submissions(id, ring?, eleven >> 16),
             0x04 => self.queues.delete_completions(id),
             0x05 if vector >= Some(VECTORS) => Err(INVALID_INTERRUPT_VECTOR),
-            0x05 => self
-                .queues
-                .create_completions(id, base, entries, vector, page_size),
+            0x05 => self.queues.create_completions(id, ring?, vector),
             0x06 => self.identify(command, dma),
             0x09 | 0x0a if ten & 0xff != NUMBER_OF_QUEUES => Err(INVALID_FIELD),
             0x09 if self.queues.has_io_queues() => Err(COMMAND_SEQUENCE_ERROR),
@@ -61,19 +49,13 @@ impl Controller {
         match (command.0[10] & 0xff, command.0[1]) {
             (0, 1) => {
                 // Size, capacity and use, then the one block format.
-                let blocks = self.disk.size() / self.block_size as u64;
+                let blocks = self.size / self.block_size as u64;
                 put(0, [blocks.to_le_bytes(); 3].as_flattened());
                 put(130, &[self.block_size.ilog2() as u8]);
             }
             (1, _) => {
-                put(
-                    4,
-                    format!(
-                        "{:20}{:40}{:8}",
-                        "SIM0001", "busdma simulated controller", "1"
-                    )
-                    .as_bytes(),
-                );
+                let (serial, model, firmware) = ("SIM0001", "busdma simulated controller", "1");
+                put(4, format!("{serial:20}{model:40}{firmware:8}").as_bytes());
                 put(77, &[self.transfer_exponent]);
                 put(80, &VERSION.to_le_bytes());
                 // An I/O controller, the entries' sizes, and one namespace.
@@ -87,9 +69,6 @@ impl Controller {
             (2, after) => put(0, &[u8::from(after == 0)]),
             _ => return Err(INVALID_FIELD),
         }
-        let segments = prp::segments(command, page.len(), self.page_size(), dma)?;
-        dma.scatter(&segments, &page)
-            .map(drop)
-            .map_err(|_| DATA_TRANSFER_ERROR)
+        prp::write(command, &page, self.page_size(), dma)
     }
 }

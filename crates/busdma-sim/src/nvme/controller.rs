@@ -1,12 +1,22 @@
 //! The controller's state.
 
-use std::{fmt, fs::File};
+use std::{
+    fmt,
+    fs::File,
+    io::{Cursor, Read, Seek, Write},
+};
 
-use super::{disk::Disk, queues::Queues};
+use super::queues::Queues;
+
+/// What holds the namespace's bytes.
+pub(super) trait Medium: Read + Write + Seek + Send + Sync {}
+
+impl<T: Read + Write + Seek + Send + Sync> Medium for T {}
 
 /// The controller, for [`Machine::plug`](crate::Machine::plug).
 pub struct Controller {
-    pub(super) disk: Disk,
+    pub(super) medium: Box<dyn Medium>,
+    pub(super) size: u64,
     pub(super) block_size: usize,
     /// MDTS: the limit on a transfer, as a power of two of 4 KiB pages.
     pub(super) transfer_exponent: u8,
@@ -16,18 +26,17 @@ pub struct Controller {
     /// AQA, ASQ and ACQ, by double words.
     pub(super) admin_registers: [u32; 5],
     pub(super) queues: Queues,
-    pub(super) scratch: Vec<u8>,
 }
 
 impl Controller {
     /// A namespace of `size` zero bytes.
     pub fn in_memory(size: usize) -> Self {
-        Self::new(Disk::Memory(vec![0; size]))
+        Self::new(Cursor::new(vec![0; size]), size as u64)
     }
 
     /// A namespace that is the first `size` bytes of a raw image, open for reading and writing.
     pub fn with_image(image: File, size: u64) -> Self {
-        Self::new(Disk::Image { image, size })
+        Self::new(image, size)
     }
 
     /// Blocks of 4,096 bytes, instead of 512.
@@ -44,19 +53,17 @@ impl Controller {
         self
     }
 
-    fn new(disk: Disk) -> Self {
-        let (queues, scratch) = Default::default();
-        let admin_registers = [0; 5];
+    fn new(medium: impl Medium + 'static, size: u64) -> Self {
         Self {
-            disk,
+            medium: Box::new(medium),
+            size,
             block_size: 512,
             transfer_exponent: 5,
             configuration: 0,
             status: 0,
             masked: 0,
-            admin_registers,
-            queues,
-            scratch,
+            admin_registers: [0; 5],
+            queues: Queues::default(),
         }
     }
 
@@ -68,8 +75,6 @@ impl Controller {
 
 impl fmt::Debug for Controller {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Controller")
-            .field("size", &self.disk.size())
-            .finish_non_exhaustive()
+        write!(f, "Controller({} bytes)", self.size)
     }
 }

@@ -1,11 +1,9 @@
 //! The NVM command set.
 
-use std::io;
+use std::io::{self, Read, SeekFrom};
 
 use super::{
-    command::{
-        Command, DATA_TRANSFER_ERROR, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status,
-    },
+    command::{Command, INVALID_FIELD, INVALID_NAMESPACE, INVALID_OPCODE, Status},
     controller::Controller,
     prp,
 };
@@ -19,7 +17,8 @@ const UNRECOVERED_READ_ERROR: Status = 0x281;
 impl Controller {
     pub(super) fn run_io(&mut self, command: &Command, dma: &Dma) -> Result<(), Status> {
         let write = match (command.opcode(), command.0[1]) {
-            (0x00, 1 | u32::MAX) => return self.disk.flush().map_err(|_| WRITE_FAULT),
+            // The medium is the host's file, not the disk under it, so a flush has nothing to wait for.
+            (0x00, 1 | u32::MAX) => return Ok(()),
             (opcode @ (0x01 | 0x02), 1) => opcode == 0x01,
             (0x00..=0x02, _) => return Err(INVALID_NAMESPACE),
             _ => return Err(INVALID_OPCODE),
@@ -29,40 +28,27 @@ impl Controller {
         if len > 4096 << self.transfer_exponent {
             return Err(INVALID_FIELD);
         }
-        if first
-            .checked_add(count as u64)
-            .is_none_or(|end| end > self.disk.size() / self.block_size as u64)
-        {
+        if first.saturating_add(count as u64) > self.size / self.block_size as u64 {
             return Err(LBA_OUT_OF_RANGE);
         }
-        let (offset, segments) = (
-            first * self.block_size as u64,
-            prp::segments(command, len, self.page_size(), dma)?,
-        );
-        self.scratch.resize(len.max(self.scratch.len()), 0);
-        let data = &mut self.scratch[..len];
+        let start = SeekFrom::Start(first * self.block_size as u64);
+        let (sought, page) = (self.medium.seek(start), self.page_size());
         if !write {
-            self.disk
-                .read(offset, data)
-                .map_err(|_| UNRECOVERED_READ_ERROR)?;
-            return dma
-                .scatter(&segments, data)
-                .map(drop)
-                .map_err(|_| DATA_TRANSFER_ERROR);
+            // What lies past the end of a short image reads as zeros.
+            let mut data = vec![0; len];
+            let read = (&mut self.medium)
+                .chain(io::repeat(0))
+                .read_exact(&mut data);
+            sought.and(read).or(Err(UNRECOVERED_READ_ERROR))?;
+            return prp::write(command, &data, page, dma);
         }
-        let mut done = 0;
-        for segment in segments {
-            dma.read(segment.addr, &mut data[done..][..segment.len])
-                .map_err(|_| DATA_TRANSFER_ERROR)?;
-            done += segment.len;
-        }
-        self.disk
-            .write(offset, data)
-            .map_err(|error| match error.kind() {
-                io::ErrorKind::StorageFull
-                | io::ErrorKind::QuotaExceeded
-                | io::ErrorKind::FileTooLarge => CAPACITY_EXCEEDED,
-                _ => WRITE_FAULT,
-            })
+        let data = prp::read(command, len, page, dma)?;
+        let written = sought.and_then(|_| self.medium.write_all(&data));
+        written.map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull
+            | io::ErrorKind::QuotaExceeded
+            | io::ErrorKind::FileTooLarge => CAPACITY_EXCEEDED,
+            _ => WRITE_FAULT,
+        })
     }
 }

@@ -9,7 +9,7 @@
 mod admin;
 mod command;
 mod controller;
-mod disk;
+
 mod io;
 mod prp;
 mod queues;

@@ -2,7 +2,8 @@
 
 use busdma::BusAddr;
 
-use super::command::{Command, INVALID_PRP_OFFSET, MAX_QUEUE_ENTRIES, Status};
+use super::command::{Command, MAX_QUEUE_ENTRIES, Status};
+use super::prp::aligned;
 use crate::{device::Dma, simulator::accesses::Fault};
 
 /// The admin queues are number 0.
@@ -14,7 +15,7 @@ pub(super) const INVALID_QUEUE_SIZE: Status = 0x102;
 const INVALID_QUEUE_DELETION: Status = 0x10c;
 
 #[derive(Clone, Copy)]
-struct Ring {
+pub(super) struct Ring {
     base: BusAddr,
     entries: u32,
     head: u32,
@@ -22,19 +23,17 @@ struct Ring {
 }
 
 impl Ring {
-    fn new(base: u64, entries: u32, most: u32, page_size: u64) -> Result<Self, Status> {
+    pub(super) fn new(id: usize, base: u64, entries: u32, page_size: u64) -> Result<Self, Status> {
+        let most = if id == 0 { 4096 } else { MAX_QUEUE_ENTRIES };
         if !(2..=most).contains(&entries) {
             return Err(INVALID_QUEUE_SIZE);
         }
-        let ring = Self {
-            base: BusAddr(base),
+        Ok(Self {
+            base: aligned(base, page_size)?,
             entries,
             head: 0,
             tail: 0,
-        };
-        base.is_multiple_of(page_size)
-            .then_some(ring)
-            .ok_or(INVALID_PRP_OFFSET)
+        })
     }
 
     fn distance(&self, from: u32, to: u32) -> u32 {
@@ -66,28 +65,25 @@ pub(super) struct Queues {
 }
 
 fn vacant<T>(queues: &mut [Option<T>], id: usize) -> Result<&mut Option<T>, Status> {
-    queues
-        .get_mut(id)
-        .filter(|slot| slot.is_none())
-        .ok_or(INVALID_QUEUE_ID)
+    let slot = queues.get_mut(id).filter(|slot| slot.is_none());
+    slot.ok_or(INVALID_QUEUE_ID)
 }
 
-fn most_entries(id: usize) -> u32 {
-    if id == 0 { 4096 } else { MAX_QUEUE_ENTRIES }
+fn delete<T>(queues: &mut [Option<T>], id: usize) -> Result<(), Status> {
+    let slot = queues.get_mut(id).filter(|_| id != 0);
+    slot.and_then(Option::take)
+        .map(drop)
+        .ok_or(INVALID_QUEUE_ID)
 }
 
 impl Queues {
     pub(super) fn create_completions(
         &mut self,
         id: usize,
-        base: u64,
-        entries: u32,
+        ring: Ring,
         vector: Option<u16>,
-        page_size: u64,
     ) -> Result<(), Status> {
-        let slot = vacant(&mut self.completions, id)?;
-        let ring = Ring::new(base, entries, most_entries(id), page_size)?;
-        *slot = Some(Completions {
+        *vacant(&mut self.completions, id)? = Some(Completions {
             ring,
             phase: true,
             vector,
@@ -98,44 +94,27 @@ impl Queues {
     pub(super) fn create_submissions(
         &mut self,
         id: usize,
-        base: u64,
-        entries: u32,
-        target: usize,
-        page_size: u64,
+        ring: Ring,
+        target: u32,
     ) -> Result<(), Status> {
-        let slot = vacant(&mut self.submissions, id)?;
+        let (slot, target) = (vacant(&mut self.submissions, id)?, target as usize);
         if target >= COUNT || (target == 0) != (id == 0) {
             return Err(INVALID_QUEUE_ID);
         }
-        if self.completions[target].is_none() {
-            return Err(INVALID_COMPLETION_QUEUE);
-        }
-        *slot = Some((
-            Ring::new(base, entries, most_entries(id), page_size)?,
-            target,
-        ));
+        self.completions[target].ok_or(INVALID_COMPLETION_QUEUE)?;
+        *slot = Some((ring, target));
         Ok(())
     }
 
     pub(super) fn delete_submissions(&mut self, id: usize) -> Result<(), Status> {
-        self.submissions
-            .get_mut(id)
-            .filter(|_| id != 0)
-            .and_then(Option::take)
-            .map(drop)
-            .ok_or(INVALID_QUEUE_ID)
+        delete(&mut self.submissions, id)
     }
 
     pub(super) fn delete_completions(&mut self, id: usize) -> Result<(), Status> {
         if id != 0 && self.submissions.iter().flatten().any(|queue| queue.1 == id) {
             return Err(INVALID_QUEUE_DELETION);
         }
-        self.completions
-            .get_mut(id)
-            .filter(|_| id != 0)
-            .and_then(Option::take)
-            .map(drop)
-            .ok_or(INVALID_QUEUE_ID)
+        delete(&mut self.completions, id)
     }
 
     pub(super) fn has_io_queues(&self) -> bool {
@@ -144,22 +123,15 @@ impl Queues {
 
     /// Returns whether the doorbell exists, and the value is possible.
     pub(super) fn ring(&mut self, doorbell: usize, value: u32) -> bool {
-        let id = doorbell / 2;
-        match (
-            doorbell % 2,
-            self.submissions.get_mut(id),
-            self.completions.get_mut(id),
-        ) {
-            (0, Some(Some((ring, _))), _)
-                if value < ring.entries && ring.distance(ring.tail, value) <= ring.room() =>
-            {
-                ring.tail = value
-            }
-            (1, _, Some(Some(Completions { ring, .. })))
-                if value < ring.entries && ring.distance(ring.head, value) <= ring.used() =>
-            {
-                ring.head = value;
-            }
+        let (id, is_head) = (doorbell / 2, doorbell % 2 == 1);
+        let ring = match is_head {
+            _ if id >= COUNT => None,
+            true => self.completions[id].as_mut().map(|it| &mut it.ring),
+            false => self.submissions[id].as_mut().map(|it| &mut it.0),
+        };
+        match (ring.filter(|it| value < it.entries), is_head) {
+            (Some(it), true) if it.distance(it.head, value) <= it.used() => it.head = value,
+            (Some(it), false) if it.distance(it.tail, value) <= it.room() => it.tail = value,
             _ => return false,
         }
         true
@@ -192,31 +164,24 @@ impl Queues {
         let Some((source, target)) = self.submissions[id] else {
             return Ok(());
         };
-        let Some(Completions {
-            ring,
-            phase,
-            vector,
-        }) = &mut self.completions[target]
-        else {
-            return Ok(());
-        };
+        let queue = self.completions[target]
+            .as_mut()
+            .expect("it outlives its submission queues");
         let status = u32::from(result.err().unwrap_or(0));
         let words = [
             result.unwrap_or(0),
             0,
             (id as u32) << 16 | source.head,
-            status << 17 | u32::from(*phase) << 16 | u32::from(command),
+            status << 17 | u32::from(queue.phase) << 16 | u32::from(command),
         ];
-        let (bytes, entry) = (
-            words.map(u32::to_le_bytes),
-            ring.base.offset(16 * ring.tail as usize),
-        );
+        let (bytes, ring) = (words.map(u32::to_le_bytes), &mut queue.ring);
+        let entry = ring.base.offset(16 * ring.tail as usize);
         // The phase goes last: it tells the driver that the rest is there.
         dma.write(entry, bytes[..3].as_flattened())?;
         dma.write(entry.offset(12), &bytes[3])?;
         ring.tail = (ring.tail + 1) % ring.entries;
-        *phase ^= ring.tail == 0;
-        vector.iter().for_each(|&vector| dma.interrupt(vector));
+        queue.phase ^= ring.tail == 0;
+        queue.vector.iter().for_each(|&it| dma.interrupt(it));
         Ok(())
     }
 

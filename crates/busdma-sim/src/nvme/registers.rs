@@ -3,9 +3,9 @@
 use busdma_device::Width;
 
 use super::{
-    command::{INVALID_FIELD, MAX_QUEUE_ENTRIES, VECTORS, VERSION},
+    command::{INVALID_FIELD, MAX_QUEUE_ENTRIES, Status, VECTORS, VERSION},
     controller::Controller,
-    queues::{self, Queues},
+    queues::{self, Queues, Ring},
 };
 use crate::{
     device::{DeviceModel, Dma},
@@ -25,38 +25,24 @@ impl Controller {
         if value & ENABLE == 0 {
             (self.status, self.masked, self.queues) = (0, 0, Queues::default());
         } else if was & ENABLE == 0 {
-            self.status = if self.start() { READY } else { FATAL };
+            self.status = self.start().map_or(FATAL, |()| READY);
         }
         if value >> 14 & 3 != 0 {
-            self.status |= if self.disk.flush().is_ok() {
-                SHUTDOWN_COMPLETE
-            } else {
-                FATAL
-            };
+            self.status |= SHUTDOWN_COMPLETE;
         }
     }
 
-    fn start(&mut self) -> bool {
+    fn start(&mut self) -> Result<(), Status> {
         let [sizes, words @ ..] = self.admin_registers;
         let [submissions, completions] =
             [0, 2].map(|i| u64::from(words[i + 1]) << 32 | u64::from(words[i]));
         let (command_set, page_size) = (self.configuration >> 4 & 7, self.page_size());
-        command_set == 0
-            && page_size <= 65536
-            && self
-                .queues
-                .create_completions(
-                    0,
-                    completions,
-                    (sizes >> 16 & 0xfff) + 1,
-                    Some(0),
-                    page_size,
-                )
-                .is_ok()
-            && self
-                .queues
-                .create_submissions(0, submissions, (sizes & 0xfff) + 1, 0, page_size)
-                .is_ok()
+        if command_set != 0 || page_size > 65536 {
+            return Err(INVALID_FIELD);
+        }
+        let ring = |base, last: u32| Ring::new(0, base, (last & 0xfff) + 1, page_size);
+        (self.queues).create_completions(0, ring(completions, sizes >> 16)?, Some(0))?;
+        (self.queues).create_submissions(0, ring(submissions, sizes)?, 0)
     }
 
     fn ring(&mut self, doorbell: usize, value: u32, dma: &Dma) {

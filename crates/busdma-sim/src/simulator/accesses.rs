@@ -40,38 +40,33 @@ impl Simulator {
         let mut done = 0;
         while done < total {
             let (state, address) = (&mut *guard, start.offset(done));
-            let Some((map, range)) = state.find(address.0, total - done, writes) else {
-                // Then the missing barrier is the finding.
-                if state.note_if_polled(Touch {
-                    map: None,
-                    bytes: 0..0,
-                    writes,
-                }) && state.poll_is_misled()
-                {
-                    return Err(Fault { address });
-                }
-                let memory = self.memory.lock();
-                let verb = if writes { "wrote" } else { "read" };
-                let what = format!("the device {verb} {} bytes at {address}", total - done);
-                state.report_stray(&memory, address, what, cause);
-                return Err(Fault { address });
-            };
+            let found = state.find(address.0, total - done, writes);
             // A real device would race with the CPU here, which a thread may not.
-            if matches!(state.maps[&map].other_use(), Some(Use::Access | Use::Sync)) {
+            let other_use = found.as_ref().and_then(|it| state.maps[&it.0].other_use());
+            if matches!(other_use, Some(Use::Access | Use::Sync)) {
                 self.map_left.wait(&mut guard);
                 continue;
             }
             let polled = state.note_if_polled(Touch {
-                map: Some(map),
-                bytes: range.clone(),
+                map: found.as_ref().map(|it| it.0),
+                bytes: found.as_ref().map_or(0..0, |it| it.1.clone()),
                 writes,
             });
+            let Some((map, range)) = found else {
+                let verb = if writes { "wrote" } else { "read" };
+                let what = format!("the device {verb} {} bytes at {address}", total - done);
+                // If a poll has been misled, the missing barrier is the finding.
+                if !(polled && state.poll_is_misled()) {
+                    state.report_stray(address, what, cause);
+                }
+                return Err(Fault { address });
+            };
             let record = (state.maps.get_mut(&map)).expect("a segment belongs to a map");
             let (load, log) = (record.load.as_mut(), &mut state.log);
             let (load, range) = (load.expect("a segment belongs to a load"), &range);
             load.mapping.history.polled = polled;
             load.tell(Event::Touching(range), log);
-            load.tell(Event::Accessing { range, writes }, log);
+            load.tell(Event::Accessing(range, writes), log);
             if self.spec.keep_going && !writes {
                 keep_going::before_read(&mut load.mapping, range);
             }

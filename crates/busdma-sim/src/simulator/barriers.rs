@@ -12,6 +12,7 @@ use std::{
 };
 
 use busdma::raw::MapId;
+use scopeguard::defer;
 
 use super::state::{Simulator, State};
 use crate::{
@@ -43,12 +44,6 @@ impl Simulator {
 
     /// The calling thread's writes so far come before its later ones. It holds no lock of the machine's.
     pub(crate) fn barrier(&self, site: impl FnOnce() -> Site) {
-        struct Polling;
-        impl Drop for Polling {
-            fn drop(&mut self) {
-                IS_POLLING.set(false);
-            }
-        }
         if !self.is_polled.load(Relaxed) {
             return;
         }
@@ -56,7 +51,8 @@ impl Simulator {
         if IS_POLLING.replace(true) {
             return self.for_each_ring(View::end_barrier);
         }
-        let (_polling, _turn, site) = (Polling, self.barrier.lock(), site());
+        defer! { IS_POLLING.set(false) }
+        let (_turn, site) = (self.barrier.lock(), site());
         self.for_each_ring(View::begin_barrier);
         let pollers = self.state.lock().pollers.clone();
         let live = pollers.iter().filter_map(Weak::upgrade);

@@ -14,6 +14,7 @@ use crate::{
     checker::{
         leaks,
         load::Allocation,
+        log::Account,
         records::{MapRecord, TagRecord, Use},
     },
     cpu,
@@ -90,14 +91,12 @@ impl Observer for Simulator {
 
     fn after(&self, call: &Call<'_>, outcome: Result<(), Error>) {
         // Asking takes the platform's lock, so the checker's must not be held.
-        let lacks_space = matches!(
-            outcome,
-            Err(Error::WouldWait { .. } | Error::NoLockFunction)
-        );
-        let space = call
-            .map
-            .filter(|_| lacks_space)
-            .and_then(|map| map.tag().bounce_space());
+        let space = match (outcome, call.map) {
+            (Err(Error::WouldWait { .. } | Error::NoLockFunction), Some(map)) => {
+                map.tag().bounce_space()
+            }
+            _ => None,
+        };
         let (site, mut guard) = (call.location.map(Site::of), self.state.lock());
         let state = &mut *guard;
         match (&call.operation, call.map, site) {
@@ -113,7 +112,7 @@ impl Observer for Simulator {
                 if let Err(error @ Error::InvalidArgument { .. }) = outcome {
                     let message = format!("a tag was refused with {}: {error}", error.errno());
                     (state.log).add(Severity::Warning, Kind::RefusedTag, site, || {
-                        (message, Vec::new())
+                        Account::new(message, Vec::new())
                     });
                 }
             }
@@ -149,11 +148,9 @@ impl Observer for Simulator {
     }
 
     fn leaked(&self, map: &RawMap) {
-        let State {
-            maps, tags, log, ..
-        } = &mut *self.state.lock();
-        if let Some(record) = maps.get(&map.id()) {
-            leaks::report_left_behind(record, tags, log);
+        let state = &mut *self.state.lock();
+        if let Some(record) = state.maps.get(&map.id()) {
+            leaks::report_left_behind(record, &state.tags, &mut state.log);
         }
     }
 
@@ -212,14 +209,11 @@ impl Simulator {
             if !(shared || mem::replace(&mut reported, true)) {
                 let message = "two threads used one map at once";
                 let notes = record.clash().into_iter().chain(record.notes()).collect();
-                log.report(Kind::LockNotHeld, site, || (message.into(), notes));
+                log.report(Kind::LockNotHeld, site, || Account::new(message, notes));
             }
             // A thread that has panicked inside a call never leaves it.
-            if self
-                .map_left
-                .wait_for(state, Duration::from_secs(10))
-                .timed_out()
-            {
+            let wait = self.map_left.wait_for(state, Duration::from_secs(10));
+            if wait.timed_out() {
                 return;
             }
         }

@@ -24,11 +24,7 @@ pub(super) fn before_read(mapping: &mut Mapping, range: &Range<usize>) {
 pub(super) fn after_write(mapping: &mut Mapping, range: &Range<usize>) {
     if is_lent(mapping) && mapping.view.direction.device_writes() {
         // Where both sides have written, the conflict is left to be found.
-        let mut changed = Ranges::default();
-        mapping
-            .cpu_changes(range)
-            .into_iter()
-            .for_each(|it| changed.insert(it));
+        let changed = Ranges::from_iter(mapping.cpu_changes(range));
         for part in changed.outside(range) {
             mapping.view.make_up_postread(&part);
             mapping.remember(&part);

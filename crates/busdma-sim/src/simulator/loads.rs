@@ -9,13 +9,14 @@ use serde_json::json;
 use super::state::{Simulator, State};
 use crate::{
     checker::{
-        failure::{Failure, NO_LOCK},
+        failure::{Failure, NO_LOCK, inherited_limits},
         load::Load,
+        log::Account,
+        rules::syncs::check_unload,
     },
     finding::{Kind, Severity},
-    hardware::{event::Event, layout::BUS_OFFSET, view::View},
+    hardware::view::View,
     site::Site,
-    spec::Model,
 };
 
 impl Simulator {
@@ -27,15 +28,13 @@ impl Simulator {
         outcome: Result<(), Error>,
         space: Option<BounceSpace>,
     ) {
-        let State {
-            maps, tags, log, ..
-        } = state;
-        let Some(record) = maps.get_mut(&map.id()) else {
+        let (tags, log) = (&state.tags, &mut state.log);
+        let Some(record) = state.maps.get_mut(&map.id()) else {
             return;
         };
         let site = site.or(record.loaded_at).unwrap_or(record.created_at);
         let mut report =
-            |kind, message: &str| log.report(kind, site, || (message.into(), record.notes()));
+            |kind, message: &str| log.report(kind, site, || Account::new(message, record.notes()));
         match outcome {
             Err(Error::AlreadyLoaded) => {
                 return report(Kind::DoubleLoad, "a map was loaded again without an unload");
@@ -45,13 +44,21 @@ impl Simulator {
         }
         record.loaded_at = outcome.is_ok().then_some(site);
         let created_at = |tag| tags.get(&tag).map(|it| it.created_at);
-        record.failure =
-            (outcome.err()).map(|error| Failure::new(site, error, space, map.tag(), created_at));
-        if let Some(failure) = record.failure.as_ref().filter(|it| it.is_inherited()) {
-            log.add(Severity::Warning, Kind::InheritedLimit, site, || {
-                failure.account()
-            });
-        }
+        record.failure = outcome.err().map(|error| {
+            let inherited = inherited_limits(error, map.tag(), created_at);
+            if !inherited.is_empty() {
+                let message = format!("a load failed with {}: {error}", error.errno());
+                log.add(Severity::Warning, Kind::InheritedLimit, site, || {
+                    Account::new(message, inherited.clone())
+                });
+            }
+            Failure {
+                site,
+                error,
+                space,
+                inherited,
+            }
+        });
         match map.state() {
             MapState::Loaded => record.show(Some("CPU")),
             MapState::Deferred => return record.show(Some("deferred")),
@@ -61,26 +68,16 @@ impl Simulator {
             map.bounces()
                 .for_each(|it| track.mark("bounce", json!({ "offset": it.offset, "len": it.len })));
         }
-        let memory = self.memory.lock();
-        let bus_offset = if self.spec.model == Model::Offset {
-            BUS_OFFSET
-        } else {
-            0
-        };
+
         // A load of something other than memory is not followed.
-        let Some(mut view) = View::new(map, &memory, self.iommu.as_ref(), bus_offset) else {
+        let Some(mut view) = View::new(map, &state.memory) else {
             return;
         };
-        state.share(&memory, map.id(), &mut view);
+        state.share(map.id(), &mut view);
         state.decoder.insert(map.id(), &view.segments);
         if let Some(record) = state.maps.get_mut(&map.id()) {
-            record.load = Some(Load::new(
-                view,
-                site,
-                record.memory,
-                &self.spec,
-                &mut state.log,
-            ));
+            let load = Load::new(view, site, record.memory, &self.spec, &mut state.log);
+            record.load = Some(load);
         }
         self.order_new_load(state, map.id());
     }
@@ -98,7 +95,7 @@ impl State {
         };
         let site = site.unwrap_or(load.mapping.loaded_at);
         load.end(&mut self.log);
-        load.tell(Event::Unloaded(site), &mut self.log);
+        check_unload(site, &load.mapping, &mut self.log);
         load.mapping.view.unshare(map.id());
         self.decoder.remove(map.id(), &load.mapping.view.segments);
         self.unloads.add(load.mapping, site);

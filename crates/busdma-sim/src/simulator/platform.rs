@@ -34,29 +34,27 @@ unsafe impl Platform for SimPlatform {
 
     fn translate(&self, address: *const u8, _len: usize) -> Option<Run> {
         self.simulator
-            .memory
-            .lock()
+            .memory()
             .translate(address.expose_provenance())
     }
 
     /// Every address space of a simulated machine is the process's own.
     fn translate_in(&self, _space: AddressSpace, address: usize, _len: usize) -> Option<Run> {
-        self.simulator.memory.lock().translate(address)
+        self.simulator.memory().translate(address)
     }
 
     fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
-        NonNull::new(ptr::with_exposed_provenance_mut(
-            self.simulator.memory.lock().backing(address.0)?.host,
-        ))
+        let backing = self.simulator.memory().backing(address.0)?;
+        NonNull::new(ptr::with_exposed_provenance_mut(backing.host))
     }
 
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {
-        self.simulator.memory.lock().allocate(request)
+        self.simulator.memory().allocate(request)
     }
 
     unsafe fn free(&self, region: Region) {
         // SAFETY: the caller is done with it.
-        unsafe { self.simulator.memory.lock().free(region) }
+        unsafe { self.simulator.memory().free(region) }
     }
 
     unsafe fn maintain(&self, op: CacheOp, run: Run) {

@@ -11,7 +11,7 @@ use busdma::{
     raw::{MapId, SyncOps},
 };
 use foldhash::HashMap;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, MappedMutexGuard, Mutex, MutexGuard};
 
 use super::external::outside::Outside;
 use crate::{
@@ -24,7 +24,6 @@ use crate::{
     },
     hardware::{
         decoder::Decoder,
-        iommu::SimIommu,
         memory::Memory,
         poll::{Pollers, Touch},
     },
@@ -38,9 +37,7 @@ pub(crate) struct Simulator(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) spec: Spec,
-    /// Locked after `state`.
-    pub(crate) memory: Mutex<Memory>,
-    pub(super) iommu: Option<SimIommu>,
+
     pub(super) trace: Option<Trace>,
     pub(super) state: Mutex<State>,
     /// Told when a thread leaves a map.
@@ -57,6 +54,7 @@ pub(super) struct State {
     pub(super) armed: bool,
     pub(super) log: Log,
     pub(super) keep_going: bool,
+    pub(super) memory: Memory,
     /// Allocations and loads.
     pub(super) operations: u64,
     /// The numbers of the first, second and last of those on each line.
@@ -85,29 +83,27 @@ impl Deref for Simulator {
 }
 
 impl Simulator {
-    pub(crate) fn new(
-        spec: Spec,
-        checks: bool,
-        memory: Memory,
-        iommu: Option<SimIommu>,
-        trace: Option<Trace>,
-    ) -> Self {
+    pub(crate) fn new(spec: Spec, checks: bool, memory: Memory, trace: Option<Trace>) -> Self {
         let state = State {
             log: Log::new(spec, checks),
             keep_going: spec.keep_going,
-            outside: memory.shared.clone().map(Outside::new),
+            outside: Outside::new(&memory),
+            memory,
             ..State::default()
         };
         Self(Arc::new(Shared {
             spec,
-            memory: Mutex::new(memory),
-            iommu,
+
             trace,
             state: Mutex::new(state),
             map_left: Condvar::new(),
             is_polled: AtomicBool::new(false),
             barrier: Mutex::new(()),
         }))
+    }
+
+    pub(crate) fn memory(&self) -> MappedMutexGuard<'_, Memory> {
+        MutexGuard::map(self.state.lock(), |it| &mut it.memory)
     }
 }
 
@@ -160,18 +156,12 @@ impl State {
         holders.max_by(|a, b| rank(a).cmp(&rank(b)))
     }
 
-    pub(super) fn report_stray(
-        &mut self,
-        memory: &Memory,
-        address: BusAddr,
-        what: String,
-        cause: Site,
-    ) {
+    pub(super) fn report_stray(&mut self, address: BusAddr, what: String, cause: Site) {
         let around = Surroundings {
             unloads: &self.unloads,
             maps: &self.maps,
             decoder: &self.decoder,
-            memory,
+            memory: &self.memory,
         };
         around.report(address, what, cause, &mut self.log);
     }

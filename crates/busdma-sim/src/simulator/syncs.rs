@@ -33,7 +33,7 @@ impl Simulator {
         if ops.intersects(SyncOps::PRE) && ops.intersects(SyncOps::POST) {
             let message = "one sync has both PRE and POST operations";
             log.report(Kind::MixedSync, sync.site, || {
-                (message.into(), record.notes())
+                Account::new(message, record.notes())
             });
         }
         let Some(load) = &mut record.load else {
@@ -109,11 +109,10 @@ impl State {
             return;
         };
         if !sync.safe && *asked != sync.range {
-            let message = format!(
-                "bytes {asked:?} were synced, but the load has only {}",
-                map.size()
-            );
-            (self.log).report(Kind::SyncPastEnd, sync.site, || (message, record.notes()));
+            let size = map.size();
+            let message = format!("bytes {asked:?} were synced, but the load has only {size}");
+            let account = || Account::new(message, record.notes());
+            self.log.report(Kind::SyncPastEnd, sync.site, account);
         }
         let Some(load) = &mut record.load else {
             return;

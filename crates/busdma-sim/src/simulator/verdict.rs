@@ -6,7 +6,7 @@ use busdma::raw::MapId;
 
 use super::state::{Simulator, State};
 use crate::{
-    checker::{leaks, load::Load, records::MapRecord, rules::cpu::invalid},
+    checker::{leaks, load::Load, log::Account, records::MapRecord, rules::cpu::invalid},
     finding::{Finding, Kind, Severity},
     hardware::event::Event,
     report::{self, Record},
@@ -18,7 +18,7 @@ use crate::{
 impl Judge for Simulator {
     fn report(&self, kind: Kind, site: Site, message: &str, notes: &[String]) {
         let log = &mut self.state.lock().log;
-        log.report(kind, site, || (message.into(), notes.into()));
+        log.report(kind, site, || Account::new(message, notes.into()));
     }
 
     fn take_findings(&self) -> Vec<Finding> {
@@ -50,9 +50,8 @@ impl Simulator {
         self.state.lock().armed = true;
         report::send(|| Record::StartedOn(self.spec.name().into()));
         // A path that is not text cannot be sent.
-        if let Some(path) = std::env::current_exe()
-            .ok()
-            .filter(|it| it.to_str().is_some())
+        if let Ok(path) = std::env::current_exe()
+            && path.to_str().is_some()
         {
             report::send(|| Record::Program(path));
         }
@@ -76,7 +75,7 @@ impl Simulator {
     pub(crate) fn misuse(&self, kind: Kind, message: &str, map: MapId, site: Site) {
         let State { log, maps, .. } = &mut *self.state.lock();
         let notes = || maps.get(&map).map(MapRecord::notes).unwrap_or_default();
-        log.report(kind, site, || (message.into(), notes()));
+        log.report(kind, site, || Account::new(message, notes()));
     }
 
     pub(crate) fn forgive_leaks(&self) {

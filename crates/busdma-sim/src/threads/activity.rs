@@ -73,20 +73,12 @@ impl Activity {
     }
 
     pub(super) fn lock(&self, channel: Channel, id: u64, sleepable: bool) -> Lock {
-        let style = if sleepable {
-            Style::Sleepable
-        } else {
-            Style::Mutex
-        };
-        let plain = ForeignMutex {
-            style,
-            ..ForeignMutex::default()
-        };
-        Lock::new(
-            channel,
-            id,
-            self.call.and_then(|(_, mutex)| mutex).unwrap_or(plain),
-        )
+        let mut plain = ForeignMutex::default();
+        if sleepable {
+            plain.style = Style::Sleepable;
+        }
+        let sort = self.call.and_then(|(_, mutex)| mutex).unwrap_or(plain);
+        Lock { channel, id, sort }
     }
 
     pub(super) fn report(&self, kind: Kind, site: Site, message: &str, notes: &[String]) {
@@ -99,9 +91,7 @@ impl Activity {
 
     pub(super) fn report_held_locks(&mut self) {
         for (lock, site) in std::mem::take(&mut self.held) {
-            let how = self
-                .left_at
-                .map_or("returned".into(), |at| format!("exited at {at}"));
+            let how = (self.left_at).map_or("returned".into(), |at| format!("exited at {at}"));
             let message = format!("the thread `{}` {how} with {lock} still held", self.name);
             self.report(Kind::ExitHoldingLock, site, &message, &[]);
         }
@@ -195,15 +185,11 @@ pub fn during<T>(site: &'static str, mutex: Option<ForeignMutex>, work: impl FnO
 
 /// The name and line of each thread that is [`during`] a call with the mutex at `address`.
 pub fn waiters_for(address: usize) -> Vec<(String, &'static str)> {
-    let waiter = |activity: &Activity| {
+    let waiter = |activity: Activity| {
         let (site, mutex) = activity.call?;
-        (mutex?.address == address).then(|| (activity.name.clone(), site))
+        (mutex?.address == address).then_some((activity.name, site))
     };
-    THREADS
-        .lock()
-        .iter()
-        .filter_map(|it| waiter(&it.lock()))
-        .collect()
+    snapshot().into_iter().filter_map(waiter).collect()
 }
 
 /// Forgets who holds the mutexes in `bytes`, which are being overwritten, and describes each hold.

@@ -64,12 +64,8 @@ impl Waits {
     pub(super) fn culprit(&self) -> Option<usize> {
         let waiters = (0..self.threads.len()).filter_map(|it| Some((it, self.threads[it].wait?)));
         let (start, _) = waiters.max_by_key(|&(it, wait)| {
-            let is_own = self.threads[it].thread.is_none();
-            (
-                is_own,
-                !matches!(wait.awaited, Awaited::Wakeup | Awaited::Release),
-                it,
-            )
+            let sleeps = matches!(wait.awaited, Awaited::Wakeup | Awaited::Release);
+            (self.threads[it].thread.is_none(), !sleeps, it)
         })?;
         let chain = self.chain(start).into_iter();
         chain.rev().find(|&it| self.threads[it].wait.is_some())
@@ -96,22 +92,19 @@ impl Waits {
         Some(text)
     }
 
-    /// Reports a deadlock at `culprit`'s line, with a listing of the kernels of `threads`.
+    /// Reports a deadlock at `culprit`'s line, with a listing of the kernels of the threads that are `caught`.
     pub(super) fn report(
         &self,
         machine: &Watched,
         culprit: Option<usize>,
         message: &str,
-        threads: &[usize],
+        caught: &[usize],
         others: &[String],
     ) {
-        let mut notes: Vec<_> = threads.iter().filter_map(|&it| self.describe(it)).collect();
+        let mut notes: Vec<_> = caught.iter().filter_map(|&it| self.describe(it)).collect();
         notes.extend_from_slice(others);
         let mut kernels = Vec::<&Kernel>::new();
-        for (thread, _) in threads
-            .iter()
-            .filter_map(|&it| self.threads[it].thread.as_ref())
-        {
+        for (thread, _) in caught.iter().flat_map(|&it| &self.threads[it].thread) {
             if !kernels.contains(&thread.kernel()) {
                 kernels.push(thread.kernel());
                 let listing = format!("ps:\n{}", thread.kernel().ps());

@@ -35,40 +35,16 @@ pub struct ForeignMutex {
 pub(super) struct Lock {
     pub(super) channel: Channel,
     pub(super) id: u64,
-    pub(super) name: Option<&'static str>,
-    pub(super) style: Style,
-    pub(super) is_unordered: bool,
-}
-
-impl Lock {
-    pub(super) fn new(
-        channel: Channel,
-        id: u64,
-        ForeignMutex {
-            name,
-            style,
-            is_unordered,
-            ..
-        }: ForeignMutex,
-    ) -> Self {
-        Self {
-            channel,
-            id,
-            name,
-            style,
-            is_unordered,
-        }
-    }
+    pub(super) sort: ForeignMutex,
 }
 
 impl fmt::Display for Lock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let noun = if self.style == Style::Sleepable {
-            "lock"
-        } else {
-            "mutex"
+        let noun = match self.sort.style {
+            Style::Sleepable => "lock",
+            _ => "mutex",
         };
-        match self.name {
+        match self.sort.name {
             Some(name) => write!(f, "the {noun} `{name}`"),
             None => write!(f, "the {noun} at {:#x}", self.channel.address()),
         }

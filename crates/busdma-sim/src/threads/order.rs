@@ -59,7 +59,7 @@ impl<T> Order<T> {
     }
 
     fn class(&mut self, lock: &Lock) -> Node {
-        let Some(class) = lock.name.map(|it| Node::Class(it.as_ptr().addr())) else {
+        let Some(class) = lock.sort.name.map(|it| Node::Class(it.as_ptr().addr())) else {
             return Node::Lock(lock.id);
         };
         if self.classes.insert(lock.id, class).is_none() {

@@ -161,24 +161,13 @@ fn look_for_standstill(stop: &Receiver<()>, is_explained: bool) {
         return;
     };
     if !is_explained {
-        let is_told = |id| {
-            waits
-                .threads
-                .iter()
-                .any(|it| it.id == id && it.wait.is_some())
-        };
+        let is_told = |id| (waits.threads.iter()).any(|it| it.id == id && it.wait.is_some());
         let others = standstill.threads().filter(|&id| !is_told(id));
         let others = others.map(|id| format!("`{}` waits outside kthread", scheduler::name_of(id)));
         let message =
             "every thread waits with no time-out, and nothing is left that could wake one";
-        let all: Vec<_> = (0..waits.threads.len()).collect();
-        waits.report(
-            &machine,
-            culprit,
-            message,
-            &all,
-            &others.collect::<Vec<_>>(),
-        );
+        let all = Vec::from_iter(0..waits.threads.len());
+        waits.report(&machine, culprit, message, &all, &Vec::from_iter(others));
     }
     end_program();
 }

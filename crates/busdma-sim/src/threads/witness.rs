@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use kthread::Channel;
 use parking_lot::Mutex;
+use scopeguard::defer;
 
 use super::{
     activity::{self, Activity, Handler},
@@ -25,12 +26,13 @@ impl Activity {
 
     /// `waits` is false for a lock that was only tried.
     pub(super) fn take(&mut self, lock: Lock, waits: bool, site: Site) {
-        if waits && !lock.is_unordered && self.own_locks().iter().all(|it| it.0.id != lock.id) {
+        if waits && !lock.sort.is_unordered && self.own_locks().iter().all(|it| it.0.id != lock.id)
+        {
             // A filter is C, where only the library's own mutexes have no names.
-            if lock.style == Style::Sleepable {
+            if lock.sort.style == Style::Sleepable {
                 self.check_sleep(&format!("{lock}, whose holder may sleep, was taken"), site);
-            } else if lock.name.is_some()
-                && lock.style != Style::Spin
+            } else if lock.sort.name.is_some()
+                && lock.sort.style != Style::Spin
                 && self.handler.is_some_and(|it| it.is_filter)
             {
                 let message =
@@ -49,18 +51,15 @@ impl Activity {
 
     fn check_order(&self, lock: &Lock, site: Site) {
         // Waiting for a sleepable lock releases Giant, and under any other mutex it has been reported already.
-        let is_ordered = |held: &Lock| match (held.style, lock.style) {
+        let is_ordered = |held: &Lock| match (held.sort.style, lock.sort.style) {
             (Style::Sleepable, Style::Giant) => false,
-            (style, Style::Sleepable) => style == Style::Sleepable && !held.is_unordered,
-            _ => !held.is_unordered,
+            (style, Style::Sleepable) => style == Style::Sleepable && !held.sort.is_unordered,
+            _ => !held.sort.is_unordered,
         };
         for (held, held_at) in self.own_locks().iter().filter(|it| is_ordered(&it.0)) {
-            let occasion = || {
-                format!(
-                    "`{}` took {held} at {held_at}, and then {lock} at {site}",
-                    self.name
-                )
-            };
+            let name = &self.name;
+            let occasion =
+                || format!("`{name}` took {held} at {held_at}, and then {lock} at {site}");
             let ring = (ORDER.lock().add(held, lock, occasion))
                 .map(|it| Vec::from_iter(it.into_iter().cloned()));
             if let Some(mut notes) = ring {
@@ -75,20 +74,16 @@ impl Activity {
 
     /// `what` says what happened at `site`.
     pub(super) fn check_sleep(&self, what: &str, site: Site) {
-        if let Some((kind, message, notes)) = self.objection_to_sleep(what) {
-            self.report(kind, site, &message, &notes);
+        if let Some((kind, message, note)) = self.objection_to_sleep(what) {
+            self.report(kind, site, &message, note.as_slice());
         }
     }
 
-    fn objection_to_sleep(&self, what: &str) -> Option<(Kind, String, Vec<String>)> {
-        if let Some(handler) = self.handler {
-            return Some((
-                Kind::SleepInHandler,
-                format!("{what} in {}", handler.what),
-                Vec::new(),
-            ));
+    fn objection_to_sleep(&self, what: &str) -> Option<(Kind, String, Option<String>)> {
+        if let Some(Handler { what: place, .. }) = self.handler {
+            return Some((Kind::SleepInHandler, format!("{what} in {place}"), None));
         }
-        let is_mutex = |it: &&(Lock, Site)| matches!(it.0.style, Style::Mutex | Style::Spin);
+        let is_mutex = |it: &&(Lock, Site)| matches!(it.0.sort.style, Style::Mutex | Style::Spin);
         let held = self.held.iter().rfind(is_mutex);
         let note = held.map(|(lock, site)| format!("`{}` took {lock} at {site}", self.name));
         // One that was taken before there was a machine has only been counted.
@@ -96,7 +91,7 @@ impl Activity {
             (
                 Kind::SleepUnderLock,
                 format!("{what} with a mutex held"),
-                Vec::from_iter(note),
+                note,
             )
         })
     }
@@ -104,10 +99,9 @@ impl Activity {
 
 /// Reports a call on `judge`'s machine that may sleep, if the calling thread must not.
 pub(crate) fn check_may_sleep(judge: &impl Judge, site: Site) {
-    let objection =
-        activity::with_own(|own| own.objection_to_sleep("a call that may sleep was made"));
-    if let Some((kind, message, notes)) = objection.flatten() {
-        judge.report(kind, site, &message, &notes);
+    let object = |own: &mut Activity| own.objection_to_sleep("a call that may sleep was made");
+    if let Some((kind, message, note)) = activity::with_own(object).flatten() {
+        judge.report(kind, site, &message, note.as_slice());
     }
 }
 
@@ -117,20 +111,14 @@ pub(super) fn forget(id: u64) {
 
 /// Runs `work` as a handler, which must not sleep. `what` is such as "a callout".
 pub fn in_handler<T>(what: &'static str, is_filter: bool, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Handler>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            activity::with_own(|own| own.handler = self.0);
-        }
-    }
-    let _restore = activity::with_own(|own| {
-        let interrupted = own.held.len();
-        Restore(own.handler.replace(Handler {
+    let outer = activity::with_own(|own| {
+        own.handler.replace(Handler {
             what,
             is_filter,
-            interrupted,
-        }))
+            interrupted: own.held.len(),
+        })
     });
+    defer! { activity::with_own(|own| own.handler = outer.flatten()); }
     work()
 }
 
@@ -140,12 +128,12 @@ fn foreign_id(address: usize) -> u64 {
 }
 
 /// The calling thread has taken a lock that is no `kthread` mutex. `waits` is false if it only tried.
-pub fn locked(lock: ForeignMutex, waits: bool, site: &'static str) {
-    let lock = Lock::new(
-        Channel::from_address(lock.address),
-        foreign_id(lock.address),
-        lock,
+pub fn locked(sort: ForeignMutex, waits: bool, site: &'static str) {
+    let (channel, id) = (
+        Channel::from_address(sort.address),
+        foreign_id(sort.address),
     );
+    let lock = Lock { channel, id, sort };
     activity::with_own(|own| own.take(lock, waits, Site::named(site)));
 }
 

@@ -43,14 +43,14 @@ struct EarlyAccess {
 impl Rule for Syncs {
     fn on(&mut self, event: Event<'_>, mapping: &Mapping, log: &mut Log) {
         match event {
-            Event::Accessing { range, writes }
+            Event::Accessing(range, writes)
                 if mapping.needs_syncs() || !mapping.view.permits(writes) =>
             {
                 self.check_access(range, writes, mapping, log);
             }
             Event::Syncing(sync) if mapping.needs_syncs() => self.check_sync(sync, mapping, log),
             Event::Ending => self.judge_early_accesses(SyncOps::POST, log),
-            Event::Unloaded(site) => check_unload(site, mapping, log),
+
             _ => {}
         }
     }
@@ -65,21 +65,13 @@ impl Syncs {
         log: &mut Log,
     ) {
         let (history, direction) = (&mapping.history, mapping.view.direction);
-        let (kind, verb, sync, last, intended) = match writes {
-            true => (
-                Kind::MissingPreread,
-                "wrote",
-                "PREREAD",
-                history.last_preread,
-                direction.device_writes(),
-            ),
-            false => (
-                Kind::MissingPrewrite,
-                "read",
-                "PREWRITE",
-                history.last_prewrite,
-                direction.device_reads(),
-            ),
+        let (kind, verb, sync) = match writes {
+            true => (Kind::MissingPreread, "wrote", "PREREAD"),
+            false => (Kind::MissingPrewrite, "read", "PREWRITE"),
+        };
+        let (last, intended) = match writes {
+            true => (history.last_preread, direction.device_writes()),
+            false => (history.last_prewrite, direction.device_reads()),
         };
         let what = |bytes| format!("the device {verb} bytes {bytes:?}");
         let (site, message) = match mapping.unsynced(range, writes) {
@@ -92,15 +84,15 @@ impl Syncs {
                     Api::C => "with BUS_DMA_NOWRITE".into(),
                     _ => format!("as `{direction:?}`"),
                 };
-                return log.report(kind, mapping.loaded_at, || Account {
-                    message: format!("{}, which were loaded {loaded}", what(bytes)),
-                    notes: mapping.notes(),
-                    help: Some(mapping.api.direction_help(direction)),
+                let message = format!("{}, which were loaded {loaded}", what(bytes));
+                let help = mapping.api.direction_help(direction);
+                return log.report(kind, mapping.loaded_at, || {
+                    mapping.account(kind, message).help(help)
                 });
             }
             Some(bytes) => (
                 last.filter(|_| !writes),
-                format!("{}, which had no {sync}", what(bytes)),
+                what(bytes) + ", which had no " + sync,
             ),
             // The sync of a descriptor that the CPU is still filling is yet to come.
             None if (writes && !mapping.strict) || (history.polled && mapping.is_memory()) => {
@@ -115,10 +107,7 @@ impl Syncs {
                     Api::Safe => "they were handed over".into(),
                     _ => format!("the last {sync}"),
                 };
-                (
-                    last,
-                    format!("{}, which the CPU wrote after {since}", what(bytes)),
-                )
+                (last, what(bytes) + ", which the CPU wrote after " + &since)
             }
         };
         let (site, thread) = (site.unwrap_or(mapping.loaded_at), thread::current().id());
@@ -153,15 +142,9 @@ impl Syncs {
         }
     }
 
-    fn check_sync(
-        &mut self,
-        Sync {
-            ops, range, site, ..
-        }: &Sync,
-        mapping: &Mapping,
-        log: &mut Log,
-    ) {
-        self.judge_early_accesses(*ops, log);
+    fn check_sync(&mut self, sync: &Sync, mapping: &Mapping, log: &mut Log) {
+        let (ops, range) = (sync.ops, &sync.range);
+        self.judge_early_accesses(ops, log);
         if ops.contains(SyncOps::PREREAD) {
             self.rewritten.remove(range);
         } else if mapping.strict && ops.contains(SyncOps::PREWRITE) {
@@ -178,19 +161,20 @@ impl Syncs {
             };
             let message =
                 format!("the CPU and the device both wrote bytes {bytes:?} after this {since}");
-            let preread = mapping.history.last_preread.unwrap_or(*site);
+            let preread = mapping.history.last_preread.unwrap_or(sync.site);
             mapping.report(Kind::WriteConflict, preread, message, log);
         }
     }
 }
 
-fn check_unload(site: Site, mapping: &Mapping, log: &mut Log) {
+pub(crate) fn check_unload(site: Site, mapping: &Mapping, log: &mut Log) {
     let history = &mapping.history;
     // A polled ring may be torn down with its last completion unread.
     let polled =
         history.postreads_since_preread > 1 || (mapping.is_memory() && history.postreads > 0);
-    // A write to a paused buffer, or against the direction, has been reported as that.
-    let reported = history.paused || !mapping.view.direction.device_writes();
+    // A write to a paused or freed buffer, or against the direction, has been reported as that.
+    let view = &mapping.view;
+    let reported = history.paused || !view.direction.device_writes() || view.is_disconnected();
     if let Some(bytes) = history.unseen.first().filter(|_| !(polled || reported)) {
         let why = match mapping.api {
             Api::Safe => "which were not read",

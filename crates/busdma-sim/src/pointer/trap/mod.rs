@@ -39,8 +39,6 @@ struct Running {
     stage: Stage,
     block: Block,
     operand: Operand,
-    /// The instruction after the driver's.
-    next: u64,
 }
 
 impl Trap {
@@ -48,7 +46,7 @@ impl Trap {
         // A system that forbids writable code says so now, and not in the handler.
         let stage = take_stage()?;
         IDLE_STAGES.lock().push(stage);
-        let pages = Arc::new(Pages::inaccessible(registers.size().max(1))?);
+        let pages = Arc::new(Pages::new(registers.size().max(1), 0)?);
         signal::install(is_ours, serve)?;
         BLOCKS.write().push(Block {
             pages: pages.clone(),
@@ -125,7 +123,6 @@ fn begin(block: Block, operand: Operand, context: &mut Context) {
     }
     context.set_instruction_pointer(entry);
     RUNNING.lock().push(Running {
-        next: operand.instruction.next_ip(),
         stage,
         block,
         operand,
@@ -134,14 +131,12 @@ fn begin(block: Block, operand: Operand, context: &mut Context) {
 
 fn finish(mut running: Running, context: &mut Context) {
     let Operand { address, size, .. } = running.operand;
+    let at = running.operand.instruction.ip();
     if running.operand.writes {
-        let (at, bytes) = (
-            running.operand.instruction.ip(),
-            &running.stage.data()[..size],
-        );
+        let bytes = &running.stage.data()[..size];
         as_call_from(at, context, || running.block.write(address, bytes));
     }
-    context.set_instruction_pointer(running.next);
+    context.set_instruction_pointer(running.operand.instruction.next_ip());
     IDLE_STAGES.lock().push(running.stage);
 }
 

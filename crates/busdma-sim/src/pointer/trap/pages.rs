@@ -1,56 +1,33 @@
 //! Address space that faults.
 
-use std::{
-    io,
-    ptr::{self, NonNull},
-};
+use std::{io, ptr::NonNull};
+
+use memmap2::{MmapOptions, MmapRaw};
 
 pub(super) const PAGE: usize = 4096;
 
-pub(super) struct Pages {
-    start: NonNull<u8>,
-    len: usize,
-}
-
-// SAFETY: it only owns a range of addresses.
-unsafe impl Send for Pages {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Pages {}
+pub(super) struct Pages(MmapRaw);
 
 impl Pages {
-    pub(super) fn inaccessible(len: usize) -> io::Result<Self> {
+    /// The first `open` bytes can be read, written and run, and the rest are inaccessible.
+    pub(super) fn new(len: usize, open: usize) -> io::Result<Self> {
         let len = (len.checked_next_multiple_of(PAGE)).ok_or(io::ErrorKind::OutOfMemory)?;
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: the kernel chooses addresses that are free.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, -1, 0) };
-        match NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED) {
-            Some(start) => Ok(Self { start, len }),
-            None => Err(io::Error::last_os_error()),
-        }
-    }
-
-    /// Lets the first page be read, written and run.
-    pub(super) fn open_first(&self) -> io::Result<()> {
+        let pages = MmapRaw::from(MmapOptions::new().len(len).no_reserve_swap().map_anon()?);
         let all = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
-        // SAFETY: the page is ours.
-        match unsafe { libc::mprotect(self.start.as_ptr().cast(), PAGE, all) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
+        for (len, protection) in [(len, libc::PROT_NONE), (open, all)] {
+            // SAFETY: the pages are ours, and there is no reference to them.
+            if unsafe { libc::mprotect(pages.as_mut_ptr().cast(), len, protection) } != 0 {
+                return Err(io::Error::last_os_error());
+            }
         }
+        Ok(Self(pages))
     }
 
     pub(super) fn start(&self) -> NonNull<u8> {
-        self.start
+        NonNull::new(self.0.as_mut_ptr()).expect("nothing is mapped at 0")
     }
 
     pub(super) fn contains(&self, address: u64) -> bool {
-        (address as usize).wrapping_sub(self.start.addr().get()) < self.len
-    }
-}
-
-impl Drop for Pages {
-    fn drop(&mut self) {
-        // SAFETY: the pages are ours.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+        (address as usize).wrapping_sub(self.0.as_ptr().addr()) < self.0.len()
     }
 }

@@ -16,9 +16,7 @@ pub(super) struct Stage(Pages);
 
 impl Stage {
     pub(super) fn new() -> io::Result<Self> {
-        let pages = Pages::inaccessible(2 * PAGE)?;
-        pages.open_first()?;
-        Ok(Self(pages))
+        Pages::new(2 * PAGE, PAGE).map(Self)
     }
 
     fn address(&self, offset: usize) -> u64 {

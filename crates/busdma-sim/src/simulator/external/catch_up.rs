@@ -16,7 +16,7 @@ use crate::{
         rules::sighted::reads::Reads,
     },
     cpu,
-    hardware::{gateway::Gateway, memory::Memory, view::View},
+    hardware::{gateway::Gateway, view::View},
     simulator::{
         keep_going,
         state::{Simulator, State},
@@ -29,17 +29,17 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 impl State {
     /// Gives a new load its place in the file.
-    pub(in crate::simulator) fn share(&mut self, memory: &Memory, map: MapId, view: &mut View) {
+    pub(in crate::simulator) fn share(&mut self, map: MapId, view: &mut View) {
         let Some(outside) = &self.outside else { return };
         for piece in &view.physical {
             (outside.ram).open_for_good(piece.address..piece.address + piece.len as u64);
         }
-        let frames = outside.frames.clone();
+
         // What is there already was not written for this load.
         for span in view.spans(&view.whole()) {
-            self.import_frame(memory, span.frame, &[]);
+            self.import_frame(span.frame, &[]);
         }
-        view.share(frames, memory, map);
+        view.share(&self.memory, map);
     }
 }
 
@@ -67,9 +67,8 @@ impl Simulator {
         let mapping = state.load(map).map(|it| &mut it.0.mapping);
         let handed_over = mapping.filter(|it| ops.intersects(SyncOps::PRE) && it.has_two_writers());
         let has_looked = handed_over.map(|it| it.history.unclaimed.extend(it.cpu_changes(&range)));
-        let memory = self.memory.lock();
-        state.take_sightings(&memory, Some((map, ops)));
-        state.import(&memory, map, &range, ops);
+        state.take_sightings(Some((map, ops)));
+        state.import(map, &range, ops);
         if let Some((load, _)) = has_looked.and(state.load(map)) {
             load.mapping.note_stale(&range);
         }
@@ -108,7 +107,7 @@ impl Simulator {
         let is_under_way = state.outside.iter().any(|it| it.under_way.is_some());
         let watches = self.spec.watch_cpu || cpu::IS_INSTRUMENTED.load(Relaxed);
         if writes || is_under_way || watches || self.spec.keep_going {
-            state.take_sightings(&self.memory.lock(), None);
+            state.take_sightings(None);
         }
         if let Some(outside) = state.outside.as_mut().filter(|it| Some(it.taken) == taken) {
             outside.under_way = None;
@@ -133,7 +132,7 @@ impl Simulator {
             is_news.then_some(map)
         };
         let found: Vec<_> = state.maps.iter_mut().filter_map(find).collect();
-        state.take_sightings(&self.memory.lock(), None);
+        state.take_sightings(None);
         for map in found {
             if let Some((load, _)) = state.load(map) {
                 load.mapping.note_stale(&(0..usize::MAX));
@@ -152,10 +151,9 @@ impl Simulator {
             return;
         };
         let frames = outside.frames.lock().addresses();
-        let memory = self.memory.lock();
-        state.take_sightings(&memory, None);
+        state.take_sightings(None);
         for frame in frames {
-            state.import_frame(&memory, frame, &[]);
+            state.import_frame(frame, &[]);
         }
         for Load { mapping, rules } in state.maps.values_mut().filter_map(|it| it.load.as_mut()) {
             if let Some(sighted) = &mut rules.sighted {

@@ -9,6 +9,7 @@ use crate::{
     hardware::{
         frames::Frames,
         gateway::{Gateway, Sighting},
+        memory::Memory,
         shared_ram::SharedRam,
     },
     site::Site,
@@ -42,10 +43,10 @@ pub(super) struct Previous {
 }
 
 impl Outside {
-    pub(crate) fn new(ram: Arc<SharedRam>) -> Self {
-        Self {
-            frames: Arc::new(Mutex::new(Frames::new(ram.clone()))),
-            ram,
+    pub(crate) fn new(memory: &Memory) -> Option<Self> {
+        Some(Self {
+            frames: memory.shared_frames.clone()?,
+            ram: memory.shared.clone()?,
             told: None,
             asked: true,
             previous: None,
@@ -53,7 +54,7 @@ impl Outside {
             under_way: None,
             ahead: Vec::new(),
             landing: BTreeSet::new(),
-        }
+        })
     }
 
     pub(super) fn look_ahead(&mut self) -> &mut Vec<Sighting> {

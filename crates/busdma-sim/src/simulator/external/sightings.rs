@@ -10,12 +10,11 @@ use serde_json::json;
 
 use super::outside::Previous;
 use crate::{
-    checker::{records::Use, rules::sighted::coherent::excuse_late_write},
+    checker::{mapping::Mapping, records::Use, rules::sighted::coherent::excuse_late_write},
     hardware::{
         event::Event,
         frames::Span,
         gateway::{FRAME, Sighting},
-        memory::Memory,
     },
     simulator::state::State,
 };
@@ -29,19 +28,19 @@ struct Batch {
 
 impl State {
     /// `call` is the sync that is about to be made.
-    pub(super) fn take_sightings(&mut self, memory: &Memory, call: Option<(MapId, SyncOps)>) {
+    pub(super) fn take_sightings(&mut self, call: Option<(MapId, SyncOps)>) {
         let sightings = self.outside.as_mut().map(|it| mem::take(it.look_ahead()));
         let under_way = self.outside.as_ref().and_then(|it| it.under_way.clone());
         let mut batch = Batch::default();
         for sighting in sightings.unwrap_or_default() {
-            self.take_sighting(memory, sighting, &mut batch);
+            self.take_sighting(sighting, &mut batch);
         }
         let landing = self.outside.iter().flat_map(|it| &it.landing);
         batch.frames.extend(landing);
         // The bytes say more than the sightings, so they go first.
         let strays: Vec<_> = batch.strays.iter().map(|it| it.address.0).collect();
         for frame in batch.frames {
-            self.import_frame(memory, frame, &strays);
+            self.import_frame(frame, &strays);
         }
         for map in batch.maps {
             let ops = call
@@ -55,37 +54,35 @@ impl State {
             excuse_late_write(&mut load.mapping, &descriptor);
         }
         for stray in batch.strays {
-            self.report_stray(memory, stray.address, describe(&stray), self.cause());
+            self.report_stray(stray.address, describe(&stray), self.cause());
         }
     }
 
-    fn take_sighting(&mut self, memory: &Memory, sighting: Sighting, batch: &mut Batch) {
+    fn take_sighting(&mut self, sighting: Sighting, batch: &mut Batch) {
         let BusAddr(address) = sighting.address;
-        let found = self.find(
-            address,
-            usize::MAX,
-            sighting.refused == Some(Direction::FromDevice),
-        );
-        let in_mapping = found.as_ref().and_then(|(map, range)| {
-            Span::all(&self.mapping(*map)?.view.physical, range)
-                .next()
-                .map(|it| it.frame)
-        });
-        let is_awaited = found.as_ref().is_some_and(|(map, range)| {
-            self.maps[map].load.as_ref().is_some_and(|it| {
-                (it.watches_reads() || self.keep_going)
-                    && !it.mapping.view.coherent
-                    && it.mapping.history.writable.overlaps(range)
-            })
-        });
+        let is_refused_write = sighting.refused == Some(Direction::FromDevice);
+        let found = self.find(address, usize::MAX, is_refused_write);
+        let (mut in_mapping, mut is_awaited) = (None, false);
+        if let Some((map, range)) = &found
+            && let Some(load) = &self.maps[map].load
+        {
+            let Mapping { view, history, .. } = &load.mapping;
+            in_mapping = Span::all(&view.physical, range).next().map(|it| it.frame);
+            let is_watched = load.watches_reads() || self.keep_going;
+            is_awaited = is_watched && !view.coherent && history.writable.overlaps(range);
+        }
         let Some(outside) = &mut self.outside else {
             return;
         };
         outside.landing.extend(in_mapping.filter(|_| is_awaited));
         let (device, page) = (sighting.device, address - address % FRAME);
         let byte = (address - page) as usize;
-        if let Some(address) = in_mapping.or_else(|| outside.ram.physical_without_iommu(page)) {
-            if let Some(frame) = outside.frames.lock().get(memory, address) {
+        let unmapped = self
+            .memory
+            .route(page)
+            .filter(|_| self.memory.iommu.is_none());
+        if let Some(address) = in_mapping.or(unmapped.map(|it| it.0.start.0)) {
+            if let Some(frame) = outside.frames.lock().get(address) {
                 (frame.bus, frame.sighted) = (page, true);
                 frame.starts.insert(byte..byte + 1);
             }
@@ -147,13 +144,7 @@ impl State {
             || mapping.history.paused
             || (writes && mapping.unsynced(&first, true).is_some())
         {
-            load.tell(
-                Event::Accessing {
-                    range: &range,
-                    writes,
-                },
-                &mut self.log,
-            );
+            load.tell(Event::Accessing(&range, writes), &mut self.log);
         } else if let Some(sighted) = &mut load.rules.sighted {
             let descriptor = sighted.note(mapping, range, prompter, in_sync);
             if let Some(outside) = self.outside.as_mut().filter(|_| mapping.view.coherent) {

@@ -17,7 +17,6 @@ use crate::{
         event::Event,
         frames::Frame,
         gateway::{FRAME, Sighting},
-        memory::Memory,
     },
     simulator::{keep_going, state::State},
     site::Site,
@@ -29,20 +28,14 @@ const UNNOTICED: usize = 8;
 /// `ops` are those of the sync that has brought the write to light, if any.
 fn announce_write(load: &mut Load, range: &Range<usize>, ops: SyncOps, log: &mut Log) {
     load.tell(Event::Touching(range), log);
-    load.tell(
-        Event::Accessing {
-            range,
-            writes: true,
-        },
-        log,
-    );
+    load.tell(Event::Accessing(range, true), log);
     if let Some(sighted) = &mut load.rules.sighted {
         sighted.reads.note_written(&load.mapping, range, ops);
     }
 }
 
 impl State {
-    /// Takes in the writes to coherent memory, before a call that does `ops` to it.
+    /// Takes in the writes to coherent before a call that does `ops` to it.
     pub(super) fn import_coherent(&mut self, map: MapId, ops: SyncOps) {
         if let Some((load, log)) = self.load(map)
             && let Some(sighted) = &mut load.rules.sighted
@@ -55,13 +48,7 @@ impl State {
     }
 
     /// Takes in the writes to the frames of `range` of a map, before a call that does `ops` to it.
-    pub(super) fn import(
-        &mut self,
-        memory: &Memory,
-        map: MapId,
-        range: &Range<usize>,
-        ops: SyncOps,
-    ) {
+    pub(super) fn import(&mut self, map: MapId, range: &Range<usize>, ops: SyncOps) {
         self.import_coherent(map, ops);
         let Some((Load { mapping, rules }, _)) = self.load(map) else {
             return;
@@ -70,11 +57,9 @@ impl State {
             sighted.excuse_long_writes(mapping, ops, range);
         }
         for frame in mapping.view.spans(range).iter().map(|it| it.frame) {
-            self.import_frame(memory, frame, &[]);
-            if let Some(outside) = self
-                .outside
-                .as_mut()
-                .filter(|_| !ops.intersects(SyncOps::PRE))
+            self.import_frame(frame, &[]);
+            if let Some(outside) = &mut self.outside
+                && !ops.intersects(SyncOps::PRE)
             {
                 outside.landing.remove(&frame);
             }
@@ -82,13 +67,13 @@ impl State {
     }
 
     /// `strays` are the addresses outside all mappings at which accesses have just been seen to start.
-    pub(super) fn import_frame(&mut self, memory: &Memory, address: u64, strays: &[u64]) {
+    pub(super) fn import_frame(&mut self, address: u64, strays: &[u64]) {
         let Some(frames) = self.outside.as_ref().map(|it| it.frames.clone()) else {
             return;
         };
         let mut frames = frames.lock();
-        let changes = frames.refresh(memory, address);
-        let Some(frame) = frames.get(memory, address).map(|it| &*it) else {
+        let changes = frames.refresh(address);
+        let Some(frame) = frames.get(address).map(|it| &*it) else {
             return;
         };
         let mut outside: Option<Range<usize>> = None;
@@ -99,7 +84,7 @@ impl State {
         }
         // After the end of coherent memory the CPU may be to blame.
         if let Some(bytes) = outside.filter(|_| frame.start == 0 || frame.sighted) {
-            self.report_outside(memory, frame, bytes, strays);
+            self.report_outside(frame, bytes, strays);
         }
     }
 
@@ -158,13 +143,7 @@ impl State {
         (!outside.look_ahead().iter().any(explains)).then_some((below, BusAddr(address)))
     }
 
-    fn report_outside(
-        &mut self,
-        memory: &Memory,
-        frame: &Frame,
-        bytes: Range<usize>,
-        strays: &[u64],
-    ) {
+    fn report_outside(&mut self, frame: &Frame, bytes: Range<usize>, strays: &[u64]) {
         let address = BusAddr(frame.bus + bytes.start as u64);
         let what = format!("the device wrote {} bytes at {address}", bytes.len());
         let below = frame
@@ -178,19 +157,17 @@ impl State {
         });
         match overrun {
             Some(&(map, _)) => self.report_overrun(map, what),
-            None => self.report_stray(memory, address, what, self.cause()),
+            None => self.report_stray(address, what, self.cause()),
         }
     }
 
     /// The register write that came last may be another device's, so the load is the better line.
     pub(super) fn report_overrun(&mut self, map: MapId, what: String) {
         if let Some(mapping) = self.maps.get(&map).and_then(|it| it.mapping()) {
-            self.log
-                .report(Kind::UnmappedAccess, mapping.loaded_at, || Account {
-                    message: what + ", past the end of a segment of this mapping",
-                    notes: mapping.notes(),
-                    help: Some("load a buffer that is as long as the device has been told"),
-                });
+            let message = what + ", past the end of a segment of this mapping";
+            let help = "load a buffer that is as long as the device has been told";
+            let account = || Account::new(message, mapping.notes()).help(help);
+            (self.log).report(Kind::UnmappedAccess, mapping.loaded_at, account);
         }
     }
 

@@ -90,22 +90,21 @@ impl EarlyReads {
     }
 
     fn doubt(&mut self, site: Site) {
-        let known = self
-            .doubts
-            .iter()
-            .position(|it| it.site.key() == site.key());
-        let at = known.unwrap_or_else(|| {
+        if self.doubts.iter().all(|it| it.site.key() != site.key()) {
             self.doubts.push(Doubt {
                 site,
                 bytes: Ranges::default(),
                 is_fresh: true,
                 looks: 0,
             });
-            self.doubts.len() - 1
-        });
-        self.doubts[at].is_fresh = true;
-        for bytes in self.polled.iter() {
-            self.doubts[at].bytes.insert(bytes.clone());
+        }
+        for doubt in self
+            .doubts
+            .iter_mut()
+            .filter(|it| it.site.key() == site.key())
+        {
+            doubt.is_fresh = true;
+            doubt.bytes.extend(self.polled.iter().cloned());
         }
     }
 
@@ -121,10 +120,8 @@ impl EarlyReads {
             self.polled.remove(bytes);
             addresses_of(&mapping.view.originals, bytes).for_each(|it| guards::uncover(&it));
         }
-        guards::set_lenient(
-            self.ticket,
-            self.polled.first().is_some() || !self.doubts.is_empty(),
-        );
+        let is_lenient = self.polled.first().is_some() || !self.doubts.is_empty();
+        guards::set_lenient(self.ticket, is_lenient);
     }
 
     /// The device has written `range`.
@@ -141,9 +138,7 @@ impl EarlyReads {
             return;
         }
         self.polled.remove(range);
-        for bytes in self.open.inside(range) {
-            self.polled.insert(bytes);
-        }
+        self.polled.extend(self.open.inside(range));
         self.guarded.insert(range.clone());
         addresses_of(&view.originals, range).for_each(|it| guards::cover(self.ticket, it));
     }

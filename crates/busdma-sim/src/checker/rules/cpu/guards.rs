@@ -4,6 +4,7 @@
 //! guard changes, so that each read meets the guards that stood when it was made.
 
 use std::{
+    collections::hash_map::Entry,
     ops::Range,
     sync::{Arc, LazyLock},
 };
@@ -71,30 +72,16 @@ fn guards() -> (MutexGuard<'static, Guards>, Hush) {
 }
 
 impl Guards {
-    fn collect(
-        &mut self,
-        BadAccess {
-            id, first, site, ..
-        }: &BadAccess,
-        count: u64,
-    ) {
-        let is_first = !self.known.contains_key(id);
-        if !*self
-            .known
-            .entry(*id)
-            .or_insert_with(|| self.all.overlaps(first))
-        {
+    fn collect(&mut self, read: &BadAccess, count: u64) {
+        let (first, site, known) = (&read.first, read.site, self.known.entry(read.id));
+        let is_first = matches!(known, Entry::Vacant(_));
+        if !*known.or_insert_with(|| self.all.overlaps(first)) {
             return;
         }
         let mut standing: Vec<_> = (self.each.values_mut())
             .filter(|it| it.addresses.first().is_some())
             .collect();
-        let tell = |guard: &mut Guard, target| {
-            guard.reads.push(Read {
-                site: *site,
-                target,
-            })
-        };
+        let tell = |guard: &mut Guard, target| guard.reads.push(Read { site, target });
         if is_first {
             for guard in standing {
                 if guard.addresses.overlaps(first) {
@@ -139,24 +126,14 @@ pub(crate) fn note_read(addresses: &Range<usize>, code: usize) {
         return;
     }
     let site = Site::within(Stack::current(code));
-    for guard in guards
-        .each
-        .values_mut()
-        .filter(|it| it.addresses.overlaps(addresses))
-    {
-        match guard
-            .reads
-            .iter_mut()
-            .find(|it| it.site.key() == site.key())
-        {
-            Some(Read {
-                target: Target::At(at),
-                ..
-            }) => *at = at.start.min(addresses.start)..at.end.max(addresses.end),
-            _ => guard.reads.push(Read {
-                site,
-                target: Target::At(addresses.clone()),
-            }),
+    let all = guards.each.values_mut();
+    for Guard { reads, .. } in all.filter(|it| it.addresses.overlaps(addresses)) {
+        let earlier = reads.iter_mut().find(|it| it.site.key() == site.key());
+        if let Some(Target::At(at)) = earlier.map(|it| &mut it.target) {
+            *at = at.start.min(addresses.start)..at.end.max(addresses.end);
+        } else {
+            let target = Target::At(addresses.clone());
+            reads.push(Read { site, target });
         }
     }
 }
@@ -206,11 +183,8 @@ pub(super) fn set_lenient(ticket: u64, lenient: bool) {
 
 pub(super) fn take_reads(ticket: u64) -> Vec<Read> {
     let (mut guards, _hush) = guards();
-    let reads = guards
-        .each
-        .get_mut(&ticket)
-        .map(|it| std::mem::take(&mut it.reads));
-    reads.unwrap_or_default()
+    let guard = guards.each.get_mut(&ticket);
+    guard.map_or(Vec::new(), |it| std::mem::take(&mut it.reads))
 }
 
 pub(super) fn unguarded(addresses: &Range<usize>) -> Vec<Range<usize>> {

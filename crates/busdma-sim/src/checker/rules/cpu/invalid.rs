@@ -1,7 +1,11 @@
 //! `invalid-access`: the errors of Memcheck's own that can be nothing but mistakes.
 
 use super::guards;
-use crate::{checker::log::Log, finding::Kind, valgrind};
+use crate::{
+    checker::log::{Account, Log},
+    finding::Kind,
+    valgrind,
+};
 
 /// Reports those since the last call, of any machine's.
 pub(crate) fn report(log: &mut Log) {
@@ -17,10 +21,8 @@ pub(crate) fn report(log: &mut Log) {
                 None => (place.trim_end_matches(" alloc'd").into(), "allocated"),
             };
             let message = format!("the CPU {verb} {} bytes, {place}", access.first.len());
-            (
-                message,
-                Vec::from_iter(block.map(|it| format!("the block was {fate} at {it}"))),
-            )
+            let note = block.map(|it| format!("the block was {fate} at {it}"));
+            Account::new(message, Vec::from_iter(note))
         });
     }
 }

@@ -26,9 +26,7 @@ impl Rule for Unset {
             Event::Synced(sync) if sync.ops.intersects(SyncOps::PRE) && !mapping.view.coherent => {
                 self.0.remove(&sync.range);
                 for part in mapping.history.unseen.outside(&sync.range) {
-                    unset_now(&part, mapping)
-                        .into_iter()
-                        .for_each(|it| self.0.insert(it));
+                    self.0.extend(unset_now(&part, mapping));
                 }
             }
             Event::Wrote(range) => self.0.remove(range),

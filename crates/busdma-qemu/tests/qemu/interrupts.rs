@@ -122,9 +122,10 @@ fn each_message_reaches_its_own_vector_on_every_machine() {
         let listen = |vector: u16| {
             let (sender, registers) = (sender.clone(), card.registers(0).unwrap());
             let handler = move || {
+                let cause = registers.read32(CAUSES) & queue(vector);
                 // SAFETY: it does no DMA.
-                unsafe { registers.write32(CAUSES, queue(vector)) };
-                sender.send(vector).is_ok()
+                unsafe { registers.write32(CAUSES, cause) };
+                sender.send((vector, cause != 0)).is_ok()
             };
             card.attach_vector(vector, Box::new(handler))
         };
@@ -134,19 +135,29 @@ fn each_message_reaches_its_own_vector_on_every_machine() {
         assert_eq!(listen(3), Err(DeviceError::NoVector(3)));
         write(card, VECTORS, 0xa98);
         write(card, UNMASK, queue(0) | queue(1) | queue(2));
-        let mut raised = Vec::new();
+        // QEMU 10's card repeats each message once, with no cause, as its throttling interval ends. That
+        // interval cannot be turned off.
+        let mut echoes = Vec::new();
+        let mut expect = |vector| {
+            loop {
+                let (called, has_cause) = heard.recv_timeout(PATIENCE).unwrap();
+                match echoes.iter().position(|&it| it == called) {
+                    Some(index) if !has_cause => _ = echoes.remove(index),
+                    _ => break assert_eq!((called, has_cause), (vector, true), "{spec}"),
+                }
+            }
+            echoes.push(vector);
+        };
         for vector in [2, 0, 1] {
             // It is kept until there is a handler.
             write(card, SET_CAUSES, queue(vector));
             assert_eq!(listen(vector), Ok(InterruptKind::Message));
-            // With QEMU 10 an earlier message may come again.
-            let mut messages = std::iter::from_fn(|| heard.recv_timeout(PATIENCE).ok());
-            assert_eq!(
-                messages.find(|it| !raised.contains(it)),
-                Some(vector),
-                "{spec}"
-            );
-            raised.push(vector);
+            expect(vector);
+        }
+        // Now a message that went astray would find a handler too.
+        for vector in [1, 2, 0] {
+            write(card, SET_CAUSES, queue(vector));
+            expect(vector);
         }
         assert_eq!(card.enable_vectors(1), Ok(1));
         assert_eq!(listen(0), Ok(InterruptKind::Line));

@@ -109,3 +109,34 @@ fn a_forked_child_answers_only_for_what_it_creates() {
         "{leaky}"
     );
 }
+
+#[test]
+fn only_the_last_destroyed_maps_take_memory() {
+    const REMEMBERED: i64 = 16_384;
+    const MORE: i64 = 4096;
+    let source = r#"
+        #include <busdma/freebsd.h>
+        #include <busdma/sim.h>
+        #include <malloc.h>
+        #include <stdio.h>
+        #include <stdlib.h>
+        int main(int argc, char **argv) {
+            bus_dma_tag_t tag;
+            bus_dmamap_t map;
+            bus_dma_tag_create(bus_get_dma_tag(busdma_sim_device()), 1, 0, BUS_SPACE_MAXADDR,
+                BUS_SPACE_MAXADDR, NULL, NULL, 64, 1, 64, 0, NULL, NULL, &tag);
+            for (int i = 1; i < argc; i++) {
+                for (int left = atoi(argv[i]); left > 0; left--)
+                    if (bus_dmamap_create(tag, 0, &map) || bus_dmamap_destroy(tag, map))
+                        return 1;
+                struct mallinfo2 heap = mallinfo2();
+                fprintf(stderr, "%zu ", heap.uordblks + heap.hblkhd);
+            }
+            return bus_dma_tag_destroy(tag);
+        }"#;
+    let program = build(tools::c(), "graves.c", source);
+    let output = run(Command::new(&program).args([REMEMBERED + 1, MORE].map(|it| it.to_string())));
+    let log = text(&output.stderr);
+    let held = Vec::from_iter(log.split_whitespace().map(|it| it.parse::<i64>().unwrap()));
+    assert!(held[1] - held[0] < MORE, "{held:?}");
+}

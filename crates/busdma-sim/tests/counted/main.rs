@@ -1,4 +1,5 @@
-//! Tests that follow the checker's allocations: to count them, and to act between them.
+//! Tests that count the checker's work, or act in the middle of it.
 
 mod allocator;
+mod growth;
 mod races;

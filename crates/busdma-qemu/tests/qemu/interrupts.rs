@@ -122,7 +122,8 @@ fn each_message_reaches_its_own_vector_on_every_machine() {
         let listen = |vector: u16| {
             let (sender, registers) = (sender.clone(), card.registers(0).unwrap());
             let handler = move || {
-                let cause = registers.read32(CAUSES) & queue(vector);
+                // A read of `CAUSES` would clear those of the other vectors too.
+                let cause = registers.read32(SET_CAUSES) & queue(vector);
                 // SAFETY: it does no DMA.
                 unsafe { registers.write32(CAUSES, cause) };
                 sender.send((vector, cause != 0)).is_ok()

@@ -57,7 +57,7 @@ finish_boot(const void *arg __unused)
 			int error = msleep(&hooks, &hooks_lock, 0, "conifhk", 60 * hz);
 
 			if (error != 0)
-				panic("a config_intrhook from boot time has not been disestablished after a minute");
+				panic("a config_intrhook or a root_mount_hold has held up the boot for a minute");
 		}
 	}
 	current_owner = NULL;
@@ -65,17 +65,24 @@ finish_boot(const void *arg __unused)
 }
 SYSINIT(busdma_kit_finish_boot, SI_SUB_LAST, SI_ORDER_ANY, finish_boot, NULL)
 
-int
-config_intrhook_establish(struct intr_config_hook *hook)
+/* False if the boot is over. */
+static bool
+hold_boot(struct intr_config_hook *hook, int state)
 {
 	mtx_lock(&hooks_lock);
-	bool waits = current_owner != NULL;
-	hook->ich_state = waits ? ICHS_QUEUED : ICHS_RUNNING;
-	if (waits)
+	bool is_booting = current_owner != NULL;
+	hook->ich_state = is_booting ? state : ICHS_RUNNING;
+	if (is_booting)
 		TAILQ_INSERT_TAIL(&hooks, hook, ich_links);
 	wakeup(&hooks);
 	mtx_unlock(&hooks_lock);
-	if (!waits)
+	return (is_booting);
+}
+
+int
+config_intrhook_establish(struct intr_config_hook *hook)
+{
+	if (!hold_boot(hook, ICHS_QUEUED))
 		hook->ich_func(hook->ich_arg);
 	return (0);
 }
@@ -144,4 +151,17 @@ config_intrhook_oneshot(ich_func_t func, void *arg)
 
 	*oneshot = (struct oneshot){ { .ich_func = run_oneshot, .ich_arg = oneshot }, func, arg };
 	config_intrhook_establish(&oneshot->hook);
+}
+
+void
+root_mount_hold_token(const char *name __unused, struct root_hold_token *token)
+{
+	(void)hold_boot(&token->hook, ICHS_RUNNING);
+}
+
+void
+root_mount_rel(struct root_hold_token *token)
+{
+	if (token != NULL)
+		config_intrhook_disestablish(&token->hook);
 }

@@ -6,7 +6,8 @@
 
 #include <unistd.h>
 
-static enum { ABSENT, REFUSES_TO_UNLOAD, UNLOADS } subsystem;
+static enum { ABSENT, REFUSES_TO_UNLOAD, UNLOADS, HOLDS_THE_ROOT } subsystem;
+static struct root_hold_token token;
 static struct intr_config_hook hook;
 static void *soft_interrupt;
 static bool later_step_has_run, is_configured;
@@ -25,10 +26,22 @@ configure(void *arg __unused)
 	swi_sched(soft_interrupt, 0);
 }
 
+static void
+release_root(void *arg __unused)
+{
+	is_configured = true;
+	root_mount_rel(&token);
+}
+
 static int
 subsystem_event(module_t module __unused, int event, void *arg __unused)
 {
-	if (event == MOD_LOAD && subsystem != ABSENT) {
+	static struct callout boot_delay;
+
+	if (event == MOD_LOAD && subsystem == HOLDS_THE_ROOT) {
+		root_mount_hold_token("subsystem", &token);
+		callout_reset(&boot_delay, hz / 20, release_root, NULL);
+	} else if (event == MOD_LOAD && subsystem != ABSENT) {
 		OK(swi_add(NULL, "configure", finish_configuring, NULL, SWI_CAMBIO, INTR_MPSAFE, &soft_interrupt));
 		hook.ich_func = configure;
 		OK(config_intrhook_establish(&hook));
@@ -50,6 +63,13 @@ TEST(boot_runs_a_hook_last_and_waits_for_it_and_what_stays_loaded_has_not_leaked
 {
 	subsystem = REFUSES_TO_UNLOAD;
 	(void)DEVICE;
+	mi_startup();
+	CHECK(is_configured);
+}
+
+TEST(boot_waits_for_a_hold_on_the_root_file_system)
+{
+	subsystem = HOLDS_THE_ROOT;
 	mi_startup();
 	CHECK(is_configured);
 }

@@ -78,4 +78,13 @@ void config_intrhook_disestablish(struct intr_config_hook *hook);
 int config_intrhook_drain(struct intr_config_hook *hook);
 void config_intrhook_oneshot(ich_func_t func, void *arg);
 
+/* Boot also waits for the holds on the root file system that have a token, as CAM's has. Later ones do nothing. */
+struct root_hold_token {
+	struct intr_config_hook hook;
+};
+
+void root_mount_hold_token(const char *name, struct root_hold_token *token);
+#define root_mount_hold(name) ((void)(name), (struct root_hold_token *)NULL)
+void root_mount_rel(struct root_hold_token *token);
+
 #endif

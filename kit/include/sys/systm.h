@@ -114,17 +114,11 @@ int busdma_kit_pause(const char *wmesg, int timo);
 #define securelevel_gt(credentials, level) ((void)(credentials), (level) < -1 ? EPERM : 0)
 #define priv_check(td, privilege) ((void)(td), 0)
 
-/* Boot-time tracing, witness(4), priorities, holds on the root file system and notices of removal are accepted, and ignored. */
+/* Boot-time tracing, witness(4), priorities and notices of removal are accepted, and ignored. */
 #define WITNESS_WARN(...) ((void)0)
 #define td_rw_rlocks td_locks
 #define td_lk_slocks td_locks
 #define sched_prio(td, priority) ((void)(td))
-struct root_hold_token {
-	int unused;
-};
-#define root_mount_hold_token(name, token) ((void)(name), (void)(token))
-#define root_mount_hold(name) ((void)(name), (struct root_hold_token *)NULL)
-#define root_mount_rel(token) ((void)(token))
 #define TSENTER()
 #define TSEXIT()
 #define gone_in(version, message) ((void)0)

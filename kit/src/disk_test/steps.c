@@ -35,9 +35,21 @@ await_disk(void)
 }
 
 static int
+call_open(device_t dev __unused)
+{
+	return (target.cdev->si_devsw->d_open(target.cdev, FREAD | FWRITE, 0, curthread));
+}
+
+static int
+call_close(device_t dev __unused)
+{
+	return (target.cdev->si_devsw->d_close(target.cdev, FREAD | FWRITE, 0, curthread));
+}
+
+static int
 open_and_measure(const struct cdevsw *devsw, off_t *size, u_int *sector)
 {
-	int error = devsw->d_open == NULL ? 0 : devsw->d_open(target.cdev, FREAD | FWRITE, 0, curthread);
+	int error = devsw->d_open == NULL ? 0 : busdma_test_watch(call_open, target.dev, "open");
 
 	if (error == 0)
 		error = devsw->d_ioctl(target.cdev, DIOCGMEDIASIZE, (caddr_t)size, FREAD, curthread);
@@ -80,7 +92,7 @@ close_disk(void)
 		return;
 	const struct cdevsw *devsw = dev_refthread(target.cdev, &ref);
 	if (devsw != NULL && devsw->d_close != NULL)
-		(void)devsw->d_close(target.cdev, FREAD | FWRITE, 0, curthread);
+		(void)busdma_test_watch(call_close, target.dev, "close");
 	devfs_clear_cdevpriv();
 	dev_relthread(target.cdev, ref);
 	dev_rel(target.cdev);

@@ -102,8 +102,8 @@ await_return(void *arg)
 	exit(1);
 }
 
-static int
-call_watched(int (*call)(device_t dev), device_t dev, const char *method)
+int
+busdma_test_watch(int (*call)(device_t dev), device_t dev, const char *method)
 {
 	struct watch watch = { .method = method };
 	struct thread *watcher;
@@ -117,18 +117,6 @@ call_watched(int (*call)(device_t dev), device_t dev, const char *method)
 	sema_destroy(&watch.returned);
 	busdma_kit_hold_interrupts(false);
 	return (error);
-}
-
-int
-busdma_test_attach(device_t dev)
-{
-	return (call_watched(device_probe_and_attach, dev, "attach"));
-}
-
-int
-busdma_test_detach(device_t dev)
-{
-	return (call_watched(device_detach, dev, "detach"));
 }
 
 void

@@ -30,9 +30,10 @@ bool busdma_test_number(const char *text, int most, int *number);
 /* A controller and perhaps a device behind it, as QEMU describes them. The last of them gets the image, if any. */
 int busdma_test_open(int count, char **models, const char *image, device_t *dev);
 bool busdma_test_can_detach(device_t dev);
-/* Each lets interrupts that are held go soon after it has begun, and ends the program if it never returns. */
-int busdma_test_attach(device_t dev);
-int busdma_test_detach(device_t dev);
+/* Makes a call into the driver. It lets held interrupts go soon after, and ends the program if the call never returns. */
+int busdma_test_watch(int (*call)(device_t dev), device_t dev, const char *method);
+#define busdma_test_attach(dev) busdma_test_watch(device_probe_and_attach, dev, "attach")
+#define busdma_test_detach(dev) busdma_test_watch(device_detach, dev, "detach")
 /* For a driver that is still attached at exit: what it holds is no leak. */
 void busdma_test_leave_attached(void);
 

@@ -3,6 +3,7 @@
 
 #include <machine/in_cksum.h>
 #include <net/ethernet.h>
+#include <netinet/in.h>
 #include <sys/sbuf.h>
 
 TEST(printf_has_the_kernels_conversions_beside_the_usual_ones)
@@ -83,4 +84,11 @@ TEST(the_checksums_give_their_standards_examples)
 	EQUAL(ntohs(in6_cksum_pseudo((const void *)header, 20, 6, htons(0x10))), 0xff02 + 1 + 2 + 20 + 6 + 0x10);
 	EQUAL(~ether_crc32_le((const uint8_t *)"123456789", 9), 0xcbf43926);
 	EQUAL(~ether_crc32_be((const uint8_t *)"123456789", 9), 0x649c2fd3);
+}
+
+TEST(a_conversion_to_the_networks_order_is_a_constant)
+{
+	static const uint16_t type = htons(ETHERTYPE_VLAN);
+
+	OK(memcmp(&type, "\x81\0", sizeof(type)));
 }

@@ -216,7 +216,9 @@ struct epoch_tracker {
 #define NET_EPOCH_EXIT(tracker) ((void)&(tracker))
 #define NET_EPOCH_ASSERT() ((void)0)
 
-/* There is one network stack. */
+/* There is one network stack, and it forwards nothing. */
+#define V_ipforwarding 0
+#define V_ip6_forwarding 0
 #define CURVNET_SET(vnet) do {
 #define CURVNET_SET_QUIET CURVNET_SET
 #define CURVNET_RESTORE() } while (0)

@@ -4,6 +4,8 @@
 
 #include <sys/systm.h>
 
+#define TASKQUEUE_NAMELEN 32
+
 struct taskqueue;
 
 typedef void task_fn_t(void *context, int pending);

@@ -102,7 +102,9 @@ impl WorstCase {
         let has_padding = lead != 0 || (segments > 1 && limits.alignment_mask != 0);
         let buffer_pages = load.min(pages + usize::from(has_padding));
         // In reach, only a misaligned head, or a head and a tail that share cache lines, are bounced.
-        let per_map = match is_out_of_reach || pages <= PACKET_PAGES {
+        // With no segments to spare for the two, they take the bytes between with them.
+        let moves_whole = !limits.coherent && max_segments < 3;
+        let per_map = match is_out_of_reach || moves_whole || pages <= PACKET_PAGES {
             true => buffer_pages,
             false => 1 + usize::from(!limits.coherent),
         };

@@ -493,3 +493,26 @@ fn a_zone_gets_the_arena_for_a_long_segment_once_there_is_room() {
     assert_eq!(lengths(&segments.unwrap()), [40 * PAGE]);
     camera.do_unload();
 }
+
+#[test]
+fn behind_a_cache_every_map_of_a_tag_with_one_segment_can_bounce_a_whole_load() {
+    let rig = Rig::with(Setup {
+        noncoherent: true,
+        ..Setup::default()
+    });
+    let tag = rig
+        .tag()
+        .max_size(8 * PAGE)
+        .max_segments(1)
+        .build()
+        .unwrap();
+    let maps: Vec<_> = (0..16).map(|_| Map::new(&tag).unwrap()).collect();
+    let load = |(index, map): (usize, Map)| {
+        // Both ends share a cache line.
+        let buffer = rig.buffer_at(LOW + (index * 8 * PAGE) as u64 + 1, 8 * PAGE - 2);
+        map.load(buffer, busdma::FromDevice).unwrap()
+    };
+    let transfers: Vec<_> = maps.into_iter().enumerate().map(load).collect();
+    assert_eq!(tag.bus().counters().pool_pages_in_use, 16 * 8);
+    transfers.into_iter().for_each(|it| drop(it.finish()));
+}

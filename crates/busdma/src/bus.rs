@@ -7,7 +7,7 @@ use triomphe::Arc;
 use crate::{
     base::Error,
     counters::{Census, Counters},
-    event::{Event, Listener},
+    event::{Event, Listener, Moment},
     machine::Machine,
     pool::{Announce, Locked, Pool},
     port::locked,
@@ -104,20 +104,14 @@ impl Bus {
         &self.0.pool.machine
     }
 
-    pub(crate) fn listener(&self) -> Option<&dyn Listener> {
-        self.0.listener.as_deref()
+    pub(crate) fn is_observed(&self) -> bool {
+        self.0.listener.is_some()
     }
 
-    /// Tells the observer, if there is one, of a call that starts. It gives its verdict.
+    /// Tells the observer, if there is one. Before a call it gives its verdict.
     #[inline(never)]
-    pub(crate) fn before(&self, event: &Event<'_>) -> Result<(), Error> {
-        self.listener().map_or(Ok(()), |it| it.before(event))
-    }
-
-    /// Tells it of one that has ended.
-    #[inline(never)]
-    pub(crate) fn after(&self, event: &Event<'_>, error: Option<&Error>) {
-        self.listener().inspect(|it| it.after(event, error));
+    pub(crate) fn tell(&self, event: &Event<'_>, moment: Moment<'_>) -> Result<(), Error> {
+        (self.0.listener.as_ref()).map_or(Ok(()), |it| it.hear(event, moment))
     }
 
     pub(crate) fn translator(&self) -> Option<&dyn Translator> {

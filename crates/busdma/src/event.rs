@@ -19,12 +19,18 @@ pub(crate) struct Event<'a> {
     pub(crate) site: Option<Site>,
 }
 
-/// [`Observer`](crate::observe::Observer) says when each method is called.
+/// Which of an [`Observer`](crate::observe::Observer)'s methods hears of an event.
+#[derive(Clone, Copy)]
+pub(crate) enum Moment<'a> {
+    Before,
+    After(Option<&'a Error>),
+    RefusedDestroy,
+    Leaked,
+}
+
 pub(crate) trait Listener: Send + Sync {
-    fn before(&self, event: &Event<'_>) -> Result<(), Error>;
-    fn after(&self, event: &Event<'_>, error: Option<&Error>);
-    fn refused_destroy(&self, tag: TagId, map: Option<&dyn Any>, site: Site);
-    fn leaked(&self, map: &dyn Any);
+    /// Only its answer to `Before` counts.
+    fn hear(&self, event: &Event<'_>, moment: Moment<'_>) -> Result<(), Error>;
 }
 
 /// What a [`Call`](crate::observe::Call) does.

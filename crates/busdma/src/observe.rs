@@ -7,7 +7,7 @@ use core::{any::Any, panic::Location};
 pub use crate::event::Operation;
 use crate::{
     base::Error,
-    event::{Event, Listener, Site, TagId},
+    event::{Event, Listener, Moment, Site, TagId},
     map::RawMap,
 };
 
@@ -50,31 +50,21 @@ pub struct Call<'a> {
     pub location: Option<&'static Location<'static>>,
 }
 
-impl<'a> Call<'a> {
-    fn of(event: &Event<'a>) -> Self {
-        Self {
+impl<O: Observer> Listener for O {
+    fn hear(&self, event: &Event<'_>, moment: Moment<'_>) -> Result<(), Error> {
+        let call = Call {
             operation: event.operation.clone(),
             tag: event.tag,
             map: event.map.and_then(<dyn Any>::downcast_ref),
             location: event.site,
+        };
+        match (moment, call.map, call.location) {
+            (Moment::Before, ..) => return self.before(&call),
+            (Moment::After(error), ..) => self.after(&call, error.map_or(Ok(()), |it| Err(*it))),
+            (Moment::RefusedDestroy, map, Some(site)) => self.refused_destroy(call.tag, map, site),
+            (Moment::Leaked, Some(map), _) => self.leaked(map),
+            _ => {}
         }
-    }
-}
-
-impl<O: Observer> Listener for O {
-    fn before(&self, event: &Event<'_>) -> Result<(), Error> {
-        Observer::before(self, &Call::of(event))
-    }
-
-    fn after(&self, event: &Event<'_>, error: Option<&Error>) {
-        Observer::after(self, &Call::of(event), error.map_or(Ok(()), |it| Err(*it)));
-    }
-
-    fn refused_destroy(&self, tag: TagId, map: Option<&dyn Any>, site: Site) {
-        Observer::refused_destroy(self, tag, map.and_then(<dyn Any>::downcast_ref), site);
-    }
-
-    fn leaked(&self, map: &dyn Any) {
-        (map.downcast_ref()).inspect(|map| Observer::leaked(self, map));
+        Ok(())
     }
 }

@@ -7,7 +7,7 @@ use triomphe::Arc;
 use crate::{
     base::{BounceSpace, Error, Rejected},
     bus::Bus,
-    event::{Event, Operation, Site, TagId},
+    event::{Event, Moment, Operation, Site, TagId},
     limits::{Limits, Reach, Sizes},
     plan::Rules,
     pool::{Account, LockFunction, Locked, Terms},
@@ -43,6 +43,7 @@ unsafe impl Sync for TagInner {}
 
 impl Tag {
     /// The limits come with the sizes that the tag's own builder was given.
+    #[cold]
     pub(crate) fn new(
         bus: &Bus,
         (limits, stated): (&Limits, &Sizes),
@@ -50,8 +51,11 @@ impl Tag {
         parent: Option<&Tag>,
         lock: &Option<Arc<LockFunction>>,
     ) -> Result<Self, Error> {
+        // SAFETY: the machine lies in the bus's allocation, which the tag keeps. Only the tag's rules, and
+        // copies that are made for one call, have this reference.
+        let machine = unsafe { &*core::ptr::from_ref(bus.machine()) };
         let inner = try_arc_with(|| {
-            let (rules, page) = (Rules::new(limits, reach, bus.machine()), limits.page_size);
+            let (rules, page) = (Rules::new(limits, reach, machine), limits.page_size);
             TagInner {
                 account: Account::new(Terms {
                     reach: rules.memory_reach().clone(),
@@ -85,9 +89,8 @@ impl Tag {
         if users == 0 {
             return Ok(());
         }
-        if let Some(listener) = self.bus().listener() {
-            listener.refused_destroy(self.id(), None, Location::caller());
-        }
+        let event = (self.0).event(&Operation::DestroyTag, Some(Location::caller()));
+        let _ = self.bus().tell(&event, Moment::RefusedDestroy);
         let (error, value) = (Error::Busy { users }, self);
         Err(Rejected { error, value })
     }
@@ -161,7 +164,7 @@ impl Tag {
     }
 
     pub(crate) fn platform(&self) -> &dyn Platform {
-        self.bus().pool().platform()
+        self.rules().platform
     }
 
     pub(crate) fn count_maps(&self, _: &Locked<'_>, change: isize) {
@@ -177,9 +180,9 @@ impl Tag {
         describe: for<'a> fn(&'a T, &mut Event<'a>),
     ) -> Result<T, Error> {
         let mut event = self.0.event(&operation, Some(site));
-        let result = self.bus().before(&event).and_then(|()| create());
+        let result = (self.bus().tell(&event, Moment::Before)).and_then(|()| create());
         let error = result.as_ref().map(|made| describe(made, &mut event)).err();
-        self.bus().after(&event, error);
+        let _ = self.bus().tell(&event, Moment::After(error));
         result
     }
 }
@@ -203,8 +206,8 @@ impl Drop for TagInner {
     fn drop(&mut self) {
         if !self.is_root {
             let event = self.event(&Operation::DestroyTag, None);
-            let _ = self.bus.before(&event);
-            self.bus.after(&event, None);
+            let _ = self.bus.tell(&event, Moment::Before);
+            let _ = self.bus.tell(&event, Moment::After(None));
         }
         self.bus.lock().close(&self.account);
         // A loop, because a long chain would otherwise use up the stack.

@@ -229,7 +229,7 @@ impl TagBuilder {
 }
 
 impl Draft {
-    #[inline(never)]
+    #[cold]
     fn create(&mut self, parent: &Tag) -> Result<Tag, Error> {
         self.outcome?;
         let valid = self.filter.is_none() || self.windows == 1;

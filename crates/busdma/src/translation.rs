@@ -29,11 +29,7 @@ pub(crate) struct Mapping {
 }
 
 /// A planned load, whose blocks have their pages.
-pub(crate) struct Load<'a> {
-    pub(crate) on: (&'a Rules, &'a dyn Platform),
-    pub(crate) plan: (&'a mut [Segment], &'a mut Records),
-    pub(crate) direction: Direction,
-}
+pub(crate) type Load<'a> = (&'a Rules, Direction, &'a mut [Segment], &'a mut Records);
 
 /// A trait, so that only a kernel with an IOMMU links this file and the tree.
 pub(crate) trait Translator: Send + Sync {
@@ -45,7 +41,7 @@ pub(crate) trait Translator: Send + Sync {
     /// # Safety
     ///
     /// The load's runs and blocks stay allocated until [`unmap`](Self::unmap), and `mapping` has no range.
-    unsafe fn map(&self, mapping: &mut Mapping, load: Load<'_>) -> Result<(), Error>;
+    unsafe fn map(&self, mapping: &mut Mapping, load: Load) -> Result<(), Error>;
 
     fn unmap(&self, platform: &dyn Platform, mapping: &mut Mapping);
 
@@ -89,8 +85,8 @@ impl Translator for Translation {
         Node::spare().map(|node| mapping.node = Some(node))
     }
 
-    unsafe fn map(&self, mapping: &mut Mapping, load: Load<'_>) -> Result<(), Error> {
-        let ((rules, platform), (segments, records)) = (load.on, load.plan);
+    unsafe fn map(&self, mapping: &mut Mapping, load: Load) -> Result<(), Error> {
+        let (platform, (rules, direction, segments, records)) = (load.0.platform, load);
         let exhausted = Error::Exhausted {
             resource: "IOMMU addresses in the device's reach",
             limit: rules.reach.up_to,
@@ -110,7 +106,7 @@ impl Translator for Translation {
             if let Some(run) = Run::new(start, len as usize) {
                 // SAFETY: the range is this load's own, and offsets only rise, so nothing is mapped
                 // there. The caller keeps the memory until the unmap.
-                unsafe { self.iommu.map(BusAddr(base + at), run, load.direction) }?;
+                unsafe { self.iommu.map(BusAddr(base + at), run, direction) }?;
             }
             mapped.set((at + len) as usize);
             address.into_iter().for_each(|it| *it = base + at);

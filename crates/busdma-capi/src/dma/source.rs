@@ -15,7 +15,7 @@ const BUSDMA_CLUSTER: c_int = 5;
 const BUSDMA_PAGE: c_int = 6;
 
 /// Too long for any tag, so the load fails with EINVAL before it looks at an address.
-const INVALID: Fragment = Fragment::new(ptr::null(), usize::MAX);
+const INVALID: Fragment = Fragment::physical(PhysAddr(0), usize::MAX);
 
 /// `struct busdma_fragment`.
 #[repr(C)]

@@ -107,19 +107,13 @@ impl Reach {
         physical.clamp(0, u64::MAX.into()) as u64
     }
 
-    /// Physical addresses that no window covers: the first, and how many there are at least.
-    pub(crate) fn open_memory(&self) -> (u64, u64) {
-        let (below, above) = (self.offset.min(0), self.offset.max(0));
-        let count = self.up_to.saturating_add(1).saturating_sub(above as u64);
-        (below.unsigned_abs(), count)
+    /// The first addresses that are out of reach, if any start within `address..=last`.
+    pub(crate) fn obstacle(&self, address: u64, last: u64) -> Option<RangeInclusive<u64>> {
+        (last > self.up_to).then(|| self.search(address, last))?
     }
 
-    /// The first addresses that are out of reach, if any start within `address..=last`.
     #[inline(never)]
-    pub(crate) fn obstacle(&self, mut address: u64, last: u64) -> Option<RangeInclusive<u64>> {
-        if last <= self.up_to {
-            return None;
-        }
+    fn search(&self, mut address: u64, last: u64) -> Option<RangeInclusive<u64>> {
         while address <= self.ceiling {
             // Each window's answer holds up to some address, and is asked for again after the lowest.
             let mut open_to = self.ceiling;

@@ -17,7 +17,7 @@ impl Tag {
         let (rules, start, len) = (self.rules(), bytes.cast::<u8>(), bytes.len());
         let ragged = (start.expose_provenance() | len) as u64 & rules.line_mask != 0;
         let refused = ragged && direction.device_writes() || len == 0 || len > self.max_size();
-        if refused || self.bus().listener().is_some() {
+        if refused || self.bus().is_observed() {
             return None;
         }
         let run = (self.platform().translate(start, len)).filter(|run| run.len.get() >= len)?;

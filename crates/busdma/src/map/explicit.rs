@@ -3,9 +3,9 @@
 use core::{ops::RangeBounds, panic::Location};
 
 use super::{
-    life::RawMap,
+    life::{MapState, RawMap},
     load::WITH_LOCK,
-    sync::{ALL, SyncRequest},
+    sync::{ALL, Api},
 };
 use crate::{
     base::{Direction, Error, Segment, SyncOps},
@@ -136,10 +136,13 @@ impl RawMap {
     ) -> Result<LoadStatus, Error> {
         let caller = (Location::caller(), WITH_LOCK.filter(|_| may_wait));
         // SAFETY: the caller has the map to itself, and keeps the bytes until the unload.
-        match unsafe { self.load_for(caller, &mut source, direction, None) }? {
-            true => Ok(LoadStatus::Loaded),
-            false => Ok(LoadStatus::Deferred),
-        }
+        unsafe { self.load_for(caller, &mut source, direction, None) }?;
+        let is_loaded = self.state() == MapState::Loaded;
+        Ok(if is_loaded {
+            LoadStatus::Loaded
+        } else {
+            LoadStatus::Deferred
+        })
     }
 
     /// The second half of [`load_or_defer`](Self::load_or_defer): gives a load in the queue its callback.
@@ -194,7 +197,7 @@ impl RawMap {
     #[track_caller]
     pub unsafe fn sync(&self, ops: SyncOps) -> Result<(), Error> {
         // SAFETY: the caller's conditions are this call's.
-        unsafe { self.sync_bytes(SyncRequest::new(ops, false), ALL, Location::caller()) }
+        unsafe { self.sync_bytes((Api::Explicit, ops), ALL, Location::caller()) }
     }
 
     /// Syncs some bytes, counted from the start of the load.
@@ -239,8 +242,9 @@ impl RawMap {
         range: impl RangeBounds<usize>,
         snoops: bool,
     ) -> Result<(), Error> {
-        let (mut request, size) = (SyncRequest::new(ops, false), self.size());
-        request.snoops = Some(snoops).filter(|&it| it != self.tag().is_coherent());
+        let is_news = snoops != self.tag().is_coherent();
+        let api = is_news.then_some(Api::Snooping(snoops));
+        let (request, size) = ((api.unwrap_or(Api::Explicit), ops), self.size());
         let range = resolve(range, size);
         // The end of `ALL` stands for that of the load, and this range's must not.
         let bytes = range.start..range.end.min(ALL.end - 1);

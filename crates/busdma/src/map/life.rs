@@ -5,7 +5,7 @@ use core::{mem::ManuallyDrop, panic::Location, ptr, ptr::NonNull};
 use super::storage::{self, Extra, Header, State};
 use crate::{
     base::{Direction, Error, Rejected, Segment},
-    event::{Event, Operation, Site},
+    event::{Event, Moment, Operation, Site},
     plan::Records,
     support::{OnDrop, impl_debug},
     tag::Tag,
@@ -141,9 +141,8 @@ impl RawMap {
         if self.state() == MapState::Unloaded {
             return Ok(());
         }
-        if let Some(listener) = self.tag.bus().listener() {
-            listener.refused_destroy(self.tag.id(), Some(&self), Location::caller());
-        }
+        let site = Some(Location::caller());
+        let _ = self.tell(&Operation::DestroyMap, site, Moment::RefusedDestroy);
         let (error, value) = (Error::Busy { users: 1 }, self);
         Err(Rejected { error, value })
     }
@@ -151,7 +150,7 @@ impl RawMap {
     /// Tells the bus's observer, if it has one, that a driver has left this mapping behind. It is for a
     /// layer that cleans up after drivers, and would otherwise hide their leaks.
     pub fn report_leak(&self) {
-        self.tag.bus().listener().inspect(|it| it.leaked(self));
+        let _ = self.tell(&Operation::DestroyMap, None, Moment::Leaked);
     }
 
     /// This map's identity.
@@ -231,7 +230,7 @@ impl RawMap {
     /// The records of a map that is loaded and bounced.
     pub(super) fn bounce_records(&self) -> Option<&Records> {
         let extra = self.extra().filter(|_| self.is_bounced())?;
-        // SAFETY: only a load and an unload change them, and not while the map is loaded.
+        // SAFETY: only a load changes them, and not while the map is loaded.
         Some(unsafe { &*extra.records.get() })
     }
 
@@ -250,27 +249,22 @@ impl RawMap {
         (self.header().state).update(|old| old & State::WATCHED | state);
     }
 
-    /// Tells the observer, if there is one, of a call that starts. It gives its verdict.
+    /// Tells the observer, if there is one. Before a call it gives its verdict.
     #[cold]
     #[inline(never)]
-    pub(super) fn before(&self, operation: &Operation, site: Option<Site>) -> Result<(), Error> {
-        self.tag.bus().before(&self.event(operation, site))
-    }
-
-    /// Tells it of one that has ended.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn after(&self, operation: &Operation, site: Option<Site>, error: Option<&Error>) {
-        self.tag.bus().after(&self.event(operation, site), error);
-    }
-
-    fn event<'a>(&'a self, operation: &'a Operation, site: Option<Site>) -> Event<'a> {
-        Event {
+    pub(super) fn tell(
+        &self,
+        operation: &Operation,
+        site: Option<Site>,
+        moment: Moment,
+    ) -> Result<(), Error> {
+        let event = Event {
             operation,
             tag: self.tag.id(),
             map: Some(self),
             site,
-        }
+        };
+        self.tag.bus().tell(&event, moment)
     }
 
     /// Runs `work` as an observed call. It gets the observer's verdict, to heed or ignore.
@@ -281,9 +275,9 @@ impl RawMap {
         work: impl FnOnce(Result<(), Error>) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let is_watched = self.is_watched();
-        let verdict = is_watched.then(|| self.before(&operation, site));
+        let verdict = is_watched.then(|| self.tell(&operation, site, Moment::Before));
         let result = work(verdict.unwrap_or(Ok(())));
-        is_watched.then(|| self.after(&operation, site, result.as_ref().err()));
+        is_watched.then(|| self.tell(&operation, site, Moment::After(result.as_ref().err())));
         result
     }
 

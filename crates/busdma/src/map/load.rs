@@ -2,7 +2,7 @@
 //!
 //! Every unsafe method here needs [exclusive use](crate::raw#one-user-at-a-time) of the map.
 
-use core::task::Waker;
+use core::{mem::ManuallyDrop, task::Waker};
 
 use super::{
     life::{MapState, RawMap},
@@ -10,10 +10,10 @@ use super::{
 };
 use crate::{
     base::{Direction, Error},
-    event::{Operation, Site},
+    event::{Moment, Operation, Site},
     plan::{Attempt, Rules, Stop, plan},
-    pool::{Fifo, Queue},
-    source::{Source, total_len},
+    pool::{Fifo, Loan, Queue},
+    source::{Source, sum_of_lengths},
     support::OnDrop,
     translation::Load,
 };
@@ -30,7 +30,7 @@ pub(crate) struct Waiting(&'static dyn Queue, bool);
 type Caller = (Site, Wait);
 
 impl RawMap {
-    /// Plans a load, and places it. Returns whether the map is loaded. If not, it is deferred.
+    /// Plans a load, and places it. The map is then loaded or deferred.
     ///
     /// DMA `memory` has rules of its own, which are the tag's but perhaps for their sizes, and says
     /// whether it is coherent for every device.
@@ -46,32 +46,30 @@ impl RawMap {
         source: &mut impl Source,
         direction: Direction,
         memory: Option<(&Rules, bool)>,
-    ) -> Result<bool, Error> {
+    ) -> Result<(), Error> {
         let (rules, is_coherent) = memory.unwrap_or((self.tag().rules(), false));
-        let (header, machine) = (self.header(), (rules, self.tag().bus().machine()));
-        let is_plain = header.state.get().is_empty();
-        if !is_plain {
+        let header = self.header();
+        if !header.state.get().is_empty() {
             // SAFETY: the alias ends with the call.
-            unsafe { self.alias() }.admit(caller)?;
+            unsafe { self.alias() }.admit(caller.0)?;
         }
         header.direction.set(direction);
         header.is_coherent_memory.set(is_coherent);
-        let mut attempt = Attempt::First;
+        let (mut terms, mut has_records) = ((rules, direction, Attempt::First), false);
         // SAFETY: the map is unloaded and the caller's alone, and is placed only with a plan.
         unsafe {
-            loop {
-                let stop = match plan(machine, header.arrays(), source, direction, attempt) {
-                    Ok(false) if is_plain => break,
-                    Ok(has_records) => return self.alias().place(has_records, caller),
-                    Err(stop) => stop,
-                };
-                attempt =
-                    (self.alias()).retry((attempt, stop), rules, total_len(source), caller)?;
+            while let Err(stop) = plan(terms, header.arrays(), source, &mut has_records) {
+                let len = sum_of_lengths(source.fragments());
+                terms.2 = self.alias().retry((terms.2, stop), rules, len, caller.0)?;
+                has_records = false;
+            }
+            if has_records || !header.state.get().is_empty() {
+                return self.alias().place(has_records, caller);
             }
         }
         header.state.set(self.loaded_state());
         self.count_load();
-        Ok(true)
+        Ok(())
     }
 
     /// What to try after an attempt at `len` bytes has stopped: the same with larger arrays, if they were
@@ -80,50 +78,48 @@ impl RawMap {
     /// # Safety
     ///
     /// As for `load_for`, and the map is unloaded.
+    #[cold]
     #[inline(never)]
     unsafe fn retry(
         &self,
         (attempt, stop): (Attempt, Stop),
         rules: &Rules,
         len: usize,
-        caller: Caller,
+        site: Site,
     ) -> Result<Attempt, Error> {
         let (max, most) = (rules.limits.sizes.max_size, rules.limits.sizes.max_segments);
-        let (header, count) = (self.header(), self.loaded_segments().len());
-        let is_full = stop == Stop::Records || (matches!(stop, Stop::Segments(_)) && count < most);
+        // SAFETY: the map is the caller's alone, and unloaded.
+        let (header, plan) = (self.header(), unsafe { self.header().arrays() });
+        let is_full = stop == Stop::Records || (stop == Stop::Segments && plan.0.len() < most);
         let outcome = match is_full && (rules.worst_case.is_guess || header.is_for_memory) {
             // A load that is too long is refused as that, whatever else the planner has met first.
             _ if len > max || len == usize::MAX => Err(Error::TooLong { len, max }),
             // SAFETY: the map is the caller's alone, and an unloaded map has no loan.
             true => unsafe { header.grow(most) }.map(|()| attempt),
-            false => attempt.after(stop, rules, count),
+            false => attempt.after(stop, rules, plan),
         };
-        outcome.inspect_err(|error| self.after(&Operation::Load, Some(caller.0), Some(error)))
+        outcome.inspect_err(|error| self.conclude(Some(error), site))
     }
 
     /// Tells the observer of a load, and refuses it if that says so or the map is in use.
     #[cold]
-    fn admit(&self, caller: Caller) -> Result<bool, Error> {
-        let mut verdict = self.before(&Operation::Load, Some(caller.0));
+    fn admit(&self, site: Site) -> Result<(), Error> {
+        let mut verdict = self.tell(&Operation::Load, Some(site), Moment::Before);
         if self.state() != MapState::Unloaded {
             verdict = Err(Error::AlreadyLoaded);
         }
-        verdict.map_or_else(|error| self.conclude(Err(error), caller), |()| Ok(true))
+        verdict.inspect_err(|error| self.conclude(Some(error), site))
     }
 
     /// Tells the observer how a load has ended.
     #[cold]
     #[inline(never)]
-    fn conclude(&self, mut outcome: Result<bool, Error>, caller: Caller) -> Result<bool, Error> {
-        if let (Err(Error::WouldWait { .. }), Some(_)) = (&outcome, caller.1) {
-            outcome = Err(Error::NoLockFunction);
-        }
-        let is_deferred = matches!(outcome, Ok(false));
+    fn conclude(&self, error: Option<&Error>, site: Site) {
+        let is_deferred = error.is_none() && self.state() == MapState::Deferred;
         // SAFETY: a load's caller has the map to itself, and no device has been told of a deferred one.
         let after_a_panic = OnDrop(|| _ = is_deferred.then(|| unsafe { self.release() }));
-        self.after(&Operation::Load, Some(caller.0), outcome.as_ref().err());
+        let _ = self.tell(&Operation::Load, Some(site), Moment::After(error));
         after_a_panic.disarm();
-        outcome
     }
 
     /// What a map holds when it is loaded in place.
@@ -142,41 +138,56 @@ impl RawMap {
         tally.segments.add(self.loaded_segments().len() as u64);
     }
 
-    /// Gives a plan what it needs, or puts it in the queue. Returns whether the map is loaded.
+    /// Gives a plan what it needs, or puts it in the queue.
     ///
     /// # Safety
     ///
     /// As for `load_for`, and the map has a plan that `has_records` describes.
     #[inline(never)]
-    unsafe fn place(&self, has_records: bool, caller: Caller) -> Result<bool, Error> {
-        let (tag, header) = (self.tag(), self.header());
-        // SAFETY: the map is the caller's alone, and has no loan yet.
-        let blocks = unsafe { header.arrays() }.1.map(|records| {
-            (!has_records).then(|| records.clear());
-            (records.blocks.as_raw(), records.pages)
-        });
+    unsafe fn place(&self, has_records: bool, caller: Caller) -> Result<(), Error> {
+        // SAFETY: the map is the caller's alone, and its loan holds nothing. The blocks lie in the map, which
+        // looks at them again only when the loan has its pages, and gives it back before it is freed.
+        unsafe {
+            let mut is_served = true;
+            if let Some((extra, records)) = self.extra().zip(self.header().arrays().1) {
+                (!has_records).then(|| records.clear());
+                let (loan, pages) = (&extra.loan, records.pages());
+                is_served = loan.unpark(records.blocks.as_raw(), pages)
+                    || self.alias().borrow(loan, pages, caller)?;
+            }
+            match is_served {
+                true => {
+                    (self.complete()).inspect_err(|it| self.alias().conclude(Some(it), caller.0))?
+                }
+                false => self.set_state(State::DEFERRED),
+            }
+            (self.is_watched()).then(|| self.alias().conclude(None, caller.0));
+        }
+        Ok(())
+    }
+
+    /// Asks the pool for a plan's pages, or only for its turn. Returns whether it has them. If not, the
+    /// loan is waiting. An error ends the load.
+    ///
+    /// # Safety
+    ///
+    /// As for `place`, and the loan has just been given the plan's blocks.
+    #[inline(never)]
+    unsafe fn borrow(&self, loan: &Loan, pages: usize, caller: Caller) -> Result<bool, Error> {
+        let (tag, bus) = (self.tag(), self.tag().bus());
         // DMA memory needs no bounce space, and its maker cannot wait.
-        let takes_turns = tag.rules().takes_turns && !header.is_for_memory;
-        let has_lock = || tag.account().terms.lock.is_some();
-        let queue = caller.1.filter(|it| !it.1 || has_lock()).map(|it| it.0);
-        let mut outcome = match self.extra().zip(blocks) {
-            // SAFETY: an unloaded map's loan holds nothing. The blocks lie in the map, which looks at
-            // them again only when the loan has its pages, and gives it back before it is freed.
-            Some((extra, blocks)) if blocks.1 != 0 || takes_turns => unsafe {
-                (tag.bus().pool()).borrow(&extra.loan, blocks, queue, tag.bus())
-            },
-            _ => Ok(true),
+        if pages == 0 && (!tag.rules().takes_turns || self.header().is_for_memory) {
+            return Ok(true);
+        }
+        let queue = (caller.1).filter(|it| !it.1 || tag.account().terms.lock.is_some());
+        // SAFETY: the caller has the map to itself, and the loan has its blocks.
+        let error = match unsafe { bus.pool().borrow(loan, queue.map(|it| it.0), bus) } {
+            Ok(is_served) => return Ok(is_served),
+            Err(Error::WouldWait { .. }) if caller.1.is_some() => Error::NoLockFunction,
+            Err(error) => error,
         };
-        match outcome {
-            // SAFETY: the blocks have their pages.
-            Ok(true) => outcome = unsafe { self.complete() }.map(|()| true),
-            Ok(false) => self.set_state(State::DEFERRED),
-            Err(_) => {}
-        }
-        match outcome {
-            Ok(is_loaded) if !self.is_watched() => Ok(is_loaded),
-            _ => self.conclude(outcome, caller),
-        }
+        self.conclude(Some(&error), caller.0);
+        Err(error)
     }
 
     /// Gives the segments their addresses. If that fails the map is unloaded, and holds nothing.
@@ -184,29 +195,18 @@ impl RawMap {
     /// # Safety
     ///
     /// As for `load_for`, and the map has a plan whose blocks have their pages.
+    #[inline(always)]
     unsafe fn complete(&self) -> Result<(), Error> {
-        let (tag, mut state) = (self.tag(), self.loaded_state());
+        let mut state = self.loaded_state();
         // SAFETY: the map is the caller's alone and is not loaded, and its loan is not waiting.
-        let (segments, records) = unsafe { self.header().arrays() };
-        if let Some((extra, records)) = self.extra().zip(records) {
-            state.set(State::BOUNCED | State::UNREAD, records.bounced != 0);
-            if let Some(translator) = tag.bus().translator()
-                && (records.bounced != 0 || !records.runs.is_empty())
-            {
+        if let (segments, Some(records)) = unsafe { self.header().arrays() } {
+            let (rules, bounces) = (self.tag().rules(), records.bounced != 0);
+            bounces.then(|| state |= State::BOUNCED | State::UNREAD);
+            if rules.is_translated && (bounces || !records.runs.is_empty()) {
                 self.set_state(state & State::BOUNCED);
-                // SAFETY: the caller has the map to itself, and no device has been told of this load.
-                let on_failure = OnDrop(|| unsafe { self.release() });
-                let (on, direction) = ((tag.rules(), tag.platform()), self.direction());
-                let plan = (&mut **segments, &mut *records);
-                let load = Load {
-                    on,
-                    plan,
-                    direction,
-                };
-                // SAFETY: the caller keeps the runs until the unload, which unmaps before it gives back
-                // the blocks. An unloaded map has no range.
-                unsafe { translator.map(&mut *extra.mapping.get(), load) }?;
-                on_failure.disarm();
+                let load = (rules, self.direction(), &mut **segments, &mut *records);
+                // SAFETY: the caller's conditions are this call's, and the state says what the map holds.
+                unsafe { self.alias().map_addresses(load) }?;
                 state |= State::MAPPED;
             }
             records.address_segments(segments);
@@ -214,6 +214,24 @@ impl RawMap {
         }
         self.set_state(state);
         self.count_load();
+        Ok(())
+    }
+
+    /// Gives the map's plan its range of IOMMU addresses, or else releases what the map holds.
+    ///
+    /// # Safety
+    ///
+    /// As for `complete`.
+    #[inline(never)]
+    unsafe fn map_addresses(&self, load: Load) -> Result<(), Error> {
+        // SAFETY: the caller has the map to itself, and no device has been told of this load.
+        let (tag, on_failure) = (self.tag(), OnDrop(|| unsafe { self.release() }));
+        if let Some((it, extra)) = tag.bus().translator().zip(self.extra()) {
+            // SAFETY: the caller keeps the runs until the unload, which unmaps before it gives back the
+            // blocks. An unloaded map has no range.
+            unsafe { it.map(&mut *extra.mapping.get(), load) }?;
+        }
+        on_failure.disarm();
         Ok(())
     }
 
@@ -249,8 +267,8 @@ impl RawMap {
     #[inline]
     pub(crate) unsafe fn unload_at(&self, site: Option<Site>) {
         let state = &self.header().state;
-        match state.get() - State::CACHED {
-            State::LOADED => state.set(State::empty()),
+        match state.get() {
+            plain if (State::LOADED | State::CACHED).contains(plain) => state.set(State::empty()),
             // SAFETY: the caller's conditions are this call's.
             other if other.contains(State::WATCHED) => unsafe { self.alias().unload_watched(site) },
             // SAFETY: the caller's conditions are this call's.
@@ -291,25 +309,30 @@ impl RawMap {
             bus.pool().give_back(&extra.loan, bus);
         }
     }
+}
 
-    /// # Safety
-    ///
-    /// The map is not loaded, and this is its drop.
-    #[inline(never)]
-    unsafe fn end(&mut self) {
+/// # Safety
+///
+/// This is the map's drop.
+#[inline(never)]
+unsafe fn end(mut map: ManuallyDrop<RawMap>) {
+    match map.state() {
+        MapState::Loaded => return,
         // SAFETY: we own the map, and no device has been told of a deferred load.
-        (self.state() == MapState::Deferred).then(|| unsafe { self.unload_at(None) });
-        let freed = self.header().is_for_memory.then_some(Operation::Free);
-        let _ = self.observe(freed.unwrap_or(Operation::DestroyMap), None, |_| Ok(()));
-        // SAFETY: it is unloaded, and this is its drop.
-        unsafe { self.free() }
+        MapState::Deferred => unsafe { map.unload_at(None) },
+        MapState::Unloaded => {}
     }
+    let freed = map.header().is_for_memory.then_some(Operation::Free);
+    let _ = map.observe(freed.unwrap_or(Operation::DestroyMap), None, |_| Ok(()));
+    // SAFETY: it is unloaded, and this is its drop.
+    unsafe { map.free() }
 }
 
 impl Drop for RawMap {
+    /// It is one call by value, so that whatever owns the map can stay in registers.
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: the alias stands for the handle, which is not used again. A loaded map is leaked.
-        (self.state() != MapState::Loaded).then(|| unsafe { self.alias().end() });
+        // SAFETY: the alias stands for the handle, which is not used again.
+        unsafe { end(self.alias()) }
     }
 }

@@ -19,4 +19,4 @@ mod sync;
 pub use explicit::LoadStatus;
 pub use life::{Bounce, MapId, MapState, RawMap};
 pub(crate) use load::{ALWAYS, Wait};
-pub(crate) use sync::{ALL, SyncRequest};
+pub(crate) use sync::{ALL, Api};

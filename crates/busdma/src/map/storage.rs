@@ -21,7 +21,7 @@ use core::{
 use crate::{
     base::{Direction, Error, Segment},
     counters::Tally,
-    plan::{Copy, MappedRun, Records},
+    plan::{Copy, MappedRun, Plan, Records},
     pool::{Block, Loan},
     support::{Array, try_zeros},
     tag::Tag,
@@ -135,7 +135,7 @@ pub(super) unsafe fn allocate(
     let start = layout.and_then(|it| NonNull::new(unsafe { alloc(it) }));
     let header: NonNull<Header> = start.ok_or(Error::OutOfMemory { bytes: size })?.cast();
 
-    let is_watched = rules.takes_turns || tag.bus().listener().is_some();
+    let is_watched = rules.takes_turns || tag.bus().is_observed();
     let mut state = State::empty();
     state.set(State::WATCHED, is_watched);
     // SAFETY: `size` has aligned room for each part in turn. The caller keeps the tag, which has the
@@ -170,8 +170,7 @@ impl Header {
     /// # Safety
     ///
     /// The caller has the map to itself. It is not loaded, and its loan is not waiting.
-    #[expect(clippy::mut_from_ref, reason = "the caller has the map to itself")]
-    pub(super) unsafe fn arrays(&self) -> (&mut Array<Segment>, Option<&mut Records>) {
+    pub(super) unsafe fn arrays(&self) -> Plan<'_> {
         // SAFETY: `extra` lies in the same allocation, and the caller says that nothing else uses it.
         let records = (self.extra).map(|it| unsafe { &mut *it.as_ref().records.get() });
         // SAFETY: nor does anything else use these.

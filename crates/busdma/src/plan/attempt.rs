@@ -1,6 +1,6 @@
 //! What is tried when a load has too many segments.
 
-use super::rules::Rules;
+use super::{records::Plan, rules::Rules};
 use crate::base::Error;
 
 /// The most bytes that one load bounces. It keeps lengths within a block to 32 bits.
@@ -24,36 +24,37 @@ pub(crate) enum Attempt {
 
 /// Why a pass has ended early.
 #[derive(Clone, Copy, PartialEq)]
-#[repr(u64)]
 pub(crate) enum Stop {
-    /// The array of segments is full. It says whether any bytes have bounced.
-    Segments(bool),
+    /// The array of segments is full.
+    Segments,
     /// Bouncing only a misaligned head would leave a gap in a page list.
     Gap,
     /// An array of records is full.
     Records,
     /// The load is too long, or has bytes that would have to bounce and may not.
     Refused,
-    /// More than a load may bounce, which is at least so many bytes.
-    TooMuchBounced(usize),
+    /// The records have more bytes than a load may bounce.
+    TooMuchBounced,
     Unmapped(u64),
 }
 
 impl Attempt {
-    /// What follows when a pass has stopped. Its arrays, which could not grow, had `count` segments.
-    pub(crate) fn after(self, stop: Stop, rules: &Rules, count: usize) -> Result<Self, Error> {
+    /// What follows when a pass has stopped. Its arrays, which could not grow, are as it has left them.
+    pub(crate) fn after(self, stop: Stop, rules: &Rules, plan: Plan) -> Result<Self, Error> {
+        let (count, bounced) = (plan.0.len(), plan.1.map_or(0, |it| it.bounced));
         let (most, shift) = (rules.limits.sizes.max_segments, rules.limits.page_shift());
         let coalesces = rules.limits.coalesce && rules.may_bounce;
         Ok(match (self, stop) {
             (_, Stop::Unmapped(address)) => return Err(Error::Unmapped { address }),
-            (_, Stop::Gap) | (Self::Joined, Stop::Segments(_) | Stop::Records) => Self::Whole,
+            (_, Stop::Gap) | (Self::Joined, Stop::Segments | Stop::Records) => Self::Whole,
             (Self::First, _) if rules.is_translated => Self::Pages,
             (_, Stop::Refused) => return Err(Error::WouldBounce),
-            (_, Stop::TooMuchBounced(bytes)) => {
-                let (pages, capacity) = (((bytes - 1) >> shift) + 1, MOST_BOUNCED >> shift);
+            (_, Stop::TooMuchBounced) => {
+                let pages = ((bounced - 1) >> shift) + 1;
+                let capacity = MOST_BOUNCED >> shift;
                 return Err(Error::PoolTooSmall { pages, capacity });
             }
-            (Self::First | Self::Pages, Stop::Segments(true) | Stop::Records) => Self::Joined,
+            (Self::First | Self::Pages, _) if bounced != 0 || stop == Stop::Records => Self::Joined,
             _ if self != Self::Coalesced && coalesces => Self::Coalesced,
             (_, Stop::Records) => {
                 let (resource, limit) =

@@ -2,59 +2,110 @@
 
 use super::{
     attempt::{Attempt, MOST_BOUNCED, Stop},
-    records::{Copy, Records},
+    records::Copy,
     rules::Rules,
+    step::{NOWHERE, Step},
 };
 use crate::{
-    base::{BusAddr, Segment},
+    base::{BusAddr, PhysAddr},
     pool::Block,
-    support::Array,
+    source::Space,
 };
 
-pub(super) struct Bouncer<'a> {
-    pub(super) rules: &'a Rules,
-    pub(super) segments: &'a mut Array<Segment>,
-    pub(super) records: &'a mut Records,
-    /// Says which bytes join the bounced segment before them.
-    pub(super) attempt: Attempt,
-}
-
-impl Bouncer<'_> {
-    /// Adds the bytes that `rest` names, which lie within a page. `continues` says that they are not the
-    /// first of their fragment.
-    pub(super) fn add(mut self, mut rest: Copy, continues: bool) -> Result<(), Stop> {
-        self.records.bounced += rest.len as usize;
+impl Step<'_> {
+    /// Bounces the next `len` bytes, which lie within a page, at `start`.
+    #[inline(always)]
+    pub(super) fn bounce(&mut self, start: PhysAddr, len: usize) -> Result<(), Stop> {
+        let (rules, address) = (self.rules, self.rest.address);
+        let original = match self.rest.space {
+            Space::Kernel => Some(address as usize),
+            _ => (rules.platform.to_virtual(start)).map(|it| it.as_ptr().expose_provenance()),
+        };
+        let original = original.ok_or(Stop::Unmapped(address))?;
+        (self.end, self.records.bounced) = (NOWHERE, self.records.bounced + len);
         if self.records.bounced > MOST_BOUNCED {
-            return Err(Stop::TooMuchBounced(self.records.bounced));
+            return Err(Stop::TooMuchBounced);
         }
+        let lead = original as u64 & rules.lead_mask;
+        match self.attempt < Attempt::Joined && lead + len as u64 <= rules.lone_room {
+            true => self.start_segment(self.copy_of(original, len), lead, len),
+            false => self.join_and_cut(original, len),
+        }
+    }
+
+    /// The record of the next `len` bytes, as yet with no place.
+    fn copy_of(&self, original: usize, len: usize) -> Copy {
+        Copy {
+            original,
+            offset: self.rules.limits.sizes.max_size - self.left - self.rest.len(),
+            len: len as u32,
+            ..Copy::default()
+        }
+    }
+
+    /// Makes a segment of `copy`, which may grow to `longest`. It starts aligned, with the bits of `lead`: in
+    /// the open block if there is room, and otherwise in a new one.
+    #[inline(always)]
+    fn start_segment(&mut self, mut copy: Copy, lead: u64, longest: usize) -> Result<(), Stop> {
+        let (used, len) = (u64::from(self.records.open_used), copy.len);
+        let at = used + (lead.wrapping_sub(used) & self.rules.packing_mask);
+        copy.segment = self.segments.len() as u32;
+        if at + longest as u64 <= self.rules.limits.page_size as u64 {
+            self.push(BusAddr(at), len as usize)?;
+            (copy.block, copy.bounce) = (self.records.open_block, at as usize);
+            self.records.open_used = at as u32 + len;
+        } else {
+            self.push(BusAddr(lead), len as usize)?;
+            let (records, end) = (&mut *self.records, lead as u32 + len);
+            (copy.block, copy.bounce) = (records.blocks.len() as u32, lead as usize);
+            records.blocks.push(Block::new(end)).ok_or(Stop::Records)?;
+            if end < records.open_used {
+                (records.open_block, records.open_used) = (copy.block, end);
+            }
+        }
+        self.records.copies.push(copy).ok_or(Stop::Records)
+    }
+
+    /// Bounces bytes that may join the last segment, or need more than one.
+    #[inline(never)]
+    fn join_and_cut(&mut self, original: usize, len: usize) -> Result<(), Stop> {
+        let (rules, limits) = (self.rules, &self.rules.limits);
+        let joins = self.attempt >= Attempt::Joined || rules.lone_room == 0;
         // The next segment starts where `position` does in its page, if the tag keeps offsets.
-        let mut position = rest.original as u64;
-        if self.attempt >= Attempt::Joined && self.may_join(rest.original, continues) {
-            position = self.join(&mut rest, continues)?.unwrap_or(position);
+        let (mut rest, mut position) = (self.copy_of(original, len), original as u64);
+        if joins && self.follows_last_copy(original) {
+            position = self.join(&mut rest)?.unwrap_or(position);
         }
+        // An offset that the tag has not asked for outright is given up to save segments.
+        let keeps_offset = self.attempt < Attempt::Whole || limits.keep_page_offset;
         while rest.len != 0 {
-            position = self.start_segment(&mut rest, position)?;
+            let lead = u64::from(keeps_offset) * (position & rules.lead_mask);
+            let room = limits.room_at(lead).min(MOST_BOUNCED);
+            let most = room.min(limits.sizes.max_size - rest.offset);
+            let copy = rest.split_off_front(fit(rules, rest.len, lead, room));
+            self.start_segment(copy, lead, if joins { most } else { copy.len as usize })?;
+            position = lead + u64::from(copy.len);
+            self.records.later_pages += usize::from(position > limits.page_size as u64);
         }
         Ok(())
     }
 
     /// Small fragments stay apart, so that a chain which has too many for the tag is refused whether or
     /// not it bounces, and the driver's remedy gets tested.
-    fn may_join(&self, original: usize, continues: bool) -> bool {
+    fn follows_last_copy(&self, original: usize) -> bool {
         let page_mask = self.rules.limits.page_size - 1;
         self.records.copies.last().is_some_and(|last| {
             let end = last.original + last.len as usize;
-            let fills_a_page = last.len as usize > page_mask && self.rules.kept_mask == 0;
+            let fills_a_page = last.len as usize > page_mask && self.rules.limits.kept_mask() == 0;
             last.segment as usize + 1 == self.segments.len()
-                && (continues
-                    || self.attempt == Attempt::Coalesced
-                    || end == original
+                && (self.attempt == Attempt::Coalesced
+                    || (!self.is_head || end == original)
                     || (end & page_mask == 0 && (original & page_mask == 0 || fills_a_page)))
         })
     }
 
     /// Adds what fits to the last segment. Returns where that now ends, unless it is left alone.
-    fn join(&mut self, rest: &mut Copy, continues: bool) -> Result<Option<u64>, Stop> {
+    fn join(&mut self, rest: &mut Copy) -> Result<Option<u64>, Stop> {
         let (records, shift) = (&mut *self.records, self.rules.limits.page_shift());
         let Some((segment, last)) = self.segments.last_mut().zip(records.copies.last_mut()) else {
             return Ok(None);
@@ -65,64 +116,19 @@ impl Bouncer<'_> {
             return Ok(None);
         }
         let mut copy = rest.split_off_front(fit(self.rules, rest.len, end, room));
-        (copy.segment, copy.block, copy.at) = (last.segment, last.block, end as u32);
+        (copy.segment, copy.block, copy.bounce) = (last.segment, last.block, end as usize);
         segment.len += copy.len as usize;
-        let block = &mut records.blocks[last.block as usize];
-        records.pages -= block.pages(shift);
-        block.len += copy.len;
-        records.pages += block.pages(shift);
+        let top = end as u32 + copy.len;
+        records.blocks[last.block as usize].len = top;
+        records.later_pages += (((top - 1) >> shift) - ((end as u32 - 1) >> shift)) as usize;
+        (last.block == records.open_block).then(|| records.open_used = top);
         // A copy stays within one fragment, since neighbours in memory may be different allocations.
-        if continues && last.original + last.len as usize == copy.original {
+        if !self.is_head && last.original + last.len as usize == copy.original {
             last.len += copy.len;
         } else if copy.len != 0 {
             records.copies.push(copy).ok_or(Stop::Records)?;
         }
-        Ok(Some(end + u64::from(copy.len)))
-    }
-
-    /// Starts a segment with as many bytes as fit. Returns where it ends.
-    fn start_segment(&mut self, rest: &mut Copy, position: u64) -> Result<u64, Stop> {
-        let (rules, limits) = (self.rules, &self.rules.limits);
-        // An offset that the tag has not asked for outright is given up to save segments.
-        let keeps_offset = self.attempt < Attempt::Whole || limits.keep_page_offset;
-        let lead = u64::from(keeps_offset) * (position & rules.kept_mask & !limits.alignment_mask);
-        let room = limits.room_at(lead);
-        let mut copy = rest.split_off_front(fit(rules, rest.len, lead, room));
-        let longest = match self.attempt < Attempt::Joined {
-            true => copy.len as usize,
-            false => room.min(limits.sizes.max_size - copy.offset),
-        };
-        if self.segments.is_full() {
-            return Err(Stop::Segments(true));
-        }
-        (copy.block, copy.at) = (self.find_space(lead, copy.len, longest)).ok_or(Stop::Records)?;
-        let (addr, len) = (BusAddr(copy.at.into()), copy.len as usize);
-        copy.segment = self.segments.len() as u32;
-        self.segments.push(Segment { addr, len });
-        self.records.copies.push(copy).ok_or(Stop::Records)?;
-        Ok(addr.0 + len as u64)
-    }
-
-    /// A block and an offset in it for a segment of `len` bytes, which may grow to `longest`. The offset
-    /// is aligned, and ends in the bits of `lead`.
-    fn find_space(&mut self, lead: u64, len: u32, longest: usize) -> Option<(u32, u32)> {
-        let (limits, records) = (&self.rules.limits, &mut *self.records);
-        let mut used = u64::MAX;
-        if let Some(open) = records.blocks.get_mut(records.open_block as usize) {
-            let mask = self.rules.kept_mask | limits.alignment_mask;
-            used = open.len.into();
-            let at = used + (lead.wrapping_sub(used) & mask);
-            if at.saturating_add(longest as u64) <= limits.page_size as u64 {
-                open.len = at as u32 + len;
-                return Some((records.open_block, at as u32));
-            }
-        }
-        let index = records.blocks.push(Block::new(lead as u32 + len))?;
-        records.pages += 1 + usize::from(lead + u64::from(len) > limits.page_size as u64);
-        if lead + u64::from(len) < used {
-            records.open_block = index;
-        }
-        Some((index, lead as u32))
+        Ok(Some(top.into()))
     }
 }
 

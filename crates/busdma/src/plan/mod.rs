@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `planner` | The loop over a source's runs |
 //! | `attempt` | What is tried when a load has too many segments |
-//! | `step` | A run that is not a segment as it stands: which bytes stay, and where they are cut |
+//! | `step` | Of a run that is not a segment as it stands, which bytes stay, and where they are cut |
 //! | `bounce` | Where bounced bytes go |
 //! | `rules`, `records` | What the planner is given, and what it writes beside the segments |
 
@@ -23,5 +23,5 @@ mod step;
 
 pub(crate) use attempt::{Attempt, Stop};
 pub(crate) use planner::plan;
-pub(crate) use records::{Copy, MappedRun, Records};
+pub(crate) use records::{Copy, MappedRun, Plan, Records};
 pub(crate) use rules::Rules;

@@ -16,8 +16,8 @@ pub(crate) struct Copy {
     pub(crate) len: u32,
     pub(crate) segment: u32,
     pub(crate) block: u32,
-    /// Where the copy starts in that block.
-    pub(crate) at: u32,
+    /// Where the copy starts in that block, and once the load is placed, the CPU's address of that.
+    pub(crate) bounce: usize,
 }
 
 impl Copy {
@@ -38,6 +38,9 @@ pub(crate) struct MappedRun {
     pub(crate) len: usize,
 }
 
+/// All that the planner writes. A map has no records if it can neither bounce nor go through an IOMMU.
+pub(crate) type Plan<'a> = (&'a mut Array<Segment>, Option<&'a mut Records>);
+
 #[derive(Default)]
 pub(crate) struct Records {
     /// In the order of the load.
@@ -45,10 +48,12 @@ pub(crate) struct Records {
     pub(crate) blocks: Array<Block>,
     /// The bytes in `copies`.
     pub(crate) bounced: usize,
-    /// The pages in `blocks`.
-    pub(crate) pages: usize,
-    /// The block that has the most room left in its first page, for later small segments.
+    /// The pages in `blocks`, beyond the first of each.
+    pub(crate) later_pages: usize,
+    /// The block that has the most room left in its first page, for later small segments, and how much of it
+    /// is used.
     pub(crate) open_block: u32,
+    pub(crate) open_used: u32,
     /// In the order of the load.
     pub(crate) runs: Array<MappedRun>,
 }
@@ -58,15 +63,21 @@ impl Records {
         self.copies.clear();
         self.blocks.clear();
         self.runs.clear();
-        (self.bounced, self.pages, self.open_block) = (0, 0, 0);
+        (self.bounced, self.later_pages, self.open_used) = (0, 0, u32::MAX);
+    }
+
+    pub(crate) fn pages(&self) -> usize {
+        self.blocks.len() + self.later_pages
     }
 
     /// Gives the bounced segments their addresses, once the blocks have theirs.
-    pub(crate) fn address_segments(&self, segments: &mut [Segment]) {
+    #[inline]
+    pub(crate) fn address_segments(&mut self, segments: &mut [Segment]) {
         // Backwards, so that a segment's first copy has the last word.
-        for copy in self.copies.iter().rev() {
+        for copy in self.copies.iter_mut().rev() {
             let block = &self.blocks[copy.block as usize];
-            segments[copy.segment as usize].addr = BusAddr(block.address + u64::from(copy.at));
+            segments[copy.segment as usize].addr = BusAddr(block.address + copy.bounce as u64);
+            copy.bounce += block.memory.expose_provenance();
         }
     }
 }

@@ -4,30 +4,41 @@ use crate::{
     base::PhysAddr,
     limits::{Limits, Reach, WorstCase},
     machine::Machine,
-    port::{Caching, MemoryRequest},
+    port::{Caching, MemoryRequest, Platform},
     support::Shape,
 };
 
 pub(crate) struct Rules {
+    /// The bus's, which the tag keeps. A load reaches the platform in one step from here.
+    pub(crate) machine: &'static Machine,
+    pub(crate) platform: &'static dyn Platform,
     pub(crate) limits: Limits,
     pub(crate) reach: Reach,
     /// Whether the bus has an IOMMU.
     pub(crate) is_translated: bool,
-    /// The first physical address that the device reaches with nothing in between, and how many follow.
-    open_memory: (u64, u64),
-    /// The device reaches no physical address above this one.
-    pub(super) last_in_reach: u64,
+    /// The device reaches the physical addresses below this one with nothing in between.
+    open_below: u64,
+    /// The longest plain segment, and the bits that may differ within it. It stays in its half of the bus,
+    /// so it cannot wrap.
+    longest: usize,
+    span_mask: u64,
+    /// Memory above this physical address is bounced, with no more questions.
+    pub(super) bounces_above: u64,
     /// The bits of an address within a cache line, or 0 if the device snoops.
     pub(crate) line_mask: u64,
-    /// See [`Limits::kept_mask`].
-    pub(super) kept_mask: u64,
+    /// Of the bits in [`Limits::kept_mask`], those that an aligned address lacks, and the others.
+    pub(super) gap_mask: u64,
+    pub(super) lead_mask: u64,
+    /// The bits of a bounced segment's address that are not the planner's to choose.
+    pub(super) packing_mask: u64,
+    /// Bounced bytes that end no later than this in their page need no cut, and at first join no others.
+    /// It is 0 if pages are joined at once: for a tag with one segment, or if most pages could not start one.
+    pub(super) lone_room: u64,
     /// See [`Limits::page_cut_mask`].
     pub(super) page_cut_mask: u64,
     pub(crate) may_bounce: bool,
     /// Whether each load asks the pool for its turn.
     pub(crate) takes_turns: bool,
-    /// Whether the tag coalesces into one segment, which no other attempt would give a better place.
-    pub(super) bounces_as_one: bool,
     pub(crate) worst_case: WorstCase,
 }
 
@@ -35,27 +46,37 @@ pub(crate) struct Rules {
 static ALL_MEMORY: Reach = Reach::whole_bus(0, 1);
 
 impl Rules {
-    #[inline(never)]
-    pub(crate) fn new(limits: &Limits, reach: &Reach, machine: &Machine) -> Self {
+    #[cold]
+    pub(crate) fn new(limits: &Limits, reach: &Reach, machine: &'static Machine) -> Self {
         let (is_translated, is_confidential) = (machine.iommu.is_some(), machine.shared.is_some());
         let is_out_of_reach = is_confidential | (!is_translated & (reach.up_to != u64::MAX));
         let has_cause = is_out_of_reach | (limits.alignment_mask != 0) | !limits.coherent;
         let may_bounce = (has_cause | limits.coalesce) & !limits.never_bounce;
-        let ((first, count), last) = (reach.open_memory(), reach.last_below(reach.ceiling));
-        let is_single = limits.coalesce & (limits.sizes.max_segments == 1);
+        let (sizes, is_open) = (limits.sizes, !is_translated & !is_confidential);
+        let is_one_run = (sizes.max_segments == 1) & (sizes.max_size > limits.page_size);
+        let joins = is_one_run | (limits.alignment_mask > limits.page_mask());
         let page = memory_shape(limits, is_translated, limits.page_size, limits.page_size);
         Self {
+            machine,
+            platform: &*machine.platform,
             limits: *limits,
             reach: reach.clone(),
             is_translated,
-            open_memory: (first, count * u64::from(!is_translated & !is_confidential)),
-            last_in_reach: if is_translated { u64::MAX } else { last },
+            open_below: reach.last_below(reach.up_to) * u64::from(is_open),
+            longest: sizes.max_segment_size.min(usize::MAX >> 1),
+            span_mask: limits.boundary_mask & u64::MAX >> 1,
+            bounces_above: match may_bounce & !is_translated {
+                true => reach.last_below(reach.ceiling),
+                false => u64::MAX,
+            },
             line_mask: u64::from(!limits.coherent) * (limits.cache_line as u64 - 1),
-            kept_mask: limits.kept_mask(),
+            gap_mask: limits.kept_mask() & limits.alignment_mask,
+            lead_mask: limits.kept_mask() & !limits.alignment_mask,
+            packing_mask: limits.kept_mask() | limits.alignment_mask,
+            lone_room: (limits.room_at(0) * usize::from(!joins)) as u64,
             page_cut_mask: limits.page_cut_mask(),
             may_bounce,
             takes_turns: may_bounce & limits.strict_order,
-            bounces_as_one: is_single & !is_translated & (limits.kept_mask() == 0),
             worst_case: WorstCase::of(limits, is_out_of_reach, page),
         }
     }
@@ -63,12 +84,13 @@ impl Rules {
     /// The bus address of a run that is a legal segment as it stands, if that is plain to see.
     #[inline]
     pub(crate) fn as_segment(&self, start: PhysAddr, len: usize) -> Option<u64> {
-        let (limits, (first, count)) = (&self.limits, self.open_memory);
         let address = start.0.wrapping_add(self.reach.offset as u64);
-        let is_legal = len as u64 <= count.checked_sub(start.0.wrapping_sub(first))?
-            && len <= limits.sizes.max_segment_size
-            && address & limits.alignment_mask == 0
-            && address ^ (address + (len as u64 - 1)) <= limits.boundary_mask;
+        let last = address.wrapping_add(len as u64 - 1);
+        let is_legal = start.0 < self.open_below
+            && last < self.reach.up_to
+            && len <= self.longest
+            && address & self.limits.alignment_mask == 0
+            && address ^ last <= self.span_mask;
         is_legal.then_some(address)
     }
 

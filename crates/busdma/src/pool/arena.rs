@@ -49,14 +49,12 @@ impl Block {
         let Some(arena) = self.arena.map(|it| unsafe { it.as_ref() }) else {
             return;
         };
-        let (mut index, mut offset) = (arena.words.len() - arena.pages + self.first as usize, 0);
-        while offset < self.len as usize {
-            let last = &arena.words[index];
-            if last.get() != owner {
-                (last.get() != NOBODY || !arena.region.zeroed).then(|| clear(offset));
-                last.set(owner);
+        for page in 0..self.pages(arena.page_shift) {
+            let last = arena.owners[self.first as usize + page].get();
+            if last != owner && (last != NOBODY || !arena.region.zeroed) {
+                clear(page << arena.page_shift);
             }
-            (index, offset) = (index + 1, offset + (1 << arena.page_shift));
+            arena.owners[self.first as usize + page].set(owner);
         }
     }
 
@@ -72,11 +70,11 @@ pub(super) struct Arena {
     address: u64,
     page_shift: u32,
     pub(super) pages: usize,
-    free: Cell<usize>,
-    /// First a bitmap, in which a page that is lent or past the end has its bit set. Then each page's
-    /// owner, which only the loan that holds that page uses.
-    words: Box<[Cell<u64>]>,
-    /// No word of the bitmap above this one has a free page.
+    /// A free page has its bit set.
+    bitmap: Box<[Cell<u64>]>,
+    /// Each page's owner. While a page is lent, only its loan uses that.
+    owners: Box<[Cell<Owner>]>,
+    /// Only so many words of the bitmap may have a free page.
     top: Cell<usize>,
 }
 
@@ -91,9 +89,8 @@ impl Arena {
         page_shift: u32,
     ) -> Result<Box<Self>, Error> {
         let pages = request.size() >> page_shift;
-        let (top, place) = ((pages - 1) / WORD, try_place()?);
-        let mut words = try_zeros(top + 1 + pages)?;
-        words[top] = Cell::new(!1 << ((pages - 1) % WORD));
+        let (bitmap, place) = (try_zeros(pages.div_ceil(WORD))?, try_place()?);
+        let owners = try_zeros(pages)?;
         let region = allocate(&*machine.platform, request)?;
         // An untrusted host sees the pages from now on, and not only once they are lent.
         if machine.shared.is_some() {
@@ -106,10 +103,11 @@ impl Arena {
             region,
             page_shift,
             pages,
-            free: pages.into(),
-            words,
-            top: top.into(),
+            bitmap,
+            owners,
+            top: 0.into(),
         };
+        arena.put_back(0, request.size());
         Ok(Box::write(place, arena))
     }
 
@@ -120,7 +118,7 @@ impl Arena {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.free.get() == self.pages
+        self.find(0..self.pages, false).is_none()
     }
 
     /// Whether a block of this shape would fit if the arena were idle.
@@ -139,26 +137,25 @@ impl Arena {
 
     /// Single pages come from the top, so those that rings hold for good do not break up long runs.
     fn take_page(&self) -> Option<usize> {
-        self.free.set(self.free.get().checked_sub(1)?);
-        let mut index = self.top.get();
-        while self.words[index].get() == u64::MAX {
-            index -= 1;
+        loop {
+            let index = self.top.get().wrapping_sub(1);
+            let word = self.bitmap.get(index)?;
+            if let Some(bit) = word.get().checked_ilog2() {
+                word.update(|word| word ^ (1 << bit));
+                return Some(index * WORD + bit as usize);
+            }
+            self.top.set(index);
         }
-        let bit = (!self.words[index].get()).ilog2() as usize;
-        self.words[index].update(|word| word ^ (1 << bit));
-        self.top.set(index);
-        Some(index * WORD + bit)
     }
 
     /// Runs come from the bottom.
     fn take_run(&self, shape: Shape, pages: usize) -> Option<usize> {
-        let mut from = Some(0).filter(|_| pages <= self.free.get())?;
+        let mut from = 0;
         loop {
             let first = self.first_fit(shape, self.find(from..self.pages, true)?)?;
             match self.find(first..first + pages, false) {
                 Some(lent) => from = lent,
                 None => {
-                    self.free.update(|free| free - pages);
                     (first..first + pages).for_each(|page| self.flip(page));
                     return Some(first);
                 }
@@ -170,8 +167,8 @@ impl Arena {
     #[inline(never)]
     fn find(&self, mut pages: Range<usize>, free: bool) -> Option<usize> {
         while !pages.is_empty() {
-            let word = self.words[pages.start / WORD].get();
-            match (if free { !word } else { word }) >> (pages.start % WORD) {
+            let word = self.bitmap[pages.start / WORD].get();
+            match (if free { word } else { !word }) >> (pages.start % WORD) {
                 0 => pages.start = (pages.start + 1).next_multiple_of(WORD),
                 bits => return pages.nth(bits.trailing_zeros() as usize),
             }
@@ -180,7 +177,7 @@ impl Arena {
     }
 
     fn flip(&self, page: usize) {
-        self.words[page / WORD].update(|word| word ^ (1 << (page % WORD)));
+        self.bitmap[page / WORD].update(|word| word ^ (1 << (page % WORD)));
     }
 
     /// Fills in a block for which the pages from `first` on have been taken.
@@ -191,11 +188,15 @@ impl Arena {
         (block.arena, block.first) = (Some(self.into()), first as u32);
     }
 
-    fn put_back(&self, block: &Block) {
-        let (first, pages) = (block.first as usize, block.pages(self.page_shift));
-        (first..first + pages).for_each(|page| self.flip(page));
-        self.free.update(|free| free + pages);
-        self.top.update(|top| top.max((first + pages - 1) / WORD));
+    /// Frees the pages from `page` on that hold `len` bytes, which is not 0.
+    #[inline]
+    fn put_back(&self, mut page: usize, mut len: usize) {
+        self.flip(page);
+        while len > 1 << self.page_shift {
+            (page, len) = (page + 1, len - (1 << self.page_shift));
+            self.flip(page);
+        }
+        (page / WORD >= self.top.get()).then(|| self.top.set(page / WORD + 1));
     }
 }
 
@@ -221,6 +222,13 @@ impl Arenas {
         unsafe { self.list.insert(Box::leak(arena).into(), larger) };
     }
 
+    /// Whether a block could have its pages if all were free. The size in `shape` is a page's.
+    #[inline(never)]
+    pub(super) fn could_hold(&self, block: &Block, shape: &Shape) -> bool {
+        let size = block.len.into();
+        size <= shape.size || (self.iter()).any(|it| it.could_hold(Shape { size, ..*shape }))
+    }
+
     /// Takes out the largest idle arena that `may_go` accepts.
     pub(super) fn remove_idle(&self, may_go: &dyn Fn(&Arena) -> bool) -> Option<Box<Arena>> {
         let arena = self.iter().filter(|it| it.is_idle() && may_go(it)).last()?;
@@ -231,37 +239,48 @@ impl Arenas {
     }
 
     /// Gives every block its pages, `pages` in all, or takes nothing. The size in `shape` is a page's.
+    /// Returns whether any of them may have had another owner.
     #[inline(never)]
-    pub(super) fn take(&self, blocks: &mut [Block], pages: usize, shape: &Shape) -> bool {
+    pub(super) fn take(
+        &self,
+        blocks: &mut [Block],
+        pages: usize,
+        shape: &Shape,
+        owner: Owner,
+    ) -> Option<bool> {
         // The longest block that any one page will do for.
         let any_page = u64::from(shape.alignment == shape.size) * shape.size;
-        let mut smallest = self.list.first();
+        let (mut smallest, mut is_foreign) = (self.list.first(), false);
         let mut place = |block: &mut Block| {
-            let (arena, first) = loop {
-                if u64::from(block.len) > any_page {
-                    break self.take_run(block, shape)?;
-                }
+            if u64::from(block.len) > any_page {
+                is_foreign = true;
+                return self.take_run(block, shape);
+            }
+            loop {
                 let arena = smallest?;
-                match arena.take_page() {
-                    Some(page) => break (arena, page),
-                    None => smallest = self.list.after(arena),
+                if let Some(page) = arena.take_page() {
+                    is_foreign |= arena.owners[page].get() != owner;
+                    arena.assign(block, page);
+                    return Some(());
                 }
-            };
-            arena.assign(block, first);
-            Some(())
+                smallest = self.list.after(arena);
+            }
         };
-        let failed = blocks.iter_mut().position(|block| place(block).is_none());
-        match failed {
-            Some(failed) => self.give(&blocks[..failed], 0),
-            None => self.free.update(|free| free - pages),
+        if let Some(failed) = blocks.iter_mut().position(|block| place(block).is_none()) {
+            self.give(&blocks[..failed], 0);
+            return None;
         }
-        failed.is_none()
+        self.free.update(|free| free - pages);
+        Some(is_foreign)
     }
 
     #[inline(never)]
-    fn take_run(&self, block: &Block, shape: &Shape) -> Option<(&Arena, usize)> {
+    fn take_run(&self, block: &mut Block, shape: &Shape) -> Option<()> {
         let (size, pages) = (block.len.into(), block.pages(shape.size.trailing_zeros()));
-        (self.iter()).find_map(|it| Some((it, it.take_run(Shape { size, ..*shape }, pages)?)))
+        (self.iter()).find_map(|it| {
+            it.take_run(Shape { size, ..*shape }, pages)
+                .map(|first| it.assign(block, first))
+        })
     }
 
     /// Frees blocks that `take` has filled in, and that were counted as `pages`.
@@ -270,7 +289,7 @@ impl Arenas {
         for block in blocks {
             // SAFETY: an arena that has lent a page is not idle, so it has not been removed.
             let arena = block.arena.map(|it| unsafe { it.as_ref() });
-            arena.inspect(|arena| arena.put_back(block));
+            arena.inspect(|arena| arena.put_back(block.first as usize, block.len as usize));
         }
         self.free.update(|free| free + pages);
     }

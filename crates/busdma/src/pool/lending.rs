@@ -12,38 +12,52 @@ use crate::{
     port::{CacheOp, Run},
 };
 
-impl Pool {
-    /// Fills in `blocks`, which take `pages`, with ones that hold no other tag's bytes. Returns whether it has done so now. If
-    /// not, the loan has joined `queue`.
+impl Loan {
+    /// Starts a loan of `blocks`, which take `pages`. Returns whether the map's parked page has served it.
+    /// If not, and it needs pages or a turn, [`Pool::borrow`] follows.
     ///
     /// # Safety
     ///
     /// The caller is the only user of the loan, which holds nothing. The blocks stay in place until
-    /// [`give_back`](Self::give_back), and the caller leaves them alone during this pool's calls and while
-    /// the loan waits. Of what the pool fills in, it may change only the address.
+    /// [`Pool::give_back`], and the caller leaves them alone during the pool's calls and while the loan
+    /// waits. Of what the pool fills in, it may change only the address.
+    #[inline]
+    pub(crate) unsafe fn unpark(&self, blocks: NonNull<[Block]>, pages: usize) -> bool {
+        self.blocks.set(Some(blocks));
+        self.pages.set(pages);
+        let is_served = pages == 1 && self.shift(state::PARKED, state::UNPARKED);
+        if is_served {
+            // Once a load is planned, a block's length says only how many pages it has.
+            self.with_blocks(|blocks| blocks[0] = self.kept.get());
+            self.lender.set(Lender::Zone);
+        }
+        is_served
+    }
+}
+
+impl Pool {
+    /// Fills in a loan's blocks with pages that hold no other tag's bytes. Returns whether it has done so
+    /// now. If not, the loan has joined `queue`.
+    ///
+    /// # Safety
+    ///
+    /// [`Loan::unpark`] has just returned false, and its conditions still hold.
     pub(crate) unsafe fn borrow(
         &self,
         loan: &Loan,
-        (blocks, pages): (NonNull<[Block]>, usize),
         queue: Option<&dyn Queue>,
         bus: &dyn Announce,
     ) -> Result<bool, Error> {
-        loan.blocks.set(Some(blocks));
-        loan.pages.set(pages);
-        if pages == 1 && loan.shift(state::PARKED, state::UNPARKED) {
-            // Once a load is planned, a block's length says only how many pages it has.
-            loan.with_blocks(|blocks| blocks[0] = loan.kept.get());
-            loan.lender.set(Lender::Zone);
-            return Ok(true);
-        }
-        let pool = self.lock(bus);
-        let is_served = loan.borrow_now(queue.is_some()) || pool.run_short(loan, queue)?;
-        drop(pool);
-        is_served.then(|| self.clear_foreign(loan));
+        let is_served = {
+            let pool = self.lock(bus);
+            loan.borrow_now(queue.is_some()) || pool.run_short(loan, queue)?
+        };
+        (is_served && loan.is_foreign.get()).then(|| self.clear_foreign(loan));
         Ok(is_served)
     }
 
     /// Zeroes the pages that another tag has used, so that no device or driver sees that tag's bytes.
+    #[cold]
     fn clear_foreign(&self, loan: &Loan) {
         let (terms, owner) = (&loan.account().terms, loan.account().balance.owner.get());
         // SAFETY: the loan has been served, and only its map's user calls this.
@@ -72,7 +86,7 @@ impl Pool {
             let _pool = self.lock(bus);
             return Err(loan.too_large());
         }
-        self.clear_foreign(loan);
+        loan.is_foreign.get().then(|| self.clear_foreign(loan));
         Ok(())
     }
 

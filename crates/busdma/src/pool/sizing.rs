@@ -261,6 +261,7 @@ impl Locked<'_> {
         }
     }
 
+    #[cold]
     fn add_arena(&self, zone: &Zone, pages: usize, alignment: u64) -> Result<(), Error> {
         if let Some(Account { terms, .. }) = zone.accounts.first() {
             let shape = self.shape(pages, alignment);

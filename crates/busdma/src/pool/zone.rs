@@ -22,7 +22,7 @@ use loom::sync::atomic::AtomicU8;
 use triomphe::Arc;
 
 use super::{
-    arena::{Arena, Arenas, Block, Owner},
+    arena::{Arenas, Block, Owner},
     job::Job,
 };
 use crate::{
@@ -75,6 +75,8 @@ pub(crate) struct Loan {
     /// Whether it is the load that its strictly ordered tag has served, and waits for.
     pub(super) has_turn: Cell<bool>,
     pub(super) has_callback: Cell<bool>,
+    /// Whether its pages may hold another tag's bytes.
+    pub(super) is_foreign: Cell<bool>,
     /// Whether the map is counted in its account's demand. The map's user may read it without the lock.
     pub(super) is_counted: Cell<bool>,
     /// The map keeps its tag, which has the account.
@@ -314,7 +316,9 @@ impl Zone {
         let (account, pages) = (loan.account(), loan.pages.get());
         let (balance, shape) = (&account.balance, &account.terms.shape);
         let take = |from: &Arenas| {
-            pages <= from.free.get() && loan.with_blocks(|all| from.take(all, pages, shape))
+            let take = || loan.with_blocks(|all| from.take(all, pages, shape, balance.owner.get()));
+            let taken = (pages <= from.free.get()).then(take).flatten();
+            taken.map(|it| loan.is_foreign.set(it)).is_some()
         };
         let lender = loop {
             if !may_share && take(&balance.own) {
@@ -415,17 +419,16 @@ impl Zone {
     /// with nobody ahead of it, which in an idle zone shows that its blocks do not fit together.
     #[cold]
     pub(super) fn is_hopeless(&self, loan: &Loan, has_failed: bool) -> bool {
-        let (account, shape) = (loan.account(), loan.account().terms.shape);
+        let (account, pages) = (loan.account(), loan.pages.get());
         let (arenas, own) = (&self.arenas, &account.balance.own);
         let fits = |block: &Block| {
-            let size = block.len.into();
-            let holds = |it: &Arena| it.could_hold(Shape { size, ..shape });
-            size <= shape.size || arenas.iter().any(holds) || own.iter().any(holds)
+            let shape = &account.terms.shape;
+            arenas.could_hold(block, shape) || own.could_hold(block, shape)
         };
         self.resizers.get() == 0
-            && (loan.pages.get() > self.capacity(account)
+            && (pages > self.capacity(account)
                 || (has_failed && arenas.free == arenas.pages && own.free == own.pages)
-                || !loan.with_blocks(|blocks| blocks.iter().all(fits)))
+                || loan.with_blocks(|all| pages > all.len() && !all.iter().all(fits)))
     }
 
     /// Puts an account in line or takes it out, after its queue or its turn has changed.

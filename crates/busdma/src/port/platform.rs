@@ -8,6 +8,8 @@ use crate::base::{Error, PhysAddr};
 
 /// Physically contiguous bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// In this order it is returned as C returns an address and a length, so a port can pass such a call on.
+#[repr(C)]
 pub struct Run {
     /// The first byte.
     pub start: PhysAddr,

@@ -211,7 +211,7 @@ impl RawMemory {
         let start = self.pointer().as_ptr().wrapping_add(range.start);
         let caller = (Location::caller(), None);
         let (tag, own) = (self.map.tag(), self.map.tag().rules());
-        let widen = || Rules::new(&stated_limits(tag), &own.reach, tag.bus().machine());
+        let widen = || Rules::new(&stated_limits(tag), &own.reach, own.machine);
         let stated = self.needs_stated_sizes.then(widen);
         // SAFETY: the caller has the map to itself, and counts the range's cache lines as loaded. The
         // memory is freed only after its unload.

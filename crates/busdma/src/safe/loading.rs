@@ -13,7 +13,7 @@ use super::{
 use crate::{
     base::{Error, Rejected},
     event::Site,
-    map::ALWAYS,
+    map::{ALWAYS, MapState},
     source::Buffer,
     support::impl_debug,
 };
@@ -29,8 +29,8 @@ use crate::{
 pub struct Loading<B, D> {
     /// `None` once it has completed.
     parts: Option<Parts<B, D>>,
-    /// Whether the load was done at once, or has failed.
-    outcome: Result<bool, Error>,
+    /// That of the load's first half.
+    outcome: Result<(), Error>,
     site: Site,
 }
 
@@ -62,11 +62,11 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
         let Some(map) = self.parts.as_ref().map(|it| &it.map) else {
             return Poll::Pending;
         };
-        let outcome = match self.outcome {
-            Ok(false) if !map.poll(context.waker()) => return Poll::Pending,
+        let outcome = match map.state() {
+            MapState::Deferred if !map.poll(context.waker()) => return Poll::Pending,
             // SAFETY: the parts own the map and keep its buffer, and its turn has come.
-            Ok(false) => unsafe { map.resume() },
-            known => known.map(drop),
+            MapState::Deferred => unsafe { map.resume() },
+            _ => self.outcome,
         };
         let started = (self.parts.take()).map(|it| it.start(outcome, self.site));
         started.map_or(Poll::Pending, Poll::Ready)

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     base::{Error, Rejected, Segment, SyncOps},
-    map::{ALL, RawMap, SyncRequest},
+    map::{ALL, Api, RawMap},
     source::{Buffer, Source},
     support::OnDrop,
     tag::Tag,
@@ -47,7 +47,7 @@ impl Map {
     ) -> Result<Transfer<B, D>, Rejected<(Map, B)>> {
         let mut parts = Parts::new(self, buffer, direction);
         let outcome = parts.load(None, Location::caller());
-        parts.start(outcome.map(drop), Location::caller())
+        parts.start(outcome, Location::caller())
     }
 
     /// Like [`load`](Self::load), but waits for bounce space if there is none now.
@@ -118,7 +118,7 @@ impl Map {
         // SAFETY: `&mut self` gives exclusive use, and the guard unloads before the bytes' borrow ends. By
         // then the driver has stopped its device, as it promised by programming it.
         unsafe {
-            let sync = |ops| _ = map.sync_bytes(SyncRequest::new(ops, true), ALL, site);
+            let sync = |ops| _ = map.sync_bytes((Api::Safe, ops), ALL, site);
             map.load_for((site, None), &mut source, D::DIRECTION, None)?;
             let _unload = OnDrop(|| map.unload_at(Some(site)));
             sync(<D as Sealed<_>>::BEFORE);

@@ -8,7 +8,7 @@ use super::items::{self, item_accessors};
 use crate::{
     base::{BusAddr, Direction, Error, Segment, SyncOps},
     event::Operation,
-    map::SyncRequest,
+    map::Api,
     port::Caching,
     raw::{MemoryOptions, RawMemory},
     support::within,
@@ -158,7 +158,7 @@ impl<T: FromBytes + IntoBytes + Immutable> Memory<T> {
     /// A sync of DMA memory changes nothing in the map, so threads may do it at the same time.
     #[track_caller]
     fn sync(&self, ops: SyncOps, offset: usize, len: usize) -> Result<(), Error> {
-        let (request, site) = (SyncRequest::new(ops, true), Location::caller());
+        let (request, site) = ((Api::Safe, ops), Location::caller());
         // SAFETY: the memory stays loaded, both ways and in place, so the sync only maintains the cache.
         unsafe { (self.raw.map()).sync_bytes(request, offset..offset + len, site) }
     }

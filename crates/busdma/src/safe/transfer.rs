@@ -10,7 +10,7 @@ use super::direction::{DirectionFor, sealed::Sealed};
 use crate::{
     base::{Error, Rejected, Segment, SyncOps},
     event::Site,
-    map::{RawMap, SyncRequest, Wait},
+    map::{Api, RawMap, Wait},
     source::Buffer,
     support::impl_debug,
 };
@@ -61,9 +61,9 @@ impl<B, D> Parts<B, D> {
 }
 
 impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
-    /// Returns whether the map is loaded. If not, it is deferred.
+    /// The map is then loaded or deferred.
     #[inline(always)]
-    pub(super) fn load(&mut self, wait: Wait, site: Site) -> Result<bool, Error> {
+    pub(super) fn load(&mut self, wait: Wait, site: Site) -> Result<(), Error> {
         let (map, buffer) = (&self.map, &mut self.buffer);
         // SAFETY: the parts own the map, and the buffer is initialised. A buffer's bytes stay put, and
         // may be written if the direction says so. The parts keep it out of everybody's reach until the
@@ -90,7 +90,7 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
     #[inline(always)]
     fn hand_over(&mut self, site: Site) {
         // The CPU's accesses may have ended the rights of the pointers that the load was given.
-        self.buffer().fragments().for_each(|it| _ = it.address());
+        self.buffer().fragments().for_each(drop);
         self.sync(<D as Sealed<B>>::BEFORE, usize::MAX, site);
     }
 
@@ -103,7 +103,7 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
     #[inline(always)]
     fn sync(&mut self, ops: SyncOps, len: usize, site: Site) {
         // SAFETY: the parts own the map and the buffer, so no other thread has either.
-        let _ = unsafe { (self.map).sync_bytes(SyncRequest::new(ops, true), 0..len, site) };
+        let _ = unsafe { (self.map).sync_bytes((Api::Safe, ops), 0..len, site) };
     }
 }
 

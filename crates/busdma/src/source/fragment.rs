@@ -26,45 +26,48 @@ pub(crate) use source;
 
 /// The length of all of a source's fragments, or `usize::MAX` if that overflows.
 pub fn total_len(source: &mut impl Source) -> usize {
-    let lengths = source.fragments().map(|fragment| fragment.len());
-    lengths.fold(0, usize::saturating_add)
+    sum_of_lengths(source.fragments())
+}
+
+/// It is a call, so that a load prepares nothing for it unless it fails.
+#[inline(never)]
+pub(crate) fn sum_of_lengths(fragments: impl Iterator<Item = Fragment>) -> usize {
+    fragments.fold(0, |sum, it| sum.saturating_add(it.len))
 }
 
 /// Bytes that are contiguous in one address space. It describes them, and gives no access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment {
-    pub(crate) place: Place,
+    pub(crate) space: Space,
+    pub(crate) address: u64,
     len: usize,
     pub(crate) owns_lines: bool,
 }
 
+/// Whose addresses a fragment has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
-    Virtual(*mut u8),
-    Physical(PhysAddr),
-    Foreign(AddressSpace, usize),
+pub(crate) enum Space {
+    Kernel,
+    Physical,
+    Foreign(AddressSpace),
 }
-
-// SAFETY: nothing is reached through the pointer, except by an unsafe load.
-unsafe impl Send for Fragment {}
-// SAFETY: a shared fragment gives no access to the bytes either.
-unsafe impl Sync for Fragment {}
 
 impl Fragment {
     /// `len` bytes of the kernel's address space. If the device is to write them, `pointer` must
     /// allow writing.
-    pub const fn new(pointer: *const u8, len: usize) -> Self {
-        Self::at(Place::Virtual(pointer.cast_mut()), len)
+    pub fn new(pointer: *const u8, len: usize) -> Self {
+        // This tells the compiler that the bytes will be reached by their address alone, as a device does.
+        Self::at(Space::Kernel, pointer.expose_provenance() as u64, len)
     }
 
     /// `len` bytes of physical memory.
     pub const fn physical(start: PhysAddr, len: usize) -> Self {
-        Self::at(Place::Physical(start), len)
+        Self::at(Space::Physical, start.0, len)
     }
 
     /// `len` bytes of another address space, which must be wired.
     pub const fn in_space(space: AddressSpace, address: usize, len: usize) -> Self {
-        Self::at(Place::Foreign(space, address), len)
+        Self::at(Space::Foreign(space), address as u64, len)
     }
 
     /// Says that the fragment shares no cache line with other data, wherever it starts and ends, as a
@@ -79,9 +82,10 @@ impl Fragment {
         self
     }
 
-    const fn at(place: Place, len: usize) -> Self {
+    const fn at(space: Space, address: u64, len: usize) -> Self {
         Self {
-            place,
+            space,
+            address,
             len,
             owns_lines: false,
         }
@@ -97,15 +101,9 @@ impl Fragment {
         self.len == 0
     }
 
-    /// The first byte's address, in the fragment's own address space. Asking tells the compiler that the
-    /// bytes will be reached by their address alone, as a device reaches them.
-    #[inline]
-    pub(crate) fn address(&self) -> u64 {
-        match self.place {
-            Place::Virtual(pointer) => pointer.expose_provenance() as u64,
-            Place::Physical(start) => start.0,
-            Place::Foreign(_, address) => address as u64,
-        }
+    /// Whether it starts or ends within a cache line, given the bits of an address within one.
+    pub(crate) fn shares_line(&self, line_mask: u64) -> bool {
+        !self.owns_lines && (self.address | self.len as u64) & line_mask != 0
     }
 
     /// Removes the first `bytes`, or all if there are fewer, and returns them.
@@ -113,12 +111,7 @@ impl Fragment {
     pub(crate) fn split_off_front(&mut self, bytes: usize) -> Self {
         let len = bytes.min(self.len);
         let front = Self { len, ..*self };
-        self.len -= len;
-        self.place = match self.place {
-            Place::Virtual(pointer) => Place::Virtual(pointer.wrapping_add(len)),
-            Place::Physical(start) => Place::Physical(start.offset(len)),
-            Place::Foreign(space, address) => Place::Foreign(space, address.wrapping_add(len)),
-        };
+        (self.address, self.len) = (self.address.wrapping_add(len as u64), self.len - len);
         front
     }
 }

@@ -19,7 +19,7 @@ mod requests;
 pub(crate) use buffer::{Buffer, BufferMut};
 pub use compose::{Chain, Part};
 pub use fragment::{Fragment, Source, total_len};
-pub(crate) use fragment::{Place, source};
+pub(crate) use fragment::{Space, source, sum_of_lengths};
 #[cfg(feature = "embedded-dma")]
 pub use plain::{EmbeddedRead, EmbeddedWrite};
 pub use requests::{BlockRequest, CcbData, IoVector, Pages};

@@ -38,21 +38,17 @@ impl<T: Copy> Array<T> {
         self.capacity
     }
 
-    pub(crate) fn is_full(&self) -> bool {
-        self.len == self.capacity
-    }
-
     pub(crate) fn clear(&mut self) {
         self.len = 0;
     }
 
-    /// Returns the item's index, or `None` if the array is full.
-    pub(crate) fn push(&mut self, item: T) -> Option<u32> {
-        let index = Some(self.len).filter(|_| !self.is_full())?;
+    /// Returns `None` if the array is full.
+    pub(crate) fn push(&mut self, item: T) -> Option<()> {
+        let index = Some(self.len).filter(|&len| len != self.capacity)?;
         // SAFETY: `index` is below the capacity, for which the invariant promises room.
         unsafe { self.start.add(index as usize).write(item) };
         self.len = index + 1;
-        Some(index)
+        Some(())
     }
 
     pub(crate) fn pop(&mut self) -> Option<T> {

@@ -288,6 +288,11 @@ fn the_top_of_the_address_space_neither_wraps_nor_joins_the_bottom() {
         segments_of(&rig.root, wrapping),
         Err(Error::Unmapped { address: top })
     );
+    #[cfg(target_pointer_width = "64")]
+    assert_eq!(
+        segments_of(&rig.root, Fragment::physical(PhysAddr(16), usize::MAX - 1)),
+        Err(Error::Unmapped { address: 16 })
+    );
     let huge = Fragment::physical(PhysAddr(0), usize::MAX);
     assert_eq!(
         segments_of(&rig.root, Chain([huge, huge]))

@@ -168,6 +168,19 @@ fn a_tag_that_never_bounces_refuses_what_cannot_stay_and_takes_no_pool() {
 }
 
 #[test]
+fn a_page_list_that_never_bounces_refuses_a_misaligned_head_with_or_without_an_iommu() {
+    for iommu in [false, true] {
+        let rig = Rig::with(Setup {
+            iommu,
+            ..Setup::default()
+        });
+        let tag = rig.tag().alignment(4).keep_page_offset().never_bounce();
+        let refusal = segments_of(&tag.build().unwrap(), rig.buffer_at(LOW + 1, 8));
+        assert_eq!(refusal, Err(Error::WouldBounce));
+    }
+}
+
+#[test]
 fn a_window_excludes_what_is_above_low_up_to_and_including_high() {
     let rig = Rig::new();
     let tag = rig

@@ -3,7 +3,7 @@
 use std::{
     env, fs,
     path::{Path, PathBuf},
-    process::{Command, Output},
+    process::{self, Command, Output},
 };
 
 pub(crate) fn package() -> &'static Path {
@@ -82,16 +82,11 @@ pub(crate) fn link(mut compiler: Command, sources: &[PathBuf], name: &str) -> Pa
     if env::var("RUSTFLAGS").is_ok_and(|flags| flags.contains("sanitizer=address")) {
         compiler.args(["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]);
     }
-    let program = scratch(name);
+    // Under cargo-nextest each test is a process, and may be running a program that another builds again.
+    let (program, draft) = (scratch(name), scratch(&format!("{name}.{}", process::id())));
     compiler.arg("-O1").args(sources).arg(library());
-    run(compiler
-        .args([
-            "-Wl,--gc-sections,--strip-debug",
-            "-lpthread",
-            "-ldl",
-            "-lm",
-            "-o",
-        ])
-        .arg(&program));
+    compiler.args(["-Wl,--gc-sections,--strip-debug", "-lpthread", "-ldl"]);
+    run(compiler.args(["-lm", "-o"]).arg(&draft));
+    fs::rename(draft, &program).unwrap();
     program
 }

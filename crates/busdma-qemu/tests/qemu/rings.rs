@@ -396,3 +396,24 @@ fn a_card_that_polls_a_half_filled_descriptor_is_no_finding() {
         assert_eq!(machine.finish(), [], "{spec}");
     }
 }
+
+/// FreeBSD 12's USB stack frees DMA memory of which other maps still have parts loaded.
+#[test]
+#[ignore = "needs QEMU"]
+fn the_cpus_writes_to_a_reused_page_are_not_taken_for_the_devices() {
+    let (machine, cards) = Cards::start("direct".parse().unwrap());
+    let ring = Ring::new(machine.tag(), Caching::Coherent);
+    let (part, address) = (RawMap::new(machine.tag()).unwrap(), ring.address());
+    cards.start_sender(address);
+    cards.send(1);
+    let bytes = busdma::source::Fragment::new(ring.0.pointer().as_ptr(), 16);
+    // SAFETY: one thread, and neither the device nor a sync touches the bytes after their free.
+    unsafe { part.load(bytes, Direction::Bidirectional) }.unwrap();
+    ring.free();
+    let page = busdma::Memory::<u8>::new(machine.tag(), 4096).unwrap();
+    assert_eq!(page.address(), address);
+    drop(page);
+    assert_eq!(machine.take_findings(), []);
+    // SAFETY: as above.
+    unsafe { part.unload() };
+}

@@ -73,7 +73,7 @@ impl Frames {
         self.frames.get_mut(&address)
     }
 
-    /// For pages that have become coherent memory, which the CPU writes too.
+    /// For pages that become coherent memory, or cease to be. Another map may still have a part loaded.
     pub(crate) fn forget(&mut self, pages: Range<u64>) {
         pages
             .step_by(SIZE)

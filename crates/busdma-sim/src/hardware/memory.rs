@@ -238,8 +238,8 @@ impl Memory {
             self.allocations.remove(pages.clone());
             self.allocated_at.remove(host..host + len);
             self.areas.iter_mut().for_each(|it| it.give(pages.clone()));
-            if allocation.coherent && self.shared.is_some() {
-                return;
+            if let Some(frames) = self.shared_frames.as_ref().filter(|_| allocation.coherent) {
+                return frames.lock().forget(pages);
             }
             // SAFETY: `allocate` made it with this layout, and the caller is done with it.
             unsafe { alloc::dealloc(region.pointer().as_ptr(), allocation.layout) };

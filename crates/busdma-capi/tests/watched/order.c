@@ -56,6 +56,10 @@ post(bus_dma_tag_t tag, bus_dmamap_t map, volatile struct desc *ring)
 {
 	for (int i = 0; i < BATCH; i++, tail++) {
 		ring[tail % SLOTS].address = buffers_address + tail * 8;
+		if (tail % 2 != 0) {
+			__atomic_fetch_or(&ring[tail % SLOTS].owner, CARDS, __ATOMIC_RELEASE);
+			continue;
+		}
 		if (!WITH("mark too early"))
 			atomic_thread_fence(memory_order_release);
 		ring[tail % SLOTS].owner = CARDS;
@@ -81,6 +85,39 @@ reap(bus_dma_tag_t tag, bus_dmamap_t map, volatile struct desc *ring)
 	}
 	if (next != tail && WITH("none"))
 		abort();
+}
+
+/*
+ * The card leaves one command's error as it was, and sets the next one's. That makes it no mark, whether the
+ * driver has been interrupted and clears it each time, or has tested the true mark.
+ */
+static void
+run_commands(bus_dma_tag_t tag, bus_dmamap_t map, volatile struct desc *ring)
+{
+	volatile struct desc *cleared = &ring[SLOTS], *marked = &ring[2 * SLOTS];
+
+	for (uint32_t error = 0; error < 2; error++) {
+		struct desc answer = { error, 9 + error, 1 + error };
+
+		bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_PREWRITE);
+		cleared->owner = 0;
+		bus_dmamap_sync(tag, map, BUS_DMASYNC_PREREAD | BUS_DMASYNC_PREWRITE);
+		busdma_sim_write(dev, ring_address + SLOTS * sizeof(answer), &answer, sizeof(answer));
+		bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+		if (cleared->owner != 0)
+			sink += cleared->len;
+	}
+	for (uint32_t error = 0; error < 2; error++) {
+		struct desc answer = { error, 9 + error, 1 + error };
+
+		busdma_sim_write(dev, ring_address + 2 * SLOTS * sizeof(answer), &answer, sizeof(answer));
+		bus_dmamap_sync(tag, map, BUS_DMASYNC_POSTREAD);
+		if (marked->address != answer.address)
+			abort();
+		atomic_thread_fence(memory_order_acquire);
+		if (marked->owner != 0)
+			sink += marked->len;
+	}
 }
 
 int
@@ -112,6 +149,7 @@ main(int argc, char **argv)
 		bus_dmamap_sync(tag, buffers_map, BUS_DMASYNC_POSTREAD);
 	}
 	busdma_sim_on_poll(dev, NULL, NULL);
+	run_commands(tag, ring_map, ring);
 	bus_dmamem_free(tag, buffers, buffers_map);
 	bus_dmamem_free(tag, ring, ring_map);
 	return (bus_dma_tag_destroy(tag));

@@ -5,6 +5,9 @@
 //! that follows a poll's hit with no barrier between, by an instruction that depends on that poll: one that
 //! does not follow its misses too, and does not poll itself. A mark that moves along a ring speaks only for
 //! the bytes near it, and one that stays in place, such as an index, for any.
+//!
+//! A command's result may also be unchanged once and changed the next time. So unless an instruction walks
+//! along a ring, its miss counts only until the CPU writes there, or has a hit elsewhere in that memory.
 
 use std::{cell::RefCell, collections::BTreeMap, mem, ops::Range, ptr};
 
@@ -57,6 +60,8 @@ struct Reader {
     at: usize,
     is_waiting: bool,
     moves: bool,
+    /// Whether it has ever gone on to a place nearby.
+    walks: bool,
 }
 
 /// How one reader has followed another.
@@ -164,6 +169,9 @@ impl Ring {
         {
             self.readers.entry(*code).or_default().is_waiting = false;
         }
+        for reader in self.readers.values_mut() {
+            reader.is_waiting &= reader.walks || !bytes.contains(&reader.at);
+        }
         self.written = bytes;
     }
 
@@ -183,13 +191,16 @@ impl Ring {
         }
         // A compiler may test the first mark with one instruction, and the later ones with another.
         let mut polls = false;
-        let has_waited =
-            |it: &&mut Reader| hits && is_first && it.is_waiting && it.at == bytes.start;
-        for reader in self.readers.values_mut().filter(has_waited) {
-            (reader.polls, polls) = (true, true);
+        for reader in self.readers.values_mut().filter(|it| hits && it.is_waiting) {
+            if is_first && reader.at == bytes.start {
+                (reader.polls, polls) = (true, true);
+            }
+            reader.is_waiting = reader.walks;
         }
         let reader = self.readers.entry(id.1).or_default();
-        reader.moves |= reader.site.is_some() && reader.at != bytes.start;
+        let step = reader.site.map_or(0, |_| reader.at.abs_diff(bytes.start));
+        reader.moves |= step != 0;
+        reader.walks |= (1..=NEAR).contains(&step);
         (reader.site).get_or_insert_with(|| Site::within(Stack::current(id.1)));
         (reader.at, reader.is_waiting) = (bytes.start, !hits);
         reader.polls |= polls;

@@ -52,7 +52,7 @@ impl Tag {
         lock: &Option<Arc<LockFunction>>,
     ) -> Result<Self, Error> {
         // SAFETY: the machine lies in the bus's allocation, which the tag keeps. Only the tag's rules, and
-        // copies that are made for one call, have this reference.
+        // copies that are made for one call, have this reference or one to the platform that it owns.
         let machine = unsafe { &*core::ptr::from_ref(bus.machine()) };
         let inner = try_arc_with(|| {
             let (rules, page) = (Rules::new(limits, reach, machine), limits.page_size);

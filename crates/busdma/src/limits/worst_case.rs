@@ -66,6 +66,7 @@ pub(crate) struct WorstCase {
 
 impl WorstCase {
     /// `is_out_of_reach` says that ordinary memory may be. `bounce` is the shape of a page of bounce space.
+    #[inline(never)]
     pub(crate) fn of(limits: &Limits, is_out_of_reach: bool, bounce: Shape) -> Self {
         let (max_size, max_segments) = (limits.sizes.max_size, limits.sizes.max_segments);
         let (page, room) = (limits.page_size, limits.room_at(0));

@@ -26,10 +26,10 @@ impl Step<'_> {
         if self.records.bounced > MOST_BOUNCED {
             return Err(Stop::TooMuchBounced);
         }
-        let lead = original as u64 & rules.lead_mask;
+        let lead = start.0 & rules.lead_mask;
         match self.attempt < Attempt::Joined && lead + len as u64 <= rules.lone_room {
             true => self.start_segment(self.copy_of(original, len), lead, len),
-            false => self.join_and_cut(original, len),
+            false => self.join_and_cut(original, start.0, len),
         }
     }
 
@@ -66,26 +66,26 @@ impl Step<'_> {
         self.records.copies.push(copy).ok_or(Stop::Records)
     }
 
-    /// Bounces bytes that may join the last segment, or need more than one.
+    /// Bounces bytes that may join the last segment, or need more than one. If the tag keeps offsets, the next
+    /// segment starts where the address `at` does in its page.
     #[inline(never)]
-    fn join_and_cut(&mut self, original: usize, len: usize) -> Result<(), Stop> {
+    fn join_and_cut(&mut self, original: usize, mut at: u64, len: usize) -> Result<(), Stop> {
         let (rules, limits) = (self.rules, &self.rules.limits);
         let joins = self.attempt >= Attempt::Joined || rules.lone_room == 0;
-        // The next segment starts where `position` does in its page, if the tag keeps offsets.
-        let (mut rest, mut position) = (self.copy_of(original, len), original as u64);
+        let mut rest = self.copy_of(original, len);
         if joins && self.follows_last_copy(original) {
-            position = self.join(&mut rest)?.unwrap_or(position);
+            at = self.join(&mut rest)?.unwrap_or(at);
         }
         // An offset that the tag has not asked for outright is given up to save segments.
         let keeps_offset = self.attempt < Attempt::Whole || limits.keep_page_offset;
         while rest.len != 0 {
-            let lead = u64::from(keeps_offset) * (position & rules.lead_mask);
+            let lead = u64::from(keeps_offset) * (at & rules.lead_mask);
             let room = limits.room_at(lead).min(MOST_BOUNCED);
             let most = room.min(limits.sizes.max_size - rest.offset);
             let copy = rest.split_off_front(fit(rules, rest.len, lead, room));
             self.start_segment(copy, lead, if joins { most } else { copy.len as usize })?;
-            position = lead + u64::from(copy.len);
-            self.records.later_pages += usize::from(position > limits.page_size as u64);
+            at = lead + u64::from(copy.len);
+            self.records.later_pages += usize::from(at > limits.page_size as u64);
         }
         Ok(())
     }
@@ -94,13 +94,11 @@ impl Step<'_> {
     /// not it bounces, and the driver's remedy gets tested.
     fn follows_last_copy(&self, original: usize) -> bool {
         let page_mask = self.rules.limits.page_size - 1;
-        self.records.copies.last().is_some_and(|last| {
+        self.last_bounced().is_some_and(|last| {
             let end = last.original + last.len as usize;
             let fills_a_page = last.len as usize > page_mask && self.rules.limits.kept_mask() == 0;
-            last.segment as usize + 1 == self.segments.len()
-                && (self.attempt == Attempt::Coalesced
-                    || (!self.is_head || end == original)
-                    || (end & page_mask == 0 && (original & page_mask == 0 || fills_a_page)))
+            (self.attempt == Attempt::Coalesced || !self.is_head || end == original)
+                || (end & page_mask == 0 && (original & page_mask == 0 || fills_a_page))
         })
     }
 

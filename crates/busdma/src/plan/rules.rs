@@ -26,13 +26,14 @@ pub(crate) struct Rules {
     pub(super) bounces_above: u64,
     /// The bits of an address within a cache line, or 0 if the device snoops.
     pub(crate) line_mask: u64,
-    /// Of the bits in [`Limits::kept_mask`], those that an aligned address lacks, and the others.
+    /// A fragment that starts with any of these bits cannot be aligned and keep its offset too.
     pub(super) gap_mask: u64,
+    /// The bits that a bounced segment's address takes from the original's. See [`Limits::kept_mask`].
     pub(super) lead_mask: u64,
-    /// The bits of a bounced segment's address that are not the planner's to choose.
+    /// Those, and the bits that its alignment clears.
     pub(super) packing_mask: u64,
-    /// Bounced bytes that end no later than this in their page need no cut, and at first join no others.
-    /// It is 0 if pages are joined at once: for a tag with one segment, or if most pages could not start one.
+    /// Bounced bytes that end no later than this in their page are a segment of their own, at first. It is 0
+    /// if pages are joined at once: where one segment must hold several, or most could not start a segment.
     pub(super) lone_room: u64,
     /// See [`Limits::page_cut_mask`].
     pub(super) page_cut_mask: u64,
@@ -46,7 +47,7 @@ pub(crate) struct Rules {
 static ALL_MEMORY: Reach = Reach::whole_bus(0, 1);
 
 impl Rules {
-    #[cold]
+    #[inline(never)]
     pub(crate) fn new(limits: &Limits, reach: &Reach, machine: &'static Machine) -> Self {
         let (is_translated, is_confidential) = (machine.iommu.is_some(), machine.shared.is_some());
         let is_out_of_reach = is_confidential | (!is_translated & (reach.up_to != u64::MAX));

@@ -2,7 +2,7 @@
 
 use super::{
     attempt::{Attempt, Stop},
-    records::{MappedRun, Records},
+    records::{Copy, MappedRun, Records},
     rules::Rules,
 };
 use crate::{
@@ -38,6 +38,11 @@ impl Step<'_> {
         u64::from(self.direction.device_writes() && !self.rest.owns_lines) * self.rules.line_mask
     }
 
+    /// The record of the bytes before the next, if those are bounced.
+    pub(super) fn last_bounced(&self) -> Option<&Copy> {
+        (self.records.copies.last()).filter(|it| it.segment as usize + 1 == self.segments.len())
+    }
+
     /// Whether the rest of the fragment is bounced to save segments, though some of it could stay.
     pub(super) fn moves_whole(&self) -> bool {
         if self.attempt != Attempt::Whole || !self.rules.may_bounce {
@@ -46,7 +51,7 @@ impl Step<'_> {
         let in_page = self.rest.address & self.rules.limits.page_mask();
         let is_misaligned = in_page & self.rules.limits.alignment_mask != 0;
         let is_awkward = is_misaligned || self.rest.shares_line(self.line_mask());
-        let follows_bounced = self.end == NOWHERE && !self.segments.is_empty();
+        let follows_bounced = self.last_bounced().is_some();
         (self.is_head && is_awkward) || (follows_bounced && (!self.is_head || in_page == 0))
     }
 

@@ -20,7 +20,8 @@ const WORD: usize = u64::BITS as usize;
 /// Contiguous bounce space that a load needs: a page for small segments, or the pages of a long one.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Block {
-    /// In bytes, and not 0. The pool fills in the other fields.
+    /// In bytes, and not 0. Its pages are lent whole, so small segments may lie beyond that in the first.
+    /// The pool fills in the other fields.
     pub(crate) len: u32,
     /// The index of its first page in its arena.
     first: u32,

@@ -68,7 +68,6 @@ impl Pool {
     /// # Safety
     ///
     /// The page at `offset` is within the block, and nothing else uses it.
-    #[inline(never)]
     unsafe fn clear(&self, block: &Block, offset: usize, terms: &Terms) {
         let (start, len) = (terms.reach.physical(block.address), 1 << self.page_shift);
         // SAFETY: the caller has the page to itself, and cleaning loses nothing.

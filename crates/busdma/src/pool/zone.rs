@@ -213,7 +213,7 @@ impl Loan {
     }
 
     pub(super) fn with_blocks<T>(&self, work: impl FnOnce(&mut [Block]) -> T) -> T {
-        // SAFETY: `Pool::borrow` was given the blocks to use until the loan ends. Only the holder of the
+        // SAFETY: `unpark` was given the blocks to use until the loan ends. Only the holder of the
         // lock does so while the loan waits, and otherwise only the map's user.
         work((self.blocks.get()).map_or(&mut [], |mut it| unsafe { it.as_mut() }))
     }

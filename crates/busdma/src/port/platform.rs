@@ -8,7 +8,7 @@ use crate::base::{Error, PhysAddr};
 
 /// Physically contiguous bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// In this order it is returned as C returns an address and a length, so a port can pass such a call on.
+// With C's order of fields, a `translate` that is written in C needs no code to swap its two results.
 #[repr(C)]
 pub struct Run {
     /// The first byte.

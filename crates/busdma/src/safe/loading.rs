@@ -66,7 +66,9 @@ impl<B: Buffer, D: DirectionFor<B>> Future for Loading<B, D> {
             MapState::Deferred if !map.poll(context.waker()) => return Poll::Pending,
             // SAFETY: the parts own the map and keep its buffer, and its turn has come.
             MapState::Deferred => unsafe { map.resume() },
-            _ => self.outcome,
+            // If its first half has not failed, an earlier poll has panicked.
+            MapState::Unloaded => self.outcome.and(Err(Error::NotLoaded)),
+            MapState::Loaded => Ok(()),
         };
         let started = (self.parts.take()).map(|it| it.start(outcome, self.site));
         started.map_or(Poll::Pending, Poll::Ready)

@@ -89,7 +89,8 @@ impl<B: Buffer, D: DirectionFor<B>> Parts<B, D> {
     /// The PRE syncs, for a loaded map whose buffer the CPU has had.
     #[inline(always)]
     fn hand_over(&mut self, site: Site) {
-        // The CPU's accesses may have ended the rights of the pointers that the load was given.
+        // The CPU's accesses may have ended the rights of the pointers that the load was given. Making the
+        // fragments again exposes new ones.
         self.buffer().fragments().for_each(drop);
         self.sync(<D as Sealed<B>>::BEFORE, usize::MAX, site);
     }

@@ -1,3 +1,9 @@
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    pin::Pin,
+    task::{Context, Poll, Waker},
+};
+
 use busdma::{
     Bus, BusAddr, Direction, Errno, Error, FromDevice, Map, Tag, ToDevice,
     raw::{MapState, RawMap},
@@ -202,4 +208,23 @@ fn only_the_misaligned_page_is_bounced() {
         transfer.finish().1.to_vec()
     );
     assert_eq!(rig.counters().bounced_bytes, PAGE as u64 - 1);
+}
+
+#[test]
+fn a_future_whose_iommu_has_panicked_gives_no_transfer() {
+    let rig = Rig::with(Setup {
+        iommu: true,
+        bounce_pages: Some(1),
+        ..Setup::default()
+    });
+    let tag = rig.tag().alignment(4).build().unwrap();
+    let [first, second] = [(); 2].map(|()| Map::new(&tag).unwrap());
+    let running = first.load(rig.buffer_at(LOW + 1, 8), ToDevice).unwrap();
+    let mut loading = second.load_or_wait(rig.buffer_at(HIGH + 1, 8), ToDevice);
+    drop(running.finish());
+    rig.iommu.as_ref().unwrap().tables().map_panics = true;
+    let mut poll = || Pin::new(&mut loading).poll(&mut Context::from_waker(Waker::noop()));
+    assert!(catch_unwind(AssertUnwindSafe(&mut poll)).is_err());
+    let outcome = poll().map(|it| it.map(drop).map_err(|it| it.error));
+    assert_eq!(outcome, Poll::Ready(Err(Error::NotLoaded)));
 }

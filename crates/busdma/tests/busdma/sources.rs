@@ -125,3 +125,16 @@ fn an_embedded_dma_buffer_that_may_be_uninitialised_is_cleared_first() {
     // SAFETY: it started initialised.
     assert_eq!(unsafe { buffer.get_ref().assume_init() }, [0; 3]);
 }
+
+#[test]
+fn a_bounced_page_keeps_its_physical_offset_wherever_the_cpu_sees_it() {
+    let rig = Rig::new();
+    let _memory = rig.buffer_at(HIGH, 2 * PAGE);
+    (rig.platform.alias_skew).store(16, std::sync::atomic::Ordering::Relaxed);
+    for segment_size in [1 << 20, PAGE / 2] {
+        let tag = rig.tag().address_bits(32).keep_page_offset();
+        let tag = tag.max_segment_size(segment_size).build().unwrap();
+        let segments = segments_of(&tag, Fragment::physical(PhysAddr(HIGH), PAGE)).unwrap();
+        assert_eq!(segments[0].addr.0 % PAGE as u64, 0);
+    }
+}

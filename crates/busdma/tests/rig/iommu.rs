@@ -21,6 +21,7 @@ pub(crate) struct Tables {
     pub(crate) map_calls: usize,
     /// Calls of `map` fail from this one on.
     pub(crate) failing_call: Option<usize>,
+    pub(crate) map_panics: bool,
     pub(crate) unmap_fails: bool,
     /// Physical memory from this address up is always mapped, at its own address.
     pub(crate) resident_from: Option<u64>,
@@ -46,6 +47,8 @@ impl FakeIommu {
 // SAFETY: the rig's device goes through these tables.
 unsafe impl Iommu for FakeIommu {
     unsafe fn map(&self, at: BusAddr, run: Run, direction: Direction) -> Result<(), Error> {
+        let panics = self.tables().map_panics;
+        assert!(!panics, "the IOMMU is told to panic");
         let mut tables = self.tables();
         assert_eq!((at.0 | run.start.0 | run.len.get() as u64) % PAGE as u64, 0);
         tables.map_calls += 1;

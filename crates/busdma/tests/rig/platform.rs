@@ -36,6 +36,8 @@ pub(crate) struct FakePlatform {
     state: Mutex<State>,
     /// Allocations that succeed before all fail.
     pub(crate) allocations_left: AtomicUsize,
+    /// What `to_virtual` adds, for an alias that has another offset in its page.
+    pub(crate) alias_skew: AtomicUsize,
     /// The pages that may be allocated at one time.
     pub(crate) memory_pages: AtomicUsize,
     pub(crate) times_locked: AtomicUsize,
@@ -71,6 +73,7 @@ impl FakePlatform {
             locked: AtomicBool::new(false),
             state: Mutex::default(),
             allocations_left: AtomicUsize::new(usize::MAX),
+            alias_skew: AtomicUsize::new(0),
             memory_pages: AtomicUsize::new(usize::MAX),
             times_locked: AtomicUsize::new(0),
             gives_long_runs: AtomicBool::new(false),
@@ -226,7 +229,7 @@ unsafe impl Platform for FakePlatform {
     fn to_virtual(&self, address: PhysAddr) -> Option<NonNull<u8>> {
         let offset = address.0 as usize % PAGE;
         let page = self.state().pages.get(&(address.0 - offset as u64))?.cpu;
-        NonNull::new((page + offset) as *mut u8)
+        NonNull::new((page + offset + self.alias_skew.load(Relaxed)) as *mut u8)
     }
 
     fn allocate(&self, request: &MemoryRequest<'_>) -> Result<Region, Error> {

@@ -52,11 +52,11 @@ int busdma_kit_messages_alloc(device_t dev, busdma_kit_enable_t *enable, int *co
 struct resource *busdma_kit_resource_find(device_t dev, int type, int rid);
 /* While they are held, no filter or handler starts. */
 void busdma_kit_hold_interrupts(bool held);
-/* If this is set, the handlers that are set up from then on hold it while they run. */
-extern struct sx *busdma_kit_handler_lock;
 
 /* taskqueue.c. It does what GEOM's and devfs's threads would, one thing at a time, and is emptied at exit. */
 extern struct taskqueue *busdma_kit_events;
+/* If this is set, it is held for the interrupt handlers that are set up from then on, and for taskqueue_fast's tasks. */
+extern struct sx *busdma_kit_handler_lock;
 
 /* cdev.c. The oldest device that passes, or NULL. Give it back with dev_rel(). */
 struct cdev *busdma_kit_cdev_hold(bool (*filter)(const struct cdev *cdev));

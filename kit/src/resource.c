@@ -25,8 +25,6 @@ struct grant {
 	LIST_ENTRY(grant) link;
 };
 
-struct sx *busdma_kit_handler_lock;
-
 /* The newest first, so interrupts come before the messages that they need. */
 static LIST_HEAD(grant_list, grant) grants;
 

@@ -1,5 +1,6 @@
 /* taskqueue(9). One mutex guards every queue and task. */
 #include <sys/kthread.h>
+#include <sys/sx.h>
 #include <sys/taskqueue.h>
 
 #include "private.h"
@@ -30,6 +31,8 @@ static LIST_HEAD(taskqueue_list, taskqueue) queues;
 /* All who wait for a task or a thread to end sleep on this. */
 static LIST_HEAD(run_list, run) runs;
 static uint64_t runs_begun;
+
+struct sx *busdma_kit_handler_lock;
 
 #define SYSTEM_QUEUE(pointer, text)							\
 	static struct taskqueue pointer##_queue = { .name = text,			\
@@ -94,13 +97,18 @@ run_first(struct taskqueue *queue)
 	struct run run = { .task = task, .queue = queue, .number = runs_begun++ };
 	const struct task call = *task;
 	const bool needs_giant = queue == taskqueue_swi_giant;
+	struct sx *handler_lock = queue == taskqueue_fast ? busdma_kit_handler_lock : NULL;
 	int pending = dequeue(queue, task);
 
 	LIST_INSERT_HEAD(&runs, &run, link);
 	mtx_unlock(&queues_lock);
 	if (needs_giant)
 		lock_at(&Giant, call.ta_site);
+	if (handler_lock != NULL)
+		sx_xlock(handler_lock);
 	call.ta_func(call.ta_context, pending);
+	if (handler_lock != NULL)
+		sx_xunlock(handler_lock);
 	if (needs_giant)
 		mtx_unlock(&Giant);
 	mtx_lock(&queues_lock);

@@ -25,7 +25,7 @@ demand_poll(device_t dev, bus_size_t ring)
 }
 
 /*
- * QEMU's i8255x, pcnet and tulip give a descriptor back before they have finished with it, so no frame
+ * QEMU's i8255x, pcnet, rtl8139 and tulip give a descriptor back before they have finished with it, so no frame
  * may be sent while either card's interrupt handler is looking for one.
  */
 static int
@@ -56,7 +56,7 @@ choose_workarounds(const char *model)
 	static struct sx handler_lock;
 
 	needs_poll = starts_with(model, "tulip");
-	if (needs_poll || starts_with(model, "i82") || starts_with(model, "pcnet")) {
+	if (needs_poll || starts_with(model, "i82") || starts_with(model, "pcnet") || starts_with(model, "rtl8139")) {
 		sx_init_flags(&handler_lock, "interrupt handlers", SX_RECURSE | SX_NOWITNESS);
 		busdma_kit_handler_lock = &handler_lock;
 	}

@@ -71,6 +71,10 @@ impl Step<'_> {
     #[inline(never)]
     fn join_and_cut(&mut self, original: usize, mut at: u64, len: usize) -> Result<(), Stop> {
         let (rules, limits) = (self.rules, &self.rules.limits);
+        // If the only segment is in bounce space, the rest of the fragment must follow it there.
+        if limits.sizes.max_segments == 1 && limits.kept_mask() == 0 {
+            self.attempt = self.attempt.max(Attempt::Whole);
+        }
         let joins = self.attempt >= Attempt::Joined || rules.lone_room == 0;
         let mut rest = self.copy_of(original, len);
         if joins && self.follows_last_copy(original) {

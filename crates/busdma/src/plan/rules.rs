@@ -54,7 +54,8 @@ impl Rules {
         let has_cause = is_out_of_reach | (limits.alignment_mask != 0) | !limits.coherent;
         let may_bounce = (has_cause | limits.coalesce) & !limits.never_bounce;
         let (sizes, is_open) = (limits.sizes, !is_translated & !is_confidential);
-        let is_one_run = (sizes.max_segments == 1) & (sizes.max_size > limits.page_size);
+        let gathers = limits.coalesce | (sizes.max_size > limits.page_size);
+        let is_one_run = (sizes.max_segments == 1) & gathers;
         let joins = is_one_run | (limits.alignment_mask > limits.page_mask());
         let page = memory_shape(limits, is_translated, limits.page_size, limits.page_size);
         Self {

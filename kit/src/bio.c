@@ -10,7 +10,7 @@ uma_zone_t pbuf_zone = &(struct uma_zone){ .uz_type = { .ks_shortdesc = "pbuf" }
 void
 biodone(struct bio *bio)
 {
-	if (bio->bio_done != NULL) {
+	if (bio->bio_done != NULL && bio->bio_done != biodone) {
 		bio->bio_done(bio);
 		return;
 	}
@@ -48,7 +48,7 @@ biowait(struct bio *bio, const char *wmesg)
 int
 physio(struct cdev *cdev, struct uio *uio, int flags __unused)
 {
-	size_t most = cdev->si_iosize_max > 0 ? (size_t)cdev->si_iosize_max : DFLTPHYS;
+	size_t most = cdev->si_iosize_max > 0 ? (size_t)imin(cdev->si_iosize_max, MAXPHYS) : DFLTPHYS;
 
 	for (struct iovec *iov = uio->uio_iov; iov != uio->uio_iov + uio->uio_iovcnt; iov++) {
 		while (iov->iov_len != 0) {

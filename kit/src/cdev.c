@@ -51,7 +51,8 @@ struct cdev *
 busdma_kit_make_dev(const struct make_dev_args *args, struct cdev *parent, const char *site,
     const char *fmt, ...)
 {
-	struct cdev *cdev = busdma_kit_malloc(1, sizeof(*cdev), M_CDEV, M_WAITOK, site);
+	int how = (args->mda_flags & MAKEDEV_NOWAIT) != 0 ? M_SURE : M_WAITOK;
+	struct cdev *cdev = busdma_kit_malloc(1, sizeof(*cdev), M_CDEV, how, site);
 	va_list ap;
 
 	*cdev = (struct cdev){ .si_devsw = args->mda_devsw, .si_drv0 = args->mda_unit,
@@ -160,8 +161,9 @@ destroy_now(void *context, int pending __unused)
 int
 destroy_dev_sched_cb(struct cdev *cdev, void (*done)(void *arg), void *arg)
 {
+	if (__atomic_exchange_n(&cdev->si_is_scheduled, true, __ATOMIC_RELAXED))
+		return (0);
 	struct destruction *destruction = malloc(sizeof(*destruction), M_TEMP, M_SURE);
-
 	*destruction = (struct destruction){ TASK_INITIALIZER(0, destroy_now, destruction), cdev, done, arg };
 	delist_dev(cdev);
 	taskqueue_enqueue(busdma_kit_events, &destruction->task);

@@ -18,8 +18,10 @@ devfs_set_cdevpriv(void *data, d_priv_dtor_t *destructor)
 int
 devfs_get_cdevpriv(void **datap)
 {
+	if (file.destructor == NULL)
+		return (ENOENT);
 	*datap = file.data;
-	return (file.destructor == NULL ? ENOENT : 0);
+	return (0);
 }
 
 void

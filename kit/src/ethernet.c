@@ -42,8 +42,10 @@ ether_sprintf(const u_char *address)
 struct mbuf *
 busdma_kit_ether_vlanencap(struct mbuf *m, uint16_t tag, const char *site)
 {
-	if ((m = busdma_kit_m_prepend(m, ETHER_VLAN_ENCAP_LEN, M_NOWAIT, site)) == NULL ||
-	    (m = busdma_kit_m_pullup(m, sizeof(struct ether_vlan_header), site)) == NULL)
+	m = busdma_kit_m_prepend(m, ETHER_VLAN_ENCAP_LEN, M_NOWAIT, site);
+	if (m != NULL && m->m_len < (int)sizeof(struct ether_vlan_header))
+		m = busdma_kit_m_pullup(m, sizeof(struct ether_vlan_header), site);
+	if (m == NULL)
 		return (NULL);
 	struct ether_vlan_header *header = mtod(m, void *);
 	memmove(header, m->m_data + ETHER_VLAN_ENCAP_LEN, 2 * ETHER_ADDR_LEN);

@@ -57,9 +57,15 @@ deliver(if_t ifp, struct mbuf *m)
 		    ("%s passed up a frame with no packet header, or a wrong rcvif", if_name(ifp)));
 		next = m->m_nextpkt;
 		m->m_nextpkt = NULL;
+		bool has_header = m->m_len >= ETHER_HDR_LEN;
+		if (!has_header) {
+			if_printf(ifp, "dropped a frame whose first mbuf has only %d bytes\n", m->m_len);
+			if_inc_counter(ifp, IFCOUNTER_IERRORS, 1);
+		}
 		if ((m->m_flags & M_HASFCS) != 0)
 			m_adj(m, -ETHER_CRC_LEN);
-		if (receiver != NULL)
+		m->m_flags &= ~M_HASFCS;
+		if (receiver != NULL && has_header)
 			receiver(arg, m);
 		else
 			m_freem(m);

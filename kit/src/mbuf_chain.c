@@ -28,25 +28,44 @@ trim_front(struct mbuf *m, int len)
 	m->m_len -= len;
 }
 
+/* Frees the mbufs that have none of the first `keep` bytes, but for the first. */
+static void
+shorten(struct mbuf *m, int keep)
+{
+	if ((m->m_flags & M_PKTHDR) != 0)
+		m->m_pkthdr.len = keep;
+	for (; m->m_len < keep; m = m->m_next)
+		keep -= m->m_len;
+	m->m_len = keep;
+	m_freem(m->m_next);
+	m->m_next = NULL;
+}
+
 void
 m_adj(struct mbuf *first, int len)
 {
-	int whole = (int)m_length(first, NULL), skip = imax(len, 0);
-	int keep = imax(whole - abs(len), 0);
+	struct mbuf *last = NULL;
+	int whole = (int)m_length(first, &last), cut = imin(abs(len), whole);
 
-	if (first != NULL && (first->m_flags & M_PKTHDR) != 0)
-		first->m_pkthdr.len = len < 0 ? keep : first->m_pkthdr.len - (whole - keep);
-	for (struct mbuf *m = first; m != NULL; m = m->m_next) {
-		int cut = imin(skip, m->m_len);
+	if (last == NULL)
+		return;
+	if (-len > last->m_len) {
+		shorten(first, whole - cut);
+		return;
+	}
+	if ((first->m_flags & M_PKTHDR) != 0)
+		first->m_pkthdr.len -= cut;
+	/* An mbuf that is only emptied stays in the chain, and keeps its m_data. */
+	if (len < 0) {
+		last->m_len -= cut;
+		return;
+	}
+	for (struct mbuf *m = first; cut > 0; m = m->m_next) {
+		int part = imin(cut, m->m_len);
 
-		trim_front(m, cut);
-		skip -= cut;
-		m->m_len = imin(m->m_len, keep);
-		keep -= m->m_len;
-		if (len < 0 && keep == 0) {
-			m_freem(m->m_next);
-			m->m_next = NULL;
-		}
+		m->m_data += part < m->m_len ? part : 0;
+		m->m_len -= part;
+		cut -= part;
 	}
 }
 
@@ -113,6 +132,8 @@ int
 m_dup_pkthdr(struct mbuf *to, const struct mbuf *from, int how __unused)
 {
 	to->m_flags = (to->m_flags & ~M_COPYFLAGS) | (from->m_flags & M_COPYFLAGS);
+	if ((to->m_flags & M_EXT) == 0)
+		to->m_data = to->m_dat;
 	to->m_pkthdr = from->m_pkthdr;
 	return (1);
 }
@@ -220,14 +241,15 @@ busdma_kit_m_copyback(struct mbuf *first, int offset, int len, c_caddr_t from, c
 		first->m_pkthdr.len = imax(stated, imin(offset + len, (int)m_length(first, NULL)));
 }
 
-/* The shortest chain that is `len` bytes long, after `offset` unused ones. Its bytes are not set. */
+/* A chain of `len` unset bytes, after `offset` unused ones. It is the shortest with no cluster above `largest`. */
 static struct mbuf *
-get_chain(int offset, int len, int how, const char *site)
+get_chain(int offset, int len, int largest, int how, const char *site)
 {
 	struct mbuf *first = NULL, **link = &first;
 
 	do {
-		struct mbuf *m = *link = get_room(offset + len, how, site);
+		struct mbuf *m = *link = offset + len > MCLBYTES ? busdma_kit_m_get(how, MT_DATA, 0, largest, site) :
+		    get_room(offset + len, how, site);
 
 		if (m == NULL) {
 			m_freem(first);
@@ -245,8 +267,9 @@ get_chain(int offset, int len, int how, const char *site)
 struct mbuf *
 busdma_kit_m_getm(struct mbuf *first, int len, int how, short type, int flags, const char *site)
 {
-	struct mbuf *added = get_chain(0, len, how, site), *last = first;
-
+	if (len == 0)
+		return (first);
+	struct mbuf *added = get_chain(0, len, MJUMPAGESIZE, how, site), *last = first;
 	if (added == NULL)
 		return (NULL);
 	for (struct mbuf *m = added; m != NULL; m = m->m_next) {
@@ -266,7 +289,8 @@ struct mbuf *
 busdma_kit_m_devget(char *from, int len, int offset, struct ifnet *ifp,
     void (*copy)(char *from, caddr_t to, u_int len), const char *site)
 {
-	struct mbuf *first = offset < 0 || offset > MHLEN ? NULL : get_chain(offset, len, M_NOWAIT, site);
+	struct mbuf *first = len <= 0 || offset < 0 || offset > MHLEN ? NULL :
+	    get_chain(offset, len, MCLBYTES, M_NOWAIT, site);
 
 	if (first == NULL)
 		return (NULL);
@@ -287,7 +311,7 @@ busdma_kit_m_copym(const struct mbuf *original, int offset, int len, int how, co
 	if (len == M_COPYALL)
 		len = (int)m_length(__DECONST(struct mbuf *, original), NULL) - offset;
 	KASSERT(offset >= 0 && len >= 0, ("%s: the bytes to copy lie outside the chain", site));
-	struct mbuf *first = get_chain(0, len, how, site);
+	struct mbuf *first = get_chain(0, len, MCLBYTES, how, site);
 	if (first != NULL && offset == 0 && (original->m_flags & M_PKTHDR) != 0) {
 		m_dup_pkthdr(first, original, how);
 		first->m_pkthdr.len = len;
@@ -322,7 +346,7 @@ busdma_kit_m_split(struct mbuf *m, int len, int how, const char *site)
 		tail->m_flags = (tail->m_flags & ~M_COPYFLAGS) | M_PKTHDR;
 		tail->m_pkthdr = (struct pkthdr){ .rcvif = m->m_pkthdr.rcvif, .len = rest };
 	}
-	m_adj(m, -rest);
+	shorten(m, len);
 	return (tail);
 }
 

@@ -179,7 +179,7 @@ mii_phy_tick(struct mii_softc *phy)
 {
 	if (IFM_SUBTYPE(chosen_word(phy)) != IFM_AUTO || (read_status(phy) & BMSR_LINK) != 0) {
 		phy->mii_ticks = 0;
-	} else if (++phy->mii_ticks > phy->mii_anegticks) {
+	} else if (++phy->mii_ticks > (phy->mii_anegticks != 0 ? phy->mii_anegticks : MII_ANEGTICKS_GIGE)) {
 		phy->mii_ticks = 0;
 		PHY_RESET(phy);
 		mii_phy_auto(phy);
@@ -209,10 +209,10 @@ mii_phy_flowstatus(struct mii_softc *phy)
 		return (0);
 	int ours = PHY_READ(phy, MII_ANAR), both = ours & PHY_READ(phy, MII_ANLPAR);
 	if ((both & ANAR_PAUSE_SYM) != 0)
-		return (IFM_ETH_RXPAUSE | IFM_ETH_TXPAUSE);
+		return (IFM_FLOW | IFM_ETH_RXPAUSE | IFM_ETH_TXPAUSE);
 	if ((both & ANAR_PAUSE_ASYM) == 0 || ((ours | PHY_READ(phy, MII_ANLPAR)) & ANAR_PAUSE_SYM) == 0)
 		return (0);
-	return ((ours & ANAR_PAUSE_SYM) != 0 ? IFM_ETH_RXPAUSE : IFM_ETH_TXPAUSE);
+	return (IFM_FLOW | ((ours & ANAR_PAUSE_SYM) != 0 ? IFM_ETH_RXPAUSE : IFM_ETH_TXPAUSE));
 }
 
 /* The best mode that both ends have advertised. */
@@ -237,8 +237,12 @@ ukphy_status(struct mii_softc *phy)
 	int status = read_status(phy), control = PHY_READ(phy, MII_BMCR);
 
 	mii->mii_media_status = IFM_AVALID | ((status & BMSR_LINK) != 0 ? IFM_ACTIVE : 0);
-	if ((control & BMCR_AUTOEN) == 0)
+	if ((control & BMCR_ISO) != 0) {
+		mii->mii_media_status = 0;
+		mii->mii_media_active = IFM_ETHER | IFM_NONE;
+	} else if ((control & BMCR_AUTOEN) == 0) {
 		mii->mii_media_active = (u_int)chosen_word(phy);
-	else
+	} else {
 		mii->mii_media_active = IFM_ETHER | ((status & BMSR_ACOMP) != 0 ? negotiated(phy) : IFM_NONE);
+	}
 }

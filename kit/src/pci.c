@@ -157,6 +157,12 @@ pci_set_powerstate(device_t dev, int state)
 		return (EOPNOTSUPP);
 	if (state < PCI_POWERSTATE_D0 || state > PCI_POWERSTATE_D3)
 		return (EINVAL);
+	if (state == pci_get_powerstate(dev))
+		return (0);
+	/* Only the two states in the middle are optional. */
+	uint32_t needed = state == PCI_POWERSTATE_D1 ? PCIM_PCAP_D1SUPP : state == PCI_POWERSTATE_D2 ? PCIM_PCAP_D2SUPP : 0;
+	if ((pci_read_config(dev, at + PCIR_POWER_CAP, 2) & needed) != needed)
+		return (EOPNOTSUPP);
 	change_bits(dev, at + PCIR_POWER_STATUS, PCIM_PSTAT_DMASK, (uint32_t)state);
 	/* The longest that a change of state may take. */
 	DELAY(10000);
@@ -248,7 +254,12 @@ alloc_messages(device_t dev, busdma_kit_enable_t *enable, int most, int *count, 
 int
 busdma_kit_msix_alloc(device_t dev, int *count, const char *site)
 {
-	return (alloc_messages(dev, busdma_messages_enable, pci_msix_count(dev), count, site));
+	int most = pci_msix_count(dev);
+
+	if (*count > 0 && most != 0 && (busdma_kit_resource_find(dev, SYS_RES_MEMORY, pci_msix_table_bar(dev)) == NULL ||
+	    busdma_kit_resource_find(dev, SYS_RES_MEMORY, pci_msix_pba_bar(dev)) == NULL))
+		return (ENXIO);
+	return (alloc_messages(dev, busdma_messages_enable, most, count, site));
 }
 
 int

@@ -103,8 +103,11 @@ busdma_kit_resource_alloc(device_t dev, int type, int rid, const char *site)
 {
 	struct resource *resource = busdma_resource_alloc(dev, type, rid);
 
-	if (resource != NULL)
-		add_grant((struct grant){ .dev = dev, .resource = resource, .type = type, .rid = rid, .site = site });
+	if (resource == NULL)
+		return (NULL);
+	add_grant((struct grant){ .dev = dev, .resource = resource, .type = type, .rid = rid, .site = site });
+	if (type != SYS_RES_IRQ)
+		pci_enable_io(dev, type);
 	return (resource);
 }
 

@@ -54,8 +54,12 @@ insert(struct range new, const char *site)
 int
 busdma_kit_rman_manage(const struct rman *rman, rman_res_t start, rman_res_t end, const char *site)
 {
+	bool is_limited = rman->rm_start != 0 || rman->rm_end != 0;
+
+	if (start > end || (is_limited && (start < rman->rm_start || end > rman->rm_end)))
+		return (EINVAL);
 	mtx_lock(&ranges_lock);
-	int error = start > end ? EINVAL : overlap(rman, false, start, end) != NULL ? EBUSY : 0;
+	int error = overlap(rman, false, start, end) != NULL ? EBUSY : 0;
 	if (error == 0)
 		insert((struct range){ .rman = rman, .start = start, .end = end }, site);
 	mtx_unlock(&ranges_lock);

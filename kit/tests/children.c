@@ -183,3 +183,12 @@ TEST(a_child_gets_a_part_of_its_buss_registers_and_its_interrupt)
 	OK(device_detach(dev));
 	OK(busdma_device_close(dev));
 }
+
+TEST(a_region_must_lie_within_its_managers_limits)
+{
+	registers = (struct rman){ .rm_start = 16, .rm_end = 31, .rm_type = RMAN_ARRAY };
+	OK(rman_init(&registers));
+	CHECK(rman_manage_region(&registers, 15, 31) == EINVAL && rman_manage_region(&registers, 16, 32) == EINVAL);
+	OK(rman_manage_region(&registers, 16, 31));
+	OK(rman_fini(&registers));
+}

@@ -104,6 +104,7 @@ TEST(a_detach_waits_for_a_sender)
 static void
 receive(void *arg __unused, struct mbuf *m)
 {
+	EQUAL(m->m_flags & M_HASFCS, 0);
 	received += m->m_pkthdr.len;
 	m_freem(m);
 }
@@ -138,4 +139,18 @@ TEST(a_drivers_ring_keeps_its_order_and_frees_what_does_not_fit)
 	CHECK(drbr_peek(NULL, ring) == second && drbr_inuse(NULL, ring) == 2);
 	drbr_flush(NULL, ring);
 	buf_ring_free(ring, M_DEVBUF);
+}
+
+TEST(a_frame_whose_first_mbuf_lacks_the_header_is_dropped)
+{
+	if_t ifp = attached();
+	struct mbuf *m = frame();
+
+	busdma_if_receive(ifp, receive, NULL);
+	OK(busdma_if_set_up(ifp, true));
+	M_PREPEND(m, ETHER_HDR_LEN - 1, M_WAITOK);
+	if_input(ifp, m);
+	CHECK(received == 0 && if_getcounter(ifp, IFCOUNTER_IERRORS) == 1);
+	OK(device_detach(DEVICE));
+	if_rele(ifp);
 }

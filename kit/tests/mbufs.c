@@ -3,6 +3,7 @@
 
 #include <sys/mbuf.h>
 
+#include <machine/in_cksum.h>
 #include <net/ethernet.h>
 
 static char *bytes;
@@ -324,4 +325,51 @@ TEST_EVERYWHERE(a_jumbo_cluster_loads_as_one_segment)
 		bus_dmamap_unload(tag, map);
 		m_freem(m);
 	}
+}
+
+TEST(a_vlan_tag_that_has_room_stays_in_its_cluster)
+{
+	struct mbuf *m = chain(1, 1000);
+
+	CHECK(ether_vlanencap(m, 1) == m && m->m_len == 1004);
+	m_freem(m);
+}
+
+TEST(an_mbuf_that_a_trim_only_empties_stays_as_it_was)
+{
+	struct mbuf *m = chain(3, 10), *last = m->m_next->m_next;
+	const char *data = m->m_data;
+
+	m_adj(m, -10);
+	CHECK(m->m_next->m_next == last && last->m_len == 0);
+	m_adj(m, 10);
+	CHECK(m->m_len == 0 && m->m_data == data);
+	EQUAL(consume(m, 10, 10), 3);
+}
+
+TEST(no_bytes_get_no_mbuf_and_a_page_of_them_gets_one)
+{
+	char byte = 0;
+	struct mbuf *m = m_getm(NULL, MJUMPAGESIZE, M_WAITOK, MT_DATA);
+
+	CHECK(m->m_next == NULL && M_TRAILINGSPACE(m) == MJUMPAGESIZE);
+	CHECK(m_getm(m, 0, M_WAITOK, MT_DATA) == m && m->m_next == NULL);
+	CHECK(m_devget(&byte, 0, 0, NULL, NULL) == NULL);
+	m_freem(m);
+}
+
+TEST(taking_a_header_moves_the_data_to_the_start)
+{
+	struct mbuf *from = chain(1, 10), *to = m_get(M_WAITOK, MT_DATA);
+
+	to->m_data += ETHER_ALIGN;
+	m_move_pkthdr(to, from);
+	EQUAL(M_LEADINGSPACE(to), 0);
+	m_freem(from);
+	m_freem(to);
+}
+
+TEST(only_the_low_half_of_each_word_is_added)
+{
+	EQUAL(in_addword(0x50001, 0x70002), 3);
 }

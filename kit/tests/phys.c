@@ -101,7 +101,19 @@ TEST(a_phy_is_found_and_follows_negotiation_the_link_and_a_chosen_medium)
 	EQUAL(if_getlinkstate(ifp), LINK_STATE_DOWN);
 	EQUAL(mii_phy_tick(LIST_FIRST(&mii->mii_phys)), EJUSTRETURN);
 
-	LIST_FIRST(&mii->mii_phys)->mii_flags |= MIIF_DOPAUSE;
+	/* A PHY's driver need not say how long negotiation may take. */
+	struct mii_softc *phy = LIST_FIRST(&mii->mii_phys);
+	phy->mii_anegticks = 0;
+	EQUAL(mii_phy_tick(phy), EJUSTRETURN);
+
+	registers[MII_BMCR] |= BMCR_ISO;
+	mii_pollstat(mii);
+	CHECK(mii->mii_media_status == 0 && mii->mii_media_active == (IFM_ETHER | IFM_NONE));
+
+	phy->mii_flags |= MIIF_DOPAUSE;
+	registers[MII_ANAR] |= ANAR_PAUSE_SYM;
+	registers[MII_ANLPAR] |= ANAR_PAUSE_SYM;
+	EQUAL(mii_phy_flowstatus(phy), IFM_FLOW | IFM_ETH_RXPAUSE | IFM_ETH_TXPAUSE);
 	registers[MII_BMCR] = BMCR_AUTOEN;
 	OK(mii_mediachg(mii));
 	EQUAL(registers[MII_BMCR], BMCR_AUTOEN | BMCR_STARTNEG);

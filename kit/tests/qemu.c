@@ -21,6 +21,14 @@ open_card(void)
 	OK(device_probe_and_attach(dev));
 }
 
+static struct resource *
+alloc_table(void)
+{
+	int rid = pci_msix_table_bar(dev);
+
+	return (bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE));
+}
+
 static void
 count(void *counter)
 {
@@ -39,6 +47,8 @@ TEST(each_message_reaches_its_own_handler_under_giant_unless_it_is_mpsafe)
 	open_card();
 	CHECK(pci_msix_count(dev) == 5 && pci_msix_table_bar(dev) == PCIR_BAR(3));
 	EQUAL(bus_alloc_resources(dev, specs, res), ENXIO);
+	EQUAL(pci_alloc_msix(dev, &vectors), ENXIO);
+	struct resource *table = alloc_table();
 	CHECK(pci_alloc_msix(dev, &vectors) == 0 && vectors == 2);
 	CHECK(bus_alloc_resource_any(dev, SYS_RES_IRQ, &line, RF_ACTIVE) == NULL);
 	OK(bus_alloc_resources(dev, specs, res));
@@ -57,6 +67,7 @@ TEST(each_message_reaches_its_own_handler_under_giant_unless_it_is_mpsafe)
 	EQUAL(pci_release_msi(dev), EBUSY);
 	bus_release_resources(dev, specs, res);
 	OK(pci_release_msi(dev));
+	OK(bus_release_resource(dev, table));
 	OK(device_detach(dev));
 	OK(busdma_device_close(dev));
 }
@@ -93,10 +104,12 @@ TEST(messages_that_are_kept_are_named_and_the_next_driver_has_the_line)
 
 	open_card();
 	EQUAL(pci_release_msi(dev), ENODEV);
+	struct resource *table = alloc_table();
 	OK(pci_alloc_msix(dev, &vectors));
 	EQUAL(pci_alloc_msix(dev, &vectors), ENXIO);
+	OK(bus_release_resource(dev, table));
 	OK(device_detach(dev));
-	FINDING("leak", __LINE__ - 3);
+	FINDING("leak", __LINE__ - 4);
 	OK(bus_release_resource(dev, bus_alloc_resource_any(dev, SYS_RES_IRQ, &line, RF_ACTIVE)));
 	OK(busdma_device_close(dev));
 }
@@ -128,6 +141,26 @@ TEST(what_a_reset_has_wiped_is_restored)
 	OK(memcmp(before, after, sizeof(before)));
 	OK(pci_release_msi(dev));
 	OK(bus_release_resource(dev, regs));
+	OK(busdma_device_close(dev));
+}
+
+TEST(a_power_state_that_the_device_lacks_is_refused)
+{
+	open_card();
+	EQUAL(pci_set_powerstate(dev, PCI_POWERSTATE_D1), EOPNOTSUPP);
+	EQUAL(pci_set_powerstate(dev, PCI_POWERSTATE_D2), EOPNOTSUPP);
+	CHECK(pci_set_powerstate(dev, PCI_POWERSTATE_D3) == 0 && pci_get_powerstate(dev) == PCI_POWERSTATE_D3);
+	OK(device_detach(dev));
+	OK(busdma_device_close(dev));
+}
+
+TEST(allocating_a_bar_turns_its_decoding_on)
+{
+	open_card();
+	OK(pci_disable_io(dev, SYS_RES_MEMORY) || pci_disable_io(dev, SYS_RES_IOPORT));
+	OK(bus_release_resource(dev, alloc_table()));
+	EQUAL(pci_read_config(dev, PCIR_COMMAND, 2) & (PCIM_CMD_PORTEN | PCIM_CMD_MEMEN), PCIM_CMD_MEMEN);
+	OK(device_detach(dev));
 	OK(busdma_device_close(dev));
 }
 

@@ -191,6 +191,54 @@ TEST(a_disk_that_is_destroyed_does_not_call_its_driver_again)
 	CHECK(times_gone == 0 && busdma_cdev_find("md0") == NULL);
 }
 
+TEST(a_device_is_made_under_a_mutex_if_it_does_not_wait_and_is_destroyed_once)
+{
+	struct cdevsw devsw = { .d_version = D_VERSION };
+	struct cdev *alias;
+	int ref;
+
+	(void)DEVICE;
+	mtx_init(&softc_lock, "softc", NULL, MTX_DEF);
+	mtx_lock(&softc_lock);
+	struct cdev *cdev = make_dev_credf(MAKEDEV_NOWAIT, &devsw, 0, NULL, UID_ROOT, GID_WHEEL, 0600, "one");
+	OK(make_dev_alias_p(MAKEDEV_NOWAIT, &alias, cdev, "other"));
+	mtx_unlock(&softc_lock);
+	CHECK(dev_refthread(cdev, &ref) == &devsw);
+	EQUAL(destroy_dev_sched(cdev), 1);
+	EQUAL(destroy_dev_sched(cdev), 0);
+	dev_relthread(cdev, ref);
+}
+
+TEST(a_file_with_no_private_data_leaves_the_pointer_alone)
+{
+	void *data = &opens;
+
+	CHECK(devfs_get_cdevpriv(&data) == ENOENT && data == &opens);
+}
+
+static void
+finish_at_once(struct bio *bio)
+{
+	EQUAL(bio->bio_bcount, MAXPHYS);
+	biodone(bio);
+}
+
+TEST(no_request_is_larger_than_maxphys)
+{
+	static char buf[2 * MAXPHYS];
+	struct cdevsw devsw = { .d_read = physread, .d_strategy = finish_at_once };
+
+	OK(transfer(&(struct cdev){ .si_devsw = &devsw, .si_iosize_max = sizeof(buf) }, UIO_READ, 0, buf, sizeof(buf)));
+}
+
+TEST(a_request_may_name_biodone_as_its_own_callback)
+{
+	struct bio bio = { .bio_done = biodone };
+
+	biodone(&bio);
+	OK(biowait(&bio, "done"));
+}
+
 TEST(an_older_kernel_has_smaller_requests)
 {
 	EQUAL(MAXPHYS, 1024 * 1024);

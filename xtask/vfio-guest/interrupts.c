@@ -73,10 +73,13 @@ main(int argc, char **argv)
 	expect("its line", 0, false);
 	MPASS(pci_alloc_msi(dev, &one) == 0);
 	expect("MSI", 1, false);
+	rid = pci_msix_table_bar(dev);
+	struct resource *table = bus_alloc_resource_any(dev, SYS_RES_MEMORY, &rid, RF_ACTIVE);
 	MPASS(pci_release_msi(dev) == 0 && pci_alloc_msix(dev, &one) == 0);
 	expect("one MSI-X message", 1, true);
 	MPASS(pci_release_msi(dev) == 0);
 	expect("its line again", 0, false);
+	bus_release_resource(dev, table);
 	bus_release_resource(dev, regs);
 	return (busdma_device_close(dev) != 0);
 }

@@ -10,7 +10,7 @@ u_short in_cksum_skip(const struct mbuf *m, int len, int skip);
 
 /* The ones'-complement sum of three words, which is not inverted. */
 u_short in_pseudo(u_int a, u_int b, u_int c);
-#define in_addword(a, b) in_pseudo(a, b, 0)
+#define in_addword(a, b) in_pseudo((u_short)(a), (u_short)(b), 0)
 /* The same of `sum` and the pseudo-header of RFC 8200. */
 struct ip6_hdr;
 int in6_cksum_pseudo(const struct ip6_hdr *header, uint32_t len, uint8_t protocol, uint16_t sum);

@@ -50,6 +50,7 @@ int ifmedia_ioctl(if_t ifp, struct ifreq *request, struct ifmedia *media, u_long
 #define IFM_ETH_TXPAUSE 0x400
 #define IFM_FDX 0x100000
 #define IFM_HDX 0x200000
+#define IFM_FLOW 0x400000
 #define IFM_ISHIFT 28
 #define IFM_IMASK 0xf0000000
 #define IFM_INST(word) (((word) & IFM_IMASK) >> IFM_ISHIFT)

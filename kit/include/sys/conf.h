@@ -52,14 +52,14 @@ struct cdev {
 
 	/* The kit's. */
 	int si_refcount, si_threadcount;
-	bool si_is_delisted;
+	bool si_is_delisted, si_is_scheduled;
 	LIST_ENTRY(cdev) si_link;
 };
 
 #define dev2unit(cdev) ((cdev)->si_drv0)
 #define devtoname(cdev) ((const char *)(cdev)->si_name)
 
-/* Owners, modes and these flags are accepted, and ignored. */
+/* Owners, modes and these flags are ignored, except that a call with MAKEDEV_NOWAIT does not count as sleeping. */
 #define UID_ROOT 0
 #define GID_WHEEL 0
 #define GID_OPERATOR 5
@@ -82,16 +82,17 @@ struct cdev *busdma_kit_make_dev(const struct make_dev_args *args, struct cdev *
     const char *site, const char *fmt, ...);
 #define make_dev_s(args, cdevp, ...) \
 	((*(cdevp) = busdma_kit_make_dev(args, NULL, BUSDMA_SITE, __VA_ARGS__)) == NULL ? EEXIST : 0)
-#define make_dev(devsw, unit, uid, gid, mode, ...) busdma_kit_make_dev(			\
-	&(struct make_dev_args){ .mda_devsw = (devsw), .mda_unit = (unit) }, NULL, BUSDMA_SITE,	\
-	__VA_ARGS__)
-#define make_dev_credf(flags, devsw, unit, credentials, ...) make_dev(devsw, unit, __VA_ARGS__)
-#define make_dev_alias_p(flags, cdevp, ...) ((*(cdevp) = make_dev_alias(__VA_ARGS__)) == NULL ? EEXIST : 0)
-#define make_dev_alias(parent, ...) \
-	busdma_kit_make_dev(&(struct make_dev_args){ 0 }, parent, BUSDMA_SITE, __VA_ARGS__)
+#define make_dev_credf(flags, devsw, unit, credentials, uid, gid, mode, ...) busdma_kit_make_dev(	\
+	&(struct make_dev_args){ .mda_devsw = (devsw), .mda_flags = (flags), .mda_unit = (unit) }, NULL,	\
+	BUSDMA_SITE, __VA_ARGS__)
+#define make_dev(devsw, unit, ...) make_dev_credf(0, devsw, unit, NULL, __VA_ARGS__)
+#define busdma_kit_make_alias(flags, parent, ...) \
+	busdma_kit_make_dev(&(struct make_dev_args){ .mda_flags = (flags) }, parent, BUSDMA_SITE, __VA_ARGS__)
+#define make_dev_alias(...) busdma_kit_make_alias(0, __VA_ARGS__)
+#define make_dev_alias_p(flags, cdevp, ...) ((*(cdevp) = busdma_kit_make_alias(flags, __VA_ARGS__)) == NULL ? EEXIST : 0)
 /* Removes the name and its aliases, and lets no more threads in. */
 void delist_dev(struct cdev *cdev);
-/* The same, and then waits for the threads that are in. The second form does that on another thread. */
+/* The same, and then waits for the threads that are in. The second form does that on another thread, once. */
 void destroy_dev(struct cdev *cdev);
 int destroy_dev_sched_cb(struct cdev *cdev, void (*done)(void *arg), void *arg);
 #define destroy_dev_sched(cdev) destroy_dev_sched_cb(cdev, NULL, NULL)

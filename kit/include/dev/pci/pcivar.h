@@ -80,6 +80,7 @@ int pci_msix_count(device_t dev);
 /* The BAR's offset in configuration space, or -1. */
 int pci_msix_table_bar(device_t dev);
 int pci_msix_pba_bar(device_t dev);
+/* ENXIO unless the driver holds both of those BARs. */
 int busdma_kit_msix_alloc(device_t dev, int *count, const char *site);
 #define pci_alloc_msix(dev, count) busdma_kit_msix_alloc(dev, count, BUSDMA_SITE)
 /* QEMU's devices are granted one message, however many they have. */

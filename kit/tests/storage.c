@@ -194,7 +194,7 @@ TEST(a_disk_that_is_destroyed_does_not_call_its_driver_again)
 TEST(a_device_is_made_under_a_mutex_if_it_does_not_wait_and_is_destroyed_once)
 {
 	struct cdevsw devsw = { .d_version = D_VERSION };
-	struct cdev *alias;
+	struct cdev *alias = NULL;
 	int ref;
 
 	(void)DEVICE;

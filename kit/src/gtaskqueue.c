@@ -60,9 +60,9 @@ run(void *context, int pending __unused)
 }
 
 void
-busdma_kit_grouptask_init(struct grouptask *task, int priority, gtask_fn_t *func, void *context)
+busdma_kit_grouptask_init(struct grouptask *task, int priority __unused, gtask_fn_t *func, void *context)
 {
-	TASK_INIT(&task->gt_task.ta_task, priority, run, &task->gt_task);
+	TASK_INIT(&task->gt_task.ta_task, 0, run, &task->gt_task);
 	task->gt_task.ta_flags = 0;
 	task->gt_task.ta_func = func;
 	task->gt_task.ta_context = context;

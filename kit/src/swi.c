@@ -22,6 +22,9 @@ int
 busdma_kit_swi_add(struct intr_event **eventp __unused, const char *name __unused, driver_intr_t *handler,
     void *arg, int priority __unused, int flags, void **cookiep, const char *site)
 {
+	/* With no cookie, nothing could schedule the handler or remove it. */
+	if (cookiep == NULL)
+		return (0);
 	struct swi *swi = busdma_kit_malloc(1, sizeof(*swi), M_DEVBUF, M_WAITOK, site);
 
 	*swi = (struct swi){ TASK_INITIALIZER(0, run, swi),
@@ -43,6 +46,8 @@ swi_remove(void *cookie)
 {
 	struct swi *swi = cookie;
 
+	if (swi == NULL)
+		return (EINVAL);
 	taskqueue_drain(swi->queue, &swi->task);
 	free(swi, M_DEVBUF);
 	return (0);

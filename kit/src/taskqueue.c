@@ -211,14 +211,14 @@ taskqueue_free(struct taskqueue *queue)
 static void
 insert(struct taskqueue *queue, struct task *task)
 {
-	struct task *lower = TAILQ_FIRST(&queue->tasks);
+	struct task *ahead = TAILQ_LAST(&queue->tasks, task_list);
 
-	while (lower != NULL && lower->ta_priority >= task->ta_priority)
-		lower = TAILQ_NEXT(lower, ta_link);
-	if (lower == NULL)
-		TAILQ_INSERT_TAIL(&queue->tasks, task, ta_link);
+	while (ahead != NULL && ahead->ta_priority < task->ta_priority)
+		ahead = TAILQ_PREV(ahead, task_list, ta_link);
+	if (ahead == NULL)
+		TAILQ_INSERT_HEAD(&queue->tasks, task, ta_link);
 	else
-		TAILQ_INSERT_BEFORE(lower, task, ta_link);
+		TAILQ_INSERT_AFTER(&queue->tasks, ahead, task, ta_link);
 }
 
 /* Drops the mutex, and tells whoever runs the queue if it has work. */
@@ -264,11 +264,14 @@ busdma_kit_taskqueue_enqueue(struct taskqueue *queue, struct task *task, const c
 		if (add_thread(queue, queue->name) != 0)
 			panic("cannot start the thread of %s", queue->name);
 	}
-	if (task->ta_pending == 0)
-		insert(queue, task);
 	task->ta_pending += task->ta_pending != UINT16_MAX;
 	task->ta_site = site;
-	unlock_and_notify(queue);
+	if (task->ta_pending == 1) {
+		insert(queue, task);
+		unlock_and_notify(queue);
+	} else {
+		mtx_unlock(&queues_lock);
+	}
 	return (0);
 }
 
@@ -300,13 +303,13 @@ pass(void *context __unused, int pending __unused)
 void
 taskqueue_drain_all(struct taskqueue *queue)
 {
-	struct task marker = TASK_INITIALIZER(0, pass, NULL);
+	struct task marker = TASK_INITIALIZER(UCHAR_MAX, pass, NULL);
 
 	mtx_lock(&queues_lock);
-	/* Once a task behind all the others has begun, they have begun too. */
+	/* Once a task behind all the others has begun, they have begun too. No later one outranks it. */
 	if (!TAILQ_EMPTY(&queue->tasks)) {
 		marker.ta_pending = 1;
-		insert(queue, &marker);
+		TAILQ_INSERT_TAIL(&queue->tasks, &marker, ta_link);
 	}
 	while (marker.ta_pending != 0)
 		await_change();

@@ -30,7 +30,7 @@ busdma_kit_taskqueue_enqueue_timeout(struct taskqueue *queue, struct timeout_tas
     const char *site)
 {
 	mtx_lock(&timers_lock);
-	int pending = task->draining ? -1 : task->t.ta_pending + callout_active(&task->c);
+	int pending = task->draining ? -1 : task->t.ta_pending + (timo != 0 && callout_active(&task->c));
 	task->q = queue;
 	if (pending >= 0 && timo == 0)
 		busdma_kit_taskqueue_enqueue(queue, &task->t, site);

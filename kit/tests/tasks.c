@@ -2,6 +2,7 @@
 #include "rig.h"
 
 #include <sys/gtaskqueue.h>
+#include <sys/interrupt.h>
 #include <sys/malloc.h>
 #include <sys/taskqueue.h>
 
@@ -218,4 +219,74 @@ TEST(a_group_runs_tasks_side_by_side_until_they_are_blocked_or_detached)
 	OK(GROUPTASK_ENQUEUE(&tasks[0]));
 	taskqgroup_drain_all(qgroup_tests);
 	EQUAL(ended, 4);
+}
+
+static void
+come_again(void *task, int pending __unused)
+{
+	if (!may_end)
+		taskqueue_enqueue(queue, task);
+}
+
+TEST(draining_a_queue_does_not_wait_for_later_tasks_of_a_higher_priority)
+{
+	struct task endless = TASK_INITIALIZER(5, come_again, &endless);
+
+	create(1);
+	taskqueue_enqueue(queue, &endless);
+	for (int i = 0; i < 200; i++)
+		taskqueue_drain_all(queue);
+	may_end = true;
+	taskqueue_free(queue);
+}
+
+TEST(a_queues_owner_is_told_once_of_a_task_that_is_enqueued_twice)
+{
+	struct task task = TASK_INITIALIZER(0, note, (void *)1);
+
+	queue = taskqueue_create("tests", M_WAITOK, dawdle, NULL);
+	taskqueue_enqueue(queue, &task);
+	taskqueue_enqueue(queue, &task);
+	taskqueue_run(queue);
+	CHECK(begun == 1 && order == 12);
+	taskqueue_free(queue);
+}
+
+TEST(a_timed_task_that_is_enqueued_at_once_does_not_count_its_timer)
+{
+	struct timeout_task task;
+
+	TIMEOUT_TASK_INIT(taskqueue_swi, &task, 0, note, (void *)1);
+	EQUAL(taskqueue_enqueue_timeout(taskqueue_swi, &task, 1000 * hz), 0);
+	EQUAL(taskqueue_enqueue_timeout(taskqueue_swi, &task, -1), 1);
+	EQUAL(taskqueue_enqueue_timeout(taskqueue_swi, &task, 0), 0);
+	taskqueue_drain_timeout(taskqueue_swi, &task);
+}
+
+static void
+note_in_group(void *digit)
+{
+	note(digit, 1);
+}
+
+TEST(a_groups_tasks_run_as_they_came_whatever_their_priorities)
+{
+	struct grouptask tasks[2];
+
+	mi_startup();
+	for (int i = 0; i < 2; i++) {
+		GROUPTASK_INIT(&tasks[i], i, note_in_group, (void *)(intptr_t)(i + 1));
+		OK(taskqgroup_attach_cpu(qgroup_tests, &tasks[i], tasks, 0, (device_t)NULL, (struct resource *)NULL, "task"));
+		taskqueue_block(tasks[i].gt_taskqueue);
+		OK(GROUPTASK_ENQUEUE(&tasks[i]));
+	}
+	taskqueue_unblock(tasks[0].gt_taskqueue);
+	taskqgroup_drain_all(qgroup_tests);
+	EQUAL(order, 1121);
+}
+
+TEST(a_software_interrupt_needs_no_cookie)
+{
+	OK(swi_add(NULL, "unused", dawdle, NULL, SWI_NET, INTR_MPSAFE, NULL));
+	EQUAL(swi_remove(NULL), EINVAL);
 }

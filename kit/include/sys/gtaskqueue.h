@@ -26,6 +26,7 @@ struct grouptask {
 	int gt_cpu;
 };
 
+/* As on FreeBSD, tasks run in the order in which they came, whatever their priorities. */
 void busdma_kit_grouptask_init(struct grouptask *task, int priority, gtask_fn_t *func, void *context);
 #define GROUPTASK_INIT busdma_kit_grouptask_init
 #define NET_GROUPTASK_INIT GROUPTASK_INIT

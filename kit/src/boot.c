@@ -27,6 +27,7 @@ busdma_kit_boot_set_owner(const struct busdma_kit_owner *owner)
 static void
 begin_boot(const void *arg __unused)
 {
+	mtx_lock(&Giant);
 	current_owner = &kernel;
 }
 SYSINIT(busdma_kit_begin_boot, 0, SI_ORDER_FIRST, begin_boot, NULL)
@@ -62,6 +63,7 @@ finish_boot(const void *arg __unused)
 	}
 	current_owner = NULL;
 	mtx_unlock(&hooks_lock);
+	mtx_unlock(&Giant);
 }
 SYSINIT(busdma_kit_finish_boot, SI_SUB_LAST, SI_ORDER_ANY, finish_boot, NULL)
 
@@ -87,9 +89,8 @@ config_intrhook_establish(struct intr_config_hook *hook)
 	return (0);
 }
 
-/* It goes by the address alone, since a driver's detach may not know whether the hook was ever established. */
 static bool
-is_established(const struct intr_config_hook *hook)
+holds_boot(const struct intr_config_hook *hook)
 {
 	const struct intr_config_hook *other = TAILQ_FIRST(&hooks);
 
@@ -101,7 +102,8 @@ is_established(const struct intr_config_hook *hook)
 static void
 remove_hook(struct intr_config_hook *hook)
 {
-	TAILQ_REMOVE(&hooks, hook, ich_links);
+	if (holds_boot(hook))
+		TAILQ_REMOVE(&hooks, hook, ich_links);
 	hook->ich_state = ICHS_DONE;
 	wakeup(&hooks);
 }
@@ -110,8 +112,7 @@ void
 config_intrhook_disestablish(struct intr_config_hook *hook)
 {
 	mtx_lock(&hooks_lock);
-	if (is_established(hook))
-		remove_hook(hook);
+	remove_hook(hook);
 	mtx_unlock(&hooks_lock);
 }
 
@@ -119,10 +120,11 @@ int
 config_intrhook_drain(struct intr_config_hook *hook)
 {
 	mtx_lock(&hooks_lock);
-	int state = is_established(hook) ? hook->ich_state : ICHS_DONE;
+	/* A driver's detach may not know whether the hook was ever established. */
+	int state = hook->ich_state != 0 ? hook->ich_state : ICHS_DONE;
 	if (state == ICHS_QUEUED)
 		remove_hook(hook);
-	while (is_established(hook))
+	while (hook->ich_state == ICHS_RUNNING)
 		msleep(&hooks, &hooks_lock, 0, "confhd", 0);
 	mtx_unlock(&hooks_lock);
 	return (state);

@@ -11,8 +11,10 @@ unload_all(void)
 
 	if (busdma_kit_stays)
 		return;
+	mtx_lock(&Giant);
 	SLIST_FOREACH(step, &unload_steps, link)
 		step->func(step->udata);
+	mtx_unlock(&Giant);
 }
 
 void
@@ -28,8 +30,12 @@ static void
 unload_module(const void *udata)
 {
 	struct module *module = __DECONST(struct module *, udata);
+	int error = module->data->evhand(module, MOD_QUIESCE, module->data->priv);
 
-	module->owner.is_unloaded = module->data->evhand(module, MOD_UNLOAD, module->data->priv) == 0;
+	/* Those two errors mean only that the handler does not know the event. */
+	if (error == 0 || error == EOPNOTSUPP || error == EINVAL)
+		error = module->data->evhand(module, MOD_UNLOAD, module->data->priv);
+	module->owner.is_unloaded = error == 0;
 }
 
 void

@@ -6,7 +6,7 @@
 
 #include <unistd.h>
 
-static enum { ABSENT, REFUSES_TO_UNLOAD, UNLOADS, HOLDS_THE_ROOT } subsystem;
+static enum { ABSENT, REFUSES_TO_UNLOAD, IS_IN_USE, UNLOADS, HOLDS_THE_ROOT } subsystem;
 static struct root_hold_token token;
 static struct intr_config_hook hook;
 static void *soft_interrupt;
@@ -38,6 +38,10 @@ subsystem_event(module_t module __unused, int event, void *arg __unused)
 {
 	static struct callout boot_delay;
 
+	if (subsystem != ABSENT)
+		GIANT_REQUIRED;
+	if (event == MOD_QUIESCE)
+		return (subsystem == IS_IN_USE ? EBUSY : EOPNOTSUPP);
 	if (event == MOD_LOAD && subsystem == HOLDS_THE_ROOT) {
 		root_mount_hold_token("subsystem", &token);
 		callout_reset(&boot_delay, hz / 20, release_root, NULL);
@@ -65,6 +69,37 @@ TEST(boot_runs_a_hook_last_and_waits_for_it_and_what_stays_loaded_has_not_leaked
 	(void)DEVICE;
 	mi_startup();
 	CHECK(is_configured);
+}
+
+TEST(a_module_that_is_in_use_stays_loaded)
+{
+	subsystem = IS_IN_USE;
+	(void)DEVICE;
+	mi_startup();
+	CHECK(is_configured && !mtx_owned(&Giant));
+}
+
+static void
+configure_slowly(void *callout)
+{
+	callout_reset(callout, hz / 20, finish_configuring, NULL);
+}
+
+TEST(a_drain_waits_for_a_hook_that_came_after_the_boot)
+{
+	static struct callout callout;
+
+	mi_startup();
+	EQUAL(config_intrhook_drain(&hook), ICHS_DONE);
+	hook = (struct intr_config_hook){ .ich_func = configure_slowly, .ich_arg = &callout };
+	OK(config_intrhook_establish(&hook));
+	config_intrhook_drain(&hook);
+	CHECK(is_configured);
+}
+
+TEST(the_steps_of_the_boot_are_in_freebsds_order)
+{
+	CHECK(SI_SUB_TASKQ < SI_SUB_SOFTINTR && SI_SUB_KICK_SCHEDULER < SI_SUB_INT_CONFIG_HOOKS);
 }
 
 TEST(boot_waits_for_a_hold_on_the_root_file_system)

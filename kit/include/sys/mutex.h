@@ -6,7 +6,7 @@
 
 #include <sys/kernel.h>
 
-/* A sleep drops it. It is held for a probe, an attach and a detach, and for what is not MPSAFE. */
+/* A sleep drops it. It is held for the boot, an unload, a probe, an attach and a detach, and for what is not MPSAFE. */
 extern struct mtx Giant;
 #define GIANT_REQUIRED mtx_assert(&Giant, MA_OWNED)
 

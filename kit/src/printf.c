@@ -79,8 +79,8 @@ convert(struct output *out, const char *spec, va_list *ap)
 	}
 }
 
-int
-busdma_kit_vsnprintf(char *to, size_t size, const char *fmt, va_list arguments)
+static int
+format(char *to, size_t size, const char *fmt, va_list arguments)
 {
 	struct output out = { to, size, 0 };
 	va_list ap;
@@ -102,6 +102,24 @@ busdma_kit_vsnprintf(char *to, size_t size, const char *fmt, va_list arguments)
 	}
 	va_end(ap);
 	return ((int)out.len);
+}
+
+/* Drivers append with sprintf(text, "%s...", text), so a line is made elsewhere first. */
+int
+busdma_kit_vsnprintf(char *to, size_t size, const char *fmt, va_list ap)
+{
+	char line[LINE_SIZE];
+	int len = format(line, sizeof(line), fmt, ap);
+
+	if (len >= LINE_SIZE)
+		return (format(to, size, fmt, ap));
+	if (size != 0) {
+		size_t kept = MIN((size_t)len, size - 1);
+
+		memcpy(to, line, kept);
+		to[kept] = '\0';
+	}
+	return (len);
 }
 
 int

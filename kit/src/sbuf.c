@@ -80,6 +80,14 @@ sbuf_printf(struct sbuf *s, const char *fmt, ...)
 	return (result);
 }
 
+int
+sbuf_bcat(struct sbuf *s, const void *bytes, size_t len)
+{
+	for (size_t i = 0; i < len; i++)
+		sbuf_putc(s, ((const u_char *)bytes)[i]);
+	return (s->s_error == 0 ? 0 : -1);
+}
+
 void
 sbuf_clear(struct sbuf *s)
 {
@@ -90,7 +98,7 @@ sbuf_clear(struct sbuf *s)
 int
 sbuf_trim(struct sbuf *s)
 {
-	while (s->s_len > 0 && isspace((u_char)s->s_buf[s->s_len - 1]))
+	while (s->s_error == 0 && s->s_len > 0 && isspace((u_char)s->s_buf[s->s_len - 1]))
 		s->s_buf[--s->s_len] = '\0';
 	return (s->s_error == 0 ? 0 : -1);
 }

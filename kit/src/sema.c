@@ -17,7 +17,7 @@ sema_post(struct sema *sema)
 {
 	mtx_lock(&sema->sema_mtx);
 	sema->sema_value++;
-	wakeup_one(sema);
+	wakeup_one(&sema->sema_value);
 	mtx_unlock(&sema->sema_mtx);
 }
 
@@ -37,7 +37,7 @@ busdma_kit_sema_wait(struct sema *sema, int timo, const char *site)
 {
 	lock_at(&sema->sema_mtx, site);
 	for (int error = 0; sema->sema_value == 0 && error == 0;)
-		error = busdma_kit_sleep(sema, &sema->sema_mtx, 0, sema->sema_description, timo, site);
+		error = busdma_kit_sleep(&sema->sema_value, &sema->sema_mtx, 0, sema->sema_description, timo, site);
 	return (take(sema) ? 0 : EWOULDBLOCK);
 }
 

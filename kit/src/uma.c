@@ -7,9 +7,8 @@ busdma_kit_zone_create(const char *name, size_t size, uma_ctor ctor, uma_dtor dt
 {
 	uma_zone_t zone = busdma_kit_malloc(1, sizeof(*zone), M_DEVBUF, M_WAITOK, site);
 
-	/* malloc(9) aligns a block to at least its size. */
-	size = roundup2(size, (size_t)alignment_mask + 1);
-	*zone = (struct uma_zone){ { name, (flags & UMA_ZONE_CONTIG) != 0 }, size, ctor, dtor, init, fini };
+	*zone = (struct uma_zone){ { name, (flags & UMA_ZONE_CONTIG) != 0 }, size,
+		(size_t)alignment_mask + 1, ctor, dtor, init, fini };
 	return (zone);
 }
 
@@ -24,7 +23,8 @@ release(uma_zone_t zone, void *item, const char *site)
 void *
 busdma_kit_zone_alloc(uma_zone_t zone, void *arg, int flags, const char *site)
 {
-	void *item = busdma_kit_malloc(1, zone->uz_size, &zone->uz_type, flags, site);
+	/* malloc(9) aligns a block to at least its size. */
+	void *item = busdma_kit_malloc(1, MAX(zone->uz_size, zone->uz_alignment), &zone->uz_type, flags, site);
 
 	if (item == NULL)
 		return (NULL);

@@ -20,6 +20,15 @@ TEST(printf_has_the_kernels_conversions_beside_the_usual_ones)
 	SAME_TEXT(text, "12345");
 }
 
+TEST(sprintf_can_append_to_its_own_text_and_has_no_limit)
+{
+	char text[2000] = "card";
+
+	sprintf(text, "%s, rev. %d", text, 2);
+	SAME_TEXT(text, "card, rev. 2");
+	CHECK(sprintf(text, "%1500d", 7) == 1500 && text[1499] == '7');
+}
+
 /* All on the line that it expects. */
 TEST_PANICS(BUSDMA_SITE, a_false_assertion_panics_with_its_line) { MPASS(curthread == NULL); }
 
@@ -43,6 +52,18 @@ TEST(an_sbuf_grows_only_if_it_may)
 	EQUAL(sbuf_cat(&fixed, "four"), -1);
 	EQUAL(sbuf_finish(&fixed), ENOMEM);
 	SAME_TEXT(sbuf_data(&fixed), "fou");
+}
+
+TEST(an_sbuf_takes_zero_bytes_and_may_count_its_last)
+{
+	char room[6];
+	struct sbuf s;
+
+	sbuf_new(&s, room, sizeof(room), SBUF_INCLUDENUL);
+	OK(sbuf_bcat(&s, "a\0b", 3));
+	OK(memcmp(room, "a\0b", 4));
+	EQUAL(sbuf_len(&s), 4);
+	CHECK(sbuf_bcat(&s, "   ", 3) == -1 && sbuf_trim(&s) == -1 && room[4] == ' ');
 }
 
 TEST(tunables_and_hints_come_from_the_environment)

@@ -225,6 +225,28 @@ TEST(a_semaphore_remembers_each_post)
 	sema_destroy(&sema);
 }
 
+static void
+sleep_on_the_semaphores_address(void *arg __unused)
+{
+	mtx_lock(&Giant);
+	turn = 1;
+	wakeup(&turn);
+	EQUAL(tsleep(&sema, 0, "softc", hz / 10), EWOULDBLOCK);
+	mtx_unlock(&Giant);
+}
+
+TEST(a_post_wakes_none_who_sleep_on_the_structure_that_the_semaphore_begins)
+{
+	sema_init(&sema, 0, "slots");
+	mtx_lock(&Giant);
+	struct thread *other = start(sleep_on_the_semaphores_address);
+	while (turn == 0)
+		tsleep(&turn, 0, "turn", 0);
+	sema_post(&sema);
+	mtx_unlock(&Giant);
+	OK(kthread_join(other, 0));
+}
+
 TEST_PANICS("released at zero", a_reference_count_ends_once)
 {
 	u_int count;

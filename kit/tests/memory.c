@@ -74,3 +74,20 @@ TEST(a_zone_runs_its_constructor_and_destructor)
 	EQUAL(seen, 0);
 	uma_zdestroy(zone);
 }
+
+static int
+note_size(void *item __unused, int size, void *arg, int flags __unused)
+{
+	*(int *)arg = size;
+	return (0);
+}
+
+TEST(a_constructor_is_told_the_size_that_was_asked_for)
+{
+	uma_zone_t zone = uma_zcreate("items", 24, note_size, NULL, NULL, NULL, UMA_ALIGN_CACHE, 0);
+	int size = 0;
+
+	uma_zfree(zone, uma_zalloc_arg(zone, &size, M_WAITOK));
+	EQUAL(size, 24);
+	uma_zdestroy(zone);
+}

@@ -27,7 +27,7 @@ int sbuf_vprintf(struct sbuf *s, const char *fmt, va_list ap);
 int sbuf_printf(struct sbuf *s, const char *fmt, ...);
 #define sbuf_cat(s, text) sbuf_printf(s, "%s", text)
 #define sbuf_putc(s, character) sbuf_printf(s, "%c", character)
-#define sbuf_bcat(s, bytes, len) sbuf_printf(s, "%.*s", (int)(len), (const char *)(bytes))
+int sbuf_bcat(struct sbuf *s, const void *bytes, size_t len);
 #define sbuf_cpy(s, text) (sbuf_clear(s), sbuf_cat(s, text))
 void sbuf_clear(struct sbuf *s);
 /* Takes white space off the end. */
@@ -45,6 +45,6 @@ sbuf_finish(const struct sbuf *s)
 }
 #define sbuf_error(s) ((s)->s_error)
 #define sbuf_data(s) ((s)->s_buf)
-#define sbuf_len(s) ((s)->s_error != 0 ? -1 : (s)->s_len)
+#define sbuf_len(s) ((s)->s_error != 0 ? -1 : (s)->s_len + (((s)->s_flags & SBUF_INCLUDENUL) != 0))
 
 #endif

@@ -4,7 +4,7 @@
 
 #include <sys/mutex.h>
 
-/* The fields are the kit's. Its waiters sleep on its address. */
+/* The fields are the kit's. Its waiters sleep on its value, since its own address may be a softc's too. */
 struct sema {
 	struct mtx sema_mtx;
 	const char *sema_description;

@@ -12,7 +12,7 @@ typedef void (*uma_fini)(void *item, int size);
 /* The fields are the kit's. */
 typedef struct uma_zone {
 	struct malloc_type uz_type;
-	size_t uz_size;
+	size_t uz_size, uz_alignment;
 	uma_ctor uz_ctor;
 	uma_dtor uz_dtor;
 	uma_init uz_init;

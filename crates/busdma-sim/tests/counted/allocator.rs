@@ -6,8 +6,8 @@ use std::{
 };
 
 thread_local! {
-/// The bytes that this thread has allocated, less those that it has freed.
-pub(crate) static HELD: Cell<isize> = const { Cell::new(0) };
+    /// The bytes that this thread has allocated, less those that it has freed.
+    pub(crate) static HELD: Cell<isize> = const { Cell::new(0) };
     /// Called at each of this thread's allocations.
     pub(crate) static HOOK: Cell<Option<fn()>> = const { Cell::new(None) };
 }

@@ -43,16 +43,22 @@ fn nothing_is_kept_of_destroyed_maps_and_freed_memory_beyond_the_last_unloads() 
     assert!(later - filled < 1024, "{filled} bytes, and then {later}");
 }
 
-/// Runs the calling test again under Cachegrind, with more and more rounds of `work`.
+/// Only this call is counted. The machine's watchdog runs by the clock, and its work differs from run to run.
+#[inline(never)]
+fn counted_call(work: fn(usize), rounds: usize) {
+    work(rounds);
+}
+
+/// Runs the calling test again under Callgrind, with more and more rounds of `work`.
 fn assert_linear(work: fn(usize)) {
     if let Ok(rounds) = env::var(ROUNDS_VARIABLE) {
-        return work(rounds.parse().unwrap());
+        return counted_call(work, rounds.parse().unwrap());
     }
     let [none, some, twice] = [1, 500, 999].map(|rounds| {
         let counts = tempfile::NamedTempFile::new().unwrap();
         let output = Command::new("valgrind")
-            .args(["--tool=cachegrind", "--cache-sim=no"])
-            .arg(format!("--cachegrind-out-file={}", counts.path().display()))
+            .args(["--tool=callgrind", "--toggle-collect=*::counted_call"])
+            .arg(format!("--callgrind-out-file={}", counts.path().display()))
             .arg(env::current_exe().unwrap())
             .args([
                 "--ignored",
@@ -64,7 +70,7 @@ fn assert_linear(work: fn(usize)) {
             .unwrap();
         assert!(output.status.success(), "{output:?}");
         let counts = fs::read_to_string(counts).unwrap();
-        let total = counts.rsplit_once("summary: ").unwrap().1;
+        let total = counts.rsplit_once("totals: ").unwrap().1;
         total.trim().parse::<u64>().unwrap()
     });
     // If each round went over all the earlier ones, the second half would cost up to three times the first.

@@ -113,7 +113,7 @@ fn a_forked_child_answers_only_for_what_it_creates() {
 #[test]
 fn only_the_last_destroyed_maps_take_memory() {
     const REMEMBERED: i64 = 16_384;
-    const MORE: i64 = 4096;
+    const MORE: i64 = 32_768;
     let source = r#"
         #include <busdma/freebsd.h>
         #include <busdma/sim.h>
@@ -138,5 +138,6 @@ fn only_the_last_destroyed_maps_take_memory() {
     let output = run(Command::new(&program).args([REMEMBERED + 1, MORE].map(|it| it.to_string())));
     let log = text(&output.stderr);
     let held = Vec::from_iter(log.split_whitespace().map(|it| it.parse::<i64>().unwrap()));
-    assert!(held[1] - held[0] < MORE, "{held:?}");
+    // Less than a pointer for each map. The watchdog shares the heap, and may take 100 KB at any time.
+    assert!(held[1] - held[0] < 6 * MORE, "{held:?}");
 }

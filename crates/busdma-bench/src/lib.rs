@@ -10,7 +10,8 @@ mod size;
 mod workloads;
 
 use std::{
-    env,
+    collections::BTreeMap,
+    env, iter,
     path::{Path, PathBuf},
 };
 
@@ -100,18 +101,13 @@ fn measure(programs: &[Program], chosen: &[&Workload], with_clock: bool) -> Resu
             match workload.kind {
                 Kind::Cycle => {
                     let (instructions, copying) = program.profile(workload)?.count();
-                    let time = with_clock.then(|| program.nanoseconds(workload));
                     let cost = Cost {
                         instructions,
                         copying,
-                        nanoseconds: time.transpose()?,
+                        nanoseconds: None,
                     };
                     let row = figures.cycles.entry(name.clone()).or_default();
                     row.insert(program.language, cost);
-                }
-                Kind::Scaling if with_clock => {
-                    let row = figures.scaling.entry(name.clone()).or_default();
-                    row.insert(program.language, program.scaling(workload)?);
                 }
                 Kind::Table if with_clock => {
                     figures
@@ -122,7 +118,42 @@ fn measure(programs: &[Program], chosen: &[&Workload], with_clock: bool) -> Resu
             }
         }
     }
+    if with_clock {
+        time(programs, chosen, &mut figures)?;
+    }
     Ok(figures)
+}
+
+/// Keeps each time's best of several passes over all the workloads: a burst of other work on the
+/// host can outlast one workload's rounds.
+fn time(programs: &[Program], chosen: &[&Workload], figures: &mut Figures) -> Result<()> {
+    const PASSES: usize = 8;
+    let mut times = BTreeMap::new();
+    for workload in iter::repeat_n(chosen, PASSES).flatten() {
+        for program in programs.iter().filter(|it| workload.has(it.language)) {
+            let (name, language) = (workload.name, program.language);
+            let mut best = |flag| {
+                let best = times.entry((name, language, flag)).or_insert(f64::MAX);
+                *best = program.nanoseconds(workload, flag)?.min(*best);
+                anyhow::Ok(*best)
+            };
+            match workload.kind {
+                Kind::Cycle => {
+                    let time = best(None)?;
+                    let row = figures.cycles.entry(name.into()).or_default();
+                    row.entry(language)
+                        .and_modify(|cost| cost.nanoseconds = Some(time));
+                }
+                Kind::Scaling => {
+                    let ratio = 2.0 * best(None)? / best(Some("--two-threads"))?;
+                    let row = figures.scaling.entry(name.into()).or_default();
+                    row.insert(language, (100.0 * ratio).round() / 100.0);
+                }
+                Kind::Table => {}
+            }
+        }
+    }
+    Ok(())
 }
 
 fn print_profiles(programs: &[Program], chosen: &[&Workload]) -> Result<()> {

@@ -6,7 +6,11 @@ use anyhow::{Context, Result, ensure};
 use xshell::cmd;
 
 use crate::{
-    InstallC, callgrind::Profile, figures::Language, home, shell, target_dir, workloads::Workload,
+    InstallC,
+    callgrind::Profile,
+    figures::Language,
+    home, shell, target_dir,
+    workloads::{Kind, Workload},
 };
 
 /// Callgrind counts each byte of a `rep movsb`, so this keeps the C library on its vector loops.
@@ -66,7 +70,12 @@ impl Program {
     }
 
     /// The first quartile of several rounds: other work on the machine can only add time.
-    fn time(&self, workload: &Workload, cycles: u32, flag: Option<&str>) -> Result<f64> {
+    pub(crate) fn nanoseconds(&self, workload: &Workload, flag: Option<&str>) -> Result<f64> {
+        let mut cycles = if workload.is_slow() { 256 } else { 16384 };
+        if workload.kind == Kind::Scaling {
+            // Long rounds hide the threads' start.
+            cycles *= 8;
+        }
         let (sh, program, name) = (shell()?, &self.path, workload.name);
         let input = format!("{cycles} {cycles}\n").repeat(ROUNDS);
         let printed = cmd!(sh, "{program} {name} {flag...}").stdin(input).read()?;
@@ -75,18 +84,6 @@ impl Program {
         ensure!(times.len() == ROUNDS, "{name} printed {printed:?}");
         times.sort_by(f64::total_cmp);
         Ok(times[ROUNDS / 4])
-    }
-
-    pub(crate) fn nanoseconds(&self, workload: &Workload) -> Result<f64> {
-        self.time(workload, if workload.is_slow() { 256 } else { 16384 }, None)
-    }
-
-    /// Two threads' throughput over one's. The rounds are long, to hide the threads' start.
-    pub(crate) fn scaling(&self, workload: &Workload) -> Result<f64> {
-        let cycles = if workload.is_slow() { 2048 } else { 1 << 17 };
-        let one = self.time(workload, cycles, None)?;
-        let two = self.time(workload, cycles, Some("--two-threads"))?;
-        Ok((200.0 * one / two).round() / 100.0)
     }
 
     /// Each row is a line, with tabs between its cells.
